@@ -1,0 +1,33 @@
+"""Distributions, names and columns, and regions of a prior."""
+
+from jswyft.priors.chart import Chart
+from jswyft.priors.columns import Columns
+from jswyft.priors.distributions import (
+    Beta,
+    Gamma,
+    Integer,
+    LogNormal,
+    LogUniform,
+    Normal,
+    TruncatedNormal,
+    Uniform,
+)
+from jswyft.priors.ellipsoid import Ellipsoid
+from jswyft.priors.prior import Prior
+from jswyft.priors.region import Region
+
+__all__ = [
+    "Beta",
+    "Chart",
+    "Columns",
+    "Ellipsoid",
+    "Gamma",
+    "Integer",
+    "LogNormal",
+    "LogUniform",
+    "Normal",
+    "Prior",
+    "Region",
+    "TruncatedNormal",
+    "Uniform",
+]

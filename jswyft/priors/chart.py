@@ -1,0 +1,181 @@
+"""The coordinates in which networks see a region."""
+
+import math
+from collections.abc import Iterable
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jswyft.priors.arrays import (
+    Array,
+    clip,
+    is_traced,
+    namespace,
+    numpy_or_jax,
+    on_device,
+    on_host,
+    pytree,
+)
+from jswyft.priors.box import Box, Interval, pick, union
+from jswyft.priors.component import DISCRETE, GAUSSIAN, Kind
+
+_REACH = 30  # deviations, after which an interval of a normal is treated as ended
+_SHARES = (np.arange(256) + 0.5) / 256
+
+
+@pytree
+class Chart:
+    """A coordinate s for each column, with mean about 0 and deviation about 1 in the intervals.
+
+    s is the base coordinate with the gaps between the intervals closed, shifted and scaled. An
+    integer is a cell of width `step`. Array methods act elementwise on (..., d), in NumPy float64
+    for NumPy input, and trace for JAX input.
+
+    Attributes:
+        start, end: finite edges of the intervals in the base coordinate, (d, slots).
+        offset: s at `start`.
+        scale: the length in the base coordinate of a unit of s, (d,).
+        low, high: the ends of s, (d,).
+        step: the width in s of an integer's cell, and 0 for a continuous column, (d,).
+    """
+
+    box: Box
+    start: Array
+    end: Array
+    offset: Array
+    scale: Array
+    low: Array
+    high: Array
+    step: Array
+
+    @classmethod
+    def of(cls, box: Box) -> Self:
+        """The chart of a box, on the host."""
+        with np.errstate(all="ignore"):
+            start, end, mean, std = _interval_moments(box)
+        # Work in units of the total length, so that no square overflows.
+        is_last = np.diff(box.slots.low, append=np.inf) > 0  # of its repeats
+        total = ((end - start) * is_last).sum(-1, keepdims=True)
+        length = (end - start) / total * is_last
+        before = np.cumsum(length, axis=-1) - length
+        share = np.diff(box.slots.before, append=1.0)
+        place = before + (mean - start) / total
+        center = (share * place).sum(-1, keepdims=True)
+        spread = np.sqrt((share * ((place - center) ** 2 + (std / total) ** 2)).sum(-1))
+        offset, scale = (before - center) / spread[:, None], spread * total[:, 0]
+        high = offset[:, -1] + (end - start)[:, -1] / scale
+        step = box.factors.among(DISCRETE) / scale
+        return cls(box, start, end, offset, scale, offset[:, 0].copy(), high, step)
+
+    def take(self, columns: Array) -> "Chart":
+        """The chart of some columns. Their indices may be traced."""
+        if is_traced((self, columns)):
+            chart, index = on_device(self), jnp.asarray(columns, int)
+        else:
+            chart, index = self, np.asarray(jax.device_get(columns), int)
+        arrays = (
+            chart.start,
+            chart.end,
+            chart.offset,
+            chart.scale,
+            chart.low,
+            chart.high,
+            chart.step,
+        )
+        return Chart(chart.box.take(index), *(array[index] for array in arrays))
+
+    @numpy_or_jax
+    def encode(self, theta: Array) -> Array:
+        """s at θ: the centre of the cell for an integer, and clipped for a θ outside."""
+        slot, theta = self.box.nearest(theta)
+        start = pick(self.start, slot)
+        y = clip(self.box.factors.to_base(theta), start, pick(self.end, slot))
+        return clip((y - start) / self.scale + pick(self.offset, slot), self.low, self.high)
+
+    @numpy_or_jax
+    def decode(self, s: Array) -> Array:
+        """θ at s: always inside the intervals, and whole for an integer."""
+        s = clip(s, self.low, self.high)
+        slot = self.box.locate(self.offset, s)
+        y = pick(self.start, slot) + (s - pick(self.offset, slot)) * self.scale
+        return self.box.settle(slot, y)
+
+    @numpy_or_jax
+    def inside(self, theta: Array) -> Array:
+        """Whether each value lies in its column's intervals."""
+        return self.box.inside(theta)
+
+    @numpy_or_jax
+    def log_jacobian(self, theta: Array) -> Array:
+        """log ds/dθ, and 0 for an integer. It is finite for a θ outside too."""
+        xp = namespace(theta)
+        log_slope = self.box.factors.log_slope(self.box.nearest(theta)[1])
+        return xp.where(self.step > 0, 0.0, log_slope - xp.log(self.scale))
+
+    @numpy_or_jax
+    def log_prior(self, theta: Array) -> Array:
+        """The normalised log density (or mass) in θ of the prior cut to the intervals."""
+        log_density = self.box.factors.log_density(self.box.nearest(theta)[1]) - self.box.log_mass
+        return namespace(theta).where(self.box.inside(theta), log_density, -math.inf)
+
+    @numpy_or_jax
+    def to_base(self, theta: Array) -> Array:
+        """The base coordinate at θ."""
+        return self.box.factors.to_base(theta)
+
+    @numpy_or_jax
+    def from_base(self, y: Array) -> Array:
+        """θ at a base coordinate, whether or not it lies in the intervals."""
+        return self.box.factors.from_base(y)
+
+    def base_intervals(self, column: int) -> list[Interval]:
+        """One column's intervals in the base coordinate, whose ends may be infinite."""
+        box = on_host(self).box
+        intervals = box.intervals(column)
+        if box.factors.among(DISCRETE)[column]:
+            return intervals
+        edges = zip(box.slots.start[column].tolist(), box.slots.end[column].tolist(), strict=True)
+        return list(edges)[: len(intervals)]
+
+    def intervals(self, column: int, ranges: Iterable[Interval]) -> list[Interval]:
+        """The intervals in θ that `ranges` of s cover in one column, split at the closed gaps.
+
+        A range that reaches an interval's end gives that end exactly, also an infinite one. An
+        integer is included if a range reaches into its cell.
+        """
+        chart = on_host(self).take([column])
+        slots = range(len(chart.box.intervals(0)))
+        with np.errstate(all="ignore"):
+            parts = [chart._part(slot, float(a), float(b)) for a, b in ranges for slot in slots]
+        return union(filter(None, parts), discrete=bool(chart.step[0]))
+
+    def _part(self, slot: int, a: float, b: float) -> Interval | None:
+        """The part of one interval between s = a and s = b, in a chart of one column."""
+        start, offset, scale = self.start[0, slot], self.offset[0, slot], self.scale[0]
+        stop = offset + (self.end[0, slot] - start) / scale
+        # Ranges may have passed through float32: they reach an end if they are that close.
+        slack = min(1e-6 * max(1, abs(offset), abs(stop)), (stop - offset) / 4, (b - a) / 4)
+        if not (a <= b and a <= stop - slack and b >= offset + slack):
+            return None
+        inset = min(slack, self.step[0] / 4)
+        y = start + (np.array([[a + inset], [b - inset]]) - offset) * scale
+        low, high = self.box.settle(slot, y)[:, 0].tolist()
+        low = float(self.box.slots.low[0, slot]) if a <= offset + slack else low
+        high = float(self.box.slots.high[0, slot]) if b >= stop - slack else high
+        return (low, high) if low < high or self.step[0] else None
+
+
+def _interval_moments(box: Box) -> tuple[Array, Array, Array, Array]:
+    """Finite edges, the mean and the deviation of y in each slot, (d, slots)."""
+    slots, factors = box.slots, box.factors
+    below = np.repeat(_SHARES[:, None], len(slots.low), axis=1)
+    y = np.stack([box.quantile(slot, below, 1 - below) for slot in range(box.used)], axis=-1)
+    origin, unit = y[0], np.maximum(y[-1] - y[0], np.finfo(float).tiny)
+    mean, std = origin + unit * ((y - origin) / unit).mean(0), unit * ((y - origin) / unit).std(0)
+    std = np.hypot(std, factors.among({Kind.MASSES})[:, None] / math.sqrt(12))  # within a cell
+    source = np.minimum(np.arange(slots.low.shape[-1]), box.used - 1)
+    mean, std = mean[:, source], std[:, source]
+    reach = np.where(factors.among(GAUSSIAN)[:, None] & (std > 0), _REACH * std, np.inf)
+    return np.maximum(slots.start, mean - reach), np.minimum(slots.end, mean + reach), mean, std

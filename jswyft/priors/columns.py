@@ -1,0 +1,144 @@
+"""Names: from a dict of parameters to the columns of a matrix, and back."""
+
+import dataclasses
+import difflib
+import functools
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jswyft.errors import InputError, UnknownNameError
+from jswyft.priors.arrays import Array, namespace
+
+
+@dataclasses.dataclass(frozen=True)
+class Columns:
+    """The scalar components of the parameters: sorted by name, and each in C order.
+
+    Attributes:
+        shapes: the name and the shape of each parameter.
+        discrete: whether each column holds integers.
+        log: whether each column has a prior that is simple in its logarithm.
+        declared: the columns' indices, in the order of the prior's dict.
+    """
+
+    shapes: tuple[tuple[str, tuple[int, ...]], ...]
+    discrete: tuple[bool, ...]
+    log: tuple[bool, ...]
+    declared: tuple[int, ...]
+
+    @functools.cached_property
+    def names(self) -> tuple[str, ...]:
+        """The name of each column, such as "a", "z[0]" or "m[0,1]"."""
+        return tuple(
+            f"{name}[{','.join(map(str, index))}]" if shape else name
+            for name, shape in self.shapes
+            for index in np.ndindex(shape)
+        )
+
+    @functools.cached_property
+    def _spans(self) -> dict[str, range]:
+        """The columns of each parameter and of each component."""
+        spans, start = {name: range(i, i + 1) for i, name in enumerate(self.names)}, 0
+        for name, shape in self.shapes:
+            spans[name] = range(start, start + math.prod(shape))
+            start = spans[name].stop
+        return spans
+
+    def __len__(self) -> int:
+        return len(self.discrete)
+
+    def index(self, names: str | Iterable[str]) -> tuple[int, ...]:
+        """The columns of one name or several. A vector's name stands for all its components."""
+        several = isinstance(names, Iterable) and not isinstance(names, str)
+        return tuple(i for name in (names if several else [names]) for i in self._span(name))
+
+    def _span(self, name: Any) -> range:
+        if isinstance(name, str):
+            stem, bracket, rest = name.partition("[")
+            if span := self._spans.get(stem + bracket + rest.replace(" ", "")):
+                return span
+        close = difflib.get_close_matches(str(name), self._spans, n=1)
+        hint = f" Did you mean {close[0]!r}?" if close else ""
+        raise UnknownNameError(f"{name!r} is not a parameter. The prior has {self}.{hint}")
+
+    def pack(self, theta: Mapping[str, Any]) -> Array:
+        """Join a dict of arrays (..., *shape) to a matrix (..., d): NumPy float64, or JAX."""
+        self._check_names(theta)
+        xp = namespace(*jax.tree.leaves(dict(theta)))
+        blocks = [_as_block(xp, name, shape, theta[name]) for name, shape in self.shapes]
+        try:
+            batch = np.broadcast_shapes(*(block.shape[:-1] for block in blocks))
+        except ValueError:
+            found = {name: np.shape(value) for name, value in theta.items()}
+            raise InputError(
+                f"All parameters need the same number of points, but their shapes are {found}."
+            ) from None
+        return xp.concatenate([xp.broadcast_to(b, (*batch, b.shape[-1])) for b in blocks], axis=-1)
+
+    def _check_names(self, theta: Any) -> None:
+        if not isinstance(theta, Mapping):
+            raise InputError(
+                f"Points must be a dict of arrays for {self}, not a {type(theta).__name__}."
+            )
+        if missing := [name for name, _ in self.shapes if name not in theta]:
+            raise InputError(f"The points have {list(theta)} and lack {missing}. Give {self}.")
+        if len(theta) > len(self.shapes):
+            extra = [name for name in theta if name not in dict(self.shapes)]
+            raise UnknownNameError(f"The points have {extra}, but the prior has only {self}.")
+
+    def unpack(self, matrix: Array) -> dict[str, Array]:
+        """Split a matrix (..., d) into a dict of arrays (..., *shape) of the same dtype."""
+        self.check(matrix)
+        spans, batch = self._spans, matrix.shape[:-1]
+        return {
+            name: matrix[..., spans[name].start : spans[name].stop].reshape((*batch, *shape))
+            for name, shape in self.shapes
+        }
+
+    def check(self, matrix: Array) -> None:
+        """Refuse a matrix whose last axis is not these columns."""
+        if matrix.shape[-1:] != (len(self),):
+            raise InputError(
+                f"Points of {self} need a last axis of length {len(self)}, "
+                f"but have shape {matrix.shape}."
+            )
+
+    def to_data(self) -> dict[str, Any]:
+        """The columns as JSON values."""
+        return {
+            "shapes": [[name, list(shape)] for name, shape in self.shapes],
+            "discrete": list(self.discrete),
+            "log": list(self.log),
+            "declared": list(self.declared),
+        }
+
+    @classmethod
+    def from_data(cls, data: Mapping[str, Any]) -> Self:
+        """The inverse of `to_data`."""
+        shapes = tuple((name, tuple(shape)) for name, shape in data["shapes"])
+        return cls(shapes, tuple(data["discrete"]), tuple(data["log"]), tuple(data["declared"]))
+
+    def __str__(self) -> str:
+        return ", ".join(
+            f"{name!r} of shape {shape}" if shape else repr(name) for name, shape in self.shapes
+        )
+
+
+def _as_block(xp: Any, name: str, shape: tuple[int, ...], value: Any) -> Array:
+    """One parameter's values as (..., size)."""
+    try:
+        array = jnp.asarray(value, float) if xp is jnp else np.asarray(value, np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"The values of {name!r} must be an array of real numbers.") from None
+    batch = array.shape[: array.ndim - len(shape)]
+    if (*batch, *shape) != array.shape:
+        raise InputError(
+            f"{name!r} has shape {shape} in the prior, so the shape of its values must end with "
+            f"that, but it is {array.shape}."
+        )
+    return array.reshape((*batch, math.prod(shape)))

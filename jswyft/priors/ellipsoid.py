@@ -1,0 +1,102 @@
+"""Ellipsoids, which let a region follow correlations."""
+
+import math
+import numbers
+from collections.abc import Iterable, Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from jswyft.errors import InputError
+from jswyft.priors.arrays import Array, digest_of, matmul, on_host, pytree, static, to_json
+
+
+@pytree
+class Ellipsoid:
+    """The points y[columns] = center + factor @ u with |u| ≤ 1, in base coordinates.
+
+    Args:
+        columns: the indices of k distinct continuous columns; see `Columns.index`.
+        center: (k,).
+        factor: (k, k), lower triangular: a radius times the Cholesky factor of a covariance.
+
+    >>> from jswyft.priors import Ellipsoid
+    >>> disc = Ellipsoid((0, 1), [0.5, 0.5], 0.1 * np.eye(2))
+    >>> region = js.Region({"z": js.Uniform(np.zeros(2), 1)}).within(disc)
+    >>> round(region.mass, 2)
+    0.03
+    """
+
+    columns: tuple[int, ...] = static()
+    center: Array
+    factor: Array
+    inverse: Array  # of `factor`
+
+    def __init__(self, columns: Iterable[int], center: Any, factor: Any) -> None:
+        from scipy.linalg import solve_triangular
+
+        columns = _checked_columns(columns)
+        center, factor = np.array(center, np.float64), np.array(factor, np.float64)
+        _check_arrays(len(columns), center, factor)
+        inverse = solve_triangular(factor, np.eye(len(columns)), lower=True)
+        vars(self).update(columns=columns, center=center, factor=factor, inverse=inverse)
+
+    @property
+    def log_volume(self) -> float:
+        """The log of the volume in base coordinates."""
+        half = len(self.columns) / 2
+        log_ball = half * math.log(math.pi) - math.lgamma(half + 1)
+        return log_ball + float(np.log(abs(np.diag(on_host(self).factor))).sum())
+
+    def holds(self, y: Array) -> Array:
+        """Whether it holds the base coordinates (..., k) of its own columns."""
+        u = matmul(y - self.center, self.inverse.T)
+        return (u * u).sum(-1) <= 1
+
+    def to_data(self) -> dict[str, Any]:
+        """The ellipsoid as JSON values."""
+        center, factor = to_json(self.center), to_json(self.factor)
+        return {"columns": list(self.columns), "center": center, "factor": factor}
+
+    @classmethod
+    def from_data(cls, data: Mapping[str, Any]) -> Self:
+        """The inverse of `to_data`."""
+        return cls(data["columns"], data["center"], data["factor"])
+
+    @property
+    def digest(self) -> str:
+        """A hash of the definition, in hex."""
+        return digest_of(self.to_data())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Ellipsoid) and self.digest == other.digest
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+
+def _checked_columns(columns: Any) -> tuple[int, ...]:
+    found = np.asarray(list(columns) if isinstance(columns, Iterable) else None).tolist()
+    if not found or not all(isinstance(i, numbers.Integral) for i in found) or min(found) < 0:
+        raise InputError(
+            f"The columns of an ellipsoid are indices, not {columns!r}. "
+            'Get them from region.columns.index(("a", "b")).'
+        )
+    if len(set(found)) < len(found):
+        raise InputError(f"The columns {found} of an ellipsoid repeat. Give each once.")
+    return tuple(found)
+
+
+def _check_arrays(k: int, center: np.ndarray, factor: np.ndarray) -> None:
+    if center.shape != (k,) or factor.shape != (k, k):
+        raise InputError(
+            f"An ellipsoid in {k} columns needs a center of shape {(k,)} and a factor of shape "
+            f"{(k, k)}, not {center.shape} and {factor.shape}."
+        )
+    if not (np.isfinite(center).all() and np.isfinite(factor).all()):
+        raise InputError("The center and the factor of an ellipsoid must be finite.")
+    if np.triu(factor, 1).any() or not np.diag(factor).all():
+        raise InputError(
+            "The factor of an ellipsoid must be lower triangular with no zero on its diagonal. "
+            "Use radius * np.linalg.cholesky(covariance)."
+        )

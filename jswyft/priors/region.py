@@ -1,0 +1,328 @@
+"""A prior constrained to intervals and ellipsoids."""
+
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jswyft.errors import InputError
+from jswyft.keys import as_key
+from jswyft.priors.arrays import (
+    Array,
+    as_count,
+    assemble,
+    digest_of,
+    is_traced,
+    numpy_or_jax,
+    on_host,
+    pytree,
+    to_json,
+)
+from jswyft.priors.box import Box, Interval, union
+from jswyft.priors.chart import Chart
+from jswyft.priors.columns import Columns
+from jswyft.priors.component import Kind
+from jswyft.priors.ellipsoid import Ellipsoid
+from jswyft.priors.envelope import Envelope, host_uniforms
+from jswyft.priors.factors import Factors
+from jswyft.priors.prior import Prior
+from jswyft.priors.sampling import lowest_points
+
+MAX_INTERVALS = 1024
+_MIN_LOG_MEASURE = -1e6  # about 1,400 deviations out
+
+
+@pytree
+class Region:
+    """A prior constrained to a union of intervals in each column, and to any ellipsoids.
+
+    `Region(prior)` is the whole prior; `restrict` and `within` make smaller ones. A region is an
+    immutable pytree, and two are equal if their definitions are.
+
+    Attributes:
+        prior: the unconstrained prior.
+        ellipsoids: those that the region lies within, oldest first.
+
+    >>> prior = {"a": js.Uniform(0, 1), "b": js.Normal(0, 1)}
+    >>> region = js.Region(prior).restrict({"a": [(0.1, 0.3), (0.6, 0.7)]})
+    >>> region
+    Region(a: [0.1, 0.3] ∪ [0.6, 0.7]; mass 0.3)
+    >>> theta = region.sample(jax.random.key(0), 100)
+    >>> bool(region.contains(theta).all())
+    True
+    """
+
+    prior: Prior
+    cut: Box
+    ellipsoids: tuple[Ellipsoid, ...]
+    envelope: Envelope | None
+    kept_share: Array  # of the envelope's proposals
+    log_share: Array  # of the prior's mass
+
+    def __init__(self, prior: Mapping[str, Any] | Prior) -> None:
+        prior = on_host(Prior.of(prior))
+        support = zip(prior.factors.low, prior.factors.high, strict=True)
+        vars(self).update(vars(_build(prior, [[ends] for ends in support], ())))
+
+    @property
+    def columns(self) -> Columns:
+        """The names and the order of the prior's scalar components."""
+        return self.prior.columns
+
+    @property
+    def log_mass(self) -> Any:
+        """The log of `mass`."""
+        return self.log_share if is_traced(self.log_share) else float(self.log_share)
+
+    @property
+    def mass(self) -> Any:
+        """The prior's mass in the region: exact, or with ellipsoids a repeatable estimate."""
+        return jnp.exp(self.log_share) if is_traced(self.log_share) else math.exp(self.log_mass)
+
+    @property
+    def acceptance(self) -> float:
+        """The share of proposals that sampling keeps. It is 1 without ellipsoids."""
+        return float(self.kept_share)
+
+    @property
+    def intervals(self) -> dict[str, list[Interval]]:
+        """The intervals (low, high) of each component, ends included."""
+        intervals = self._intervals()
+        return {self.columns.names[column]: intervals[column] for column in self.columns.declared}
+
+    def _intervals(self) -> list[list[Interval]]:
+        cut = on_host(self.cut)
+        return [cut.intervals(column) for column in range(len(self.columns))]
+
+    @property
+    def box(self) -> "Region":
+        """The region without its ellipsoids."""
+        return _build(on_host(self.prior), self._intervals(), ()) if self.ellipsoids else self
+
+    def restrict(self, intervals: Mapping[str, Any]) -> "Region":
+        """The intersection with `{name: (low, high)}` or `{name: [(low, high), ...]}`.
+
+        Ends are included and may be infinite. A vector's name restricts all its components.
+        """
+        if not isinstance(intervals, Mapping):
+            raise InputError(f'Give intervals by name, as in {{"a": (0, 1)}}, not {intervals!r}.')
+        prior, current = on_host(self.prior), self._intervals()
+        for name, value in intervals.items():
+            for column in self.columns.index(name):
+                current[column] = _intersect(prior, column, current[column], value)
+        if current == self._intervals():
+            return self
+        return _build(prior, current, on_host(self.ellipsoids))
+
+    def within(self, ellipsoid: Ellipsoid) -> "Region":
+        """The intersection with an ellipsoid."""
+        if not isinstance(ellipsoid, Ellipsoid):
+            raise InputError(f"`within` takes an Ellipsoid, not {ellipsoid!r}. See `restrict`.")
+        if any(i >= len(self.columns) or self.columns.discrete[i] for i in ellipsoid.columns):
+            usable = [i for i, discrete in enumerate(self.columns.discrete) if not discrete]
+            raise InputError(
+                f"The ellipsoid has the columns {list(ellipsoid.columns)}, but may only have "
+                f"continuous ones, which here are {usable}."
+            )
+        if ellipsoid in self.ellipsoids:
+            return self
+        ellipsoids = on_host((*self.ellipsoids, ellipsoid))
+        return _build(on_host(self.prior), self._intervals(), ellipsoids)
+
+    def contains(self, theta: Mapping[str, Any]) -> Array:
+        """Whether the region holds each point of a dict of arrays (..., *shape), as (...)."""
+        return self.covers(self.columns.pack(theta))
+
+    @numpy_or_jax
+    def covers(self, matrix: Array) -> Array:
+        """`contains` for a matrix of columns: (..., d) -> (...)."""
+        self.columns.check(matrix)
+        inside = self.cut.inside(matrix).all(-1)
+        for ellipsoid in self.ellipsoids:
+            own = np.array(ellipsoid.columns)
+            inside &= ellipsoid.holds(self.cut.factors.take(own).to_base(matrix[..., own]))
+        return inside
+
+    def sample(self, key: jax.Array, n: int) -> dict[str, jax.Array]:
+        """Draw n independent points from the constrained prior. Under jit, `n` is static."""
+        self.check_resolution()
+        return _sample(as_key(key), self, as_count(n, "n"))
+
+    def check_resolution(self) -> None:
+        """Refuse to sample in float32 a region that it cannot resolve, unless that is traced."""
+        if jnp.result_type(float) == np.float32 and not is_traced(self) and self._too_fine:
+            raise InputError(
+                f"float32 cannot resolve the region in {self._too_fine}. Enable float64 with "
+                'jax.config.update("jax_enable_x64", True), or shift and rescale the parameter.'
+            )
+
+    @functools.cached_property
+    def _too_fine(self) -> list[str]:
+        columns = np.flatnonzero(on_host(self.cut).too_fine_for_float32())
+        return [self.columns.names[column] for column in columns]
+
+    def draw_matrix(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        """Draw n independent points (n, d) in NumPy float64, with no compilation."""
+        region, n = on_host(self), as_count(n, "n")
+        matrix = np.empty((n, len(self.columns)))
+        constrained = list(region.envelope.columns) if region.envelope else []
+        free = np.setdiff1d(np.arange(len(self.columns)), constrained)
+        with np.errstate(all="ignore"):
+            matrix[:, free] = region.cut.take(free).draw(*host_uniforms(rng, (n, len(free))))
+            if region.envelope:
+                matrix[:, constrained] = region._draw_constrained(region.envelope, rng, n)
+        return matrix
+
+    def _draw_constrained(self, envelope: Envelope, rng: np.random.Generator, n: int) -> Array:
+        k = len(envelope.columns)
+        parts, missing = [np.empty((0, k))], n
+        while missing > 0:
+            batch = min(int(1.1 * (missing + 10) / self.acceptance), 2**14)
+            uniforms = host_uniforms(rng, (batch, k))
+            theta, chance = envelope.propose(self.cut, self.ellipsoids, *uniforms)
+            parts.append(theta[rng.random(batch) < chance])
+            missing -= len(parts[-1])
+        return np.concatenate(parts)[:n]
+
+    def chart(self) -> Chart:
+        """The coordinates in which networks see the intervals. It ignores the ellipsoids."""
+        return Chart.of(on_host(self.cut))
+
+    @functools.cached_property
+    def digest(self) -> str:
+        """A hash of the definition, in hex, whatever the order in which it was made."""
+        intervals = [to_json(column) for column in self._intervals()]
+        return digest_of([self.prior.digest, intervals, sorted(e.digest for e in self.ellipsoids)])
+
+    def to_data(self, with_prior: bool = True) -> dict[str, Any]:
+        """The region as JSON values, with the estimate of its mass."""
+        data: dict[str, Any] = {
+            "intervals": [to_json(column) for column in self._intervals()],
+            "ellipsoids": [ellipsoid.to_data() for ellipsoid in self.ellipsoids],
+            "log_mass": self.log_mass,
+        }
+        if self.envelope:
+            data["tilts"] = to_json(self.envelope.tilts)
+        return {"prior": self.prior.to_data(), **data} if with_prior else data
+
+    @classmethod
+    def from_data(cls, data: Mapping[str, Any], prior: Prior | None = None) -> "Region":
+        """The inverse of `to_data`. Data written without its prior needs `prior`."""
+        prior = Prior.from_data(data["prior"]) if prior is None else on_host(Prior.of(prior))
+        intervals = [[(float(a), float(b)) for a, b in column] for column in data["intervals"]]
+        ellipsoids = tuple(map(Ellipsoid.from_data, data["ellipsoids"]))
+        return _build(prior, intervals, ellipsoids, data["log_mass"], data.get("tilts"))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Region) and self.digest == other.digest
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not isinstance(self.log_share, np.ndarray | jax.Array):
+            return f"Region({self.columns})"
+        names, whole = self.columns.names, Region(self.prior).intervals
+        parts = [
+            f"{name}: {' ∪ '.join(map(_show, intervals))}"
+            for name, intervals in self.intervals.items()
+            if intervals != whole[name]
+        ]
+        parts += [
+            f"ellipsoid in ({', '.join(names[i] for i in e.columns)})" for e in self.ellipsoids
+        ]
+        shown = ", ".join(parts) or f"the whole prior of {self.columns}"
+        return f"Region({shown}; mass {self.mass:.3g})"
+
+
+@functools.partial(jax.jit, static_argnames="n")
+def _sample(key: jax.Array, region: Region, n: int) -> dict[str, jax.Array]:
+    return region.columns.unpack(lowest_points(key, region, n, jnp.inf)[0])
+
+
+def _build(
+    prior: Prior,
+    intervals: Sequence[Sequence[Interval]],
+    ellipsoids: tuple[Ellipsoid, ...],
+    log_mass: float | None = None,
+    tilts: Sequence[float] | None = None,
+) -> Region:
+    """The region of checked parts. A stored `log_mass` and `tilts` are not computed again."""
+    cut = Box.of(prior.factors, intervals)
+    envelope = Envelope.of(cut, ellipsoids, tilts) if ellipsoids else None
+    log_bound = cut.log_mass.sum()
+    if envelope:
+        log_bound = np.delete(cut.log_mass, envelope.columns).sum() + envelope.log_mass
+    if log_mass is None:
+        share = envelope.estimate_acceptance(cut, ellipsoids) if envelope else 1.0
+        log_mass = log_bound + math.log(share)
+    return assemble(
+        Region,
+        prior=prior,
+        cut=cut,
+        ellipsoids=ellipsoids,
+        envelope=envelope,
+        kept_share=np.array(math.exp(log_mass - log_bound) if envelope else 1.0),
+        log_share=np.array(log_mass, np.float64),
+    )
+
+
+def _intersect(prior: Prior, column: int, current: list[Interval], value: Any) -> list[Interval]:
+    """The parts of one column's intervals that lie in the user's `value` and have mass."""
+    name, discrete = prior.columns.names[column], prior.columns.discrete[column]
+    given = _as_intervals(name, value)
+    rounded = np.stack([np.ceil(given[:, 0]), np.floor(given[:, 1])], 1) if discrete else given
+    wanted = union(((a, b) for a, b in rounded.tolist() if a <= b), discrete)
+    parts = [(max(a, c), min(b, d)) for a, b in current for c, d in wanted if a <= d and c <= b]
+    parts = [(low, high) for low, high in parts if low < high or discrete]
+    parts = _with_mass(prior.factors.take([column]), parts) if parts else []
+    if not parts:
+        raise InputError(
+            f"The region would be empty: {name!r} lies in {' ∪ '.join(map(_show, current))}, and "
+            f"has no prior mass in {' ∪ '.join(map(_show, given))}. Widen the intervals."
+        )
+    if len(parts) > MAX_INTERVALS:
+        raise InputError(
+            f"{name!r} would have {len(parts):,} intervals, and at most {MAX_INTERVALS:,} are "
+            "allowed. Merge those that are close."
+        )
+    return parts
+
+
+def _as_intervals(name: str, value: Any) -> np.ndarray:
+    if is_traced(value):
+        raise InputError(f"The intervals of {name!r} are traced. Restrict outside jit and vmap.")
+    try:
+        ends = np.atleast_2d(np.asarray(value, np.float64))
+    except (TypeError, ValueError):
+        ends = np.empty(0)
+    if ends.shape[1:] != (2,) or not ends.size or np.isnan(ends).any():
+        raise InputError(
+            f"The intervals of {name!r} must be (low, high) or a list of such pairs, not "
+            f"{value!r}. Use np.inf for an open end."
+        )
+    if (ends[:, 0] > ends[:, 1]).any():
+        raise InputError(f"An interval of {name!r} in {value!r} is reversed. Give (low, high).")
+    return ends
+
+
+def _with_mass(factor: Factors, intervals: list[Interval]) -> list[Interval]:
+    low, high = np.array(intervals).T[..., None]
+    with np.errstate(all="ignore"):
+        start, end = factor.edges(low, high)
+        has_mass = (start < end) & (factor.log_measure(start, end) > _MIN_LOG_MEASURE)
+        if factor.among({Kind.MASSES}).all():
+            has_mass &= factor.to_normal(start) < factor.to_normal(end)
+    return [interval for interval, keep in zip(intervals, has_mass[:, 0], strict=True) if keep]
+
+
+def _show(interval: Interval) -> str:
+    """An interval with enough digits to tell its ends apart."""
+    low, high = map(float, interval)
+    relative = max(abs(low), abs(high)) / (high - low) if 0 < high - low < math.inf else 1
+    digits = 15 if low == high else min(4 + max(int(math.log10(relative)), 0), 17)
+    return f"[{low:.{digits}g}, {high:.{digits}g}]"
