@@ -1,6 +1,7 @@
 """Errors and warnings. Every message names the cause and the remedy."""
 
 import inspect
+import numbers
 import os
 import warnings
 from types import FrameType
@@ -53,3 +54,9 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, InferenceWarning, stacklevel=level)
+
+
+def check_count(name: str, value: object, least: int = 1) -> None:
+    """Refuse a `value` that is not a whole number of at least `least`."""
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")

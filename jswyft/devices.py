@@ -1,0 +1,87 @@
+"""How functions are compiled, once and to the same bits on every run, and where they run."""
+
+import functools
+import hashlib
+from collections.abc import Callable
+from typing import Any
+
+import cloudpickle
+import jax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jswyft.errors import InputError
+
+PRECISION_REMEDY = (
+    'Call jax.config.update("jax_enable_x64", True) before anything else, or subtract an offset '
+    "or change the units in the model, the prior and the observation."
+)
+
+
+def jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """`jax.jit` with this backend's `compiler_options`. JAX allows those at the top level only.
+
+    The backend is looked up at the first call, so that importing jswyft starts no device.
+    """
+
+    @functools.cache
+    def compiled(backend: str) -> Callable[..., Any]:
+        return jax.jit(function, compiler_options=compiler_options(backend), **options)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        return compiled(jax.default_backend())(*arguments)
+
+    return call
+
+
+def compiler_options(backend: str) -> dict[str, Any]:
+    """On a GPU, scatters and autotuning vary from run to run unless they are told not to."""
+    return {"xla_gpu_deterministic_ops": True} if backend == "gpu" else {}
+
+
+def check_mesh(mesh: Mesh | None, name: str, rows: int | None) -> None:
+    """Refuse what is no mesh, or one whose devices cannot share `rows` evenly."""
+    if not isinstance(mesh, Mesh | None):
+        raise InputError("mesh must be a jax.sharding.Mesh, or None for one device.")
+    if mesh is not None and rows is not None and rows % mesh.size:
+        raise InputError(
+            f"{name}={rows} does not divide among the mesh's {mesh.size} devices. Choose a "
+            f"multiple of {mesh.size}."
+        )
+
+
+def by_rows(mesh: Mesh | None) -> NamedSharding | None:
+    """The first axis split over all devices of `mesh`, whatever its own axes."""
+    return mesh and NamedSharding(Mesh(mesh.devices.ravel(), "rows"), PartitionSpec("rows"))
+
+
+def everywhere(mesh: Mesh | None) -> NamedSharding | None:
+    """A copy on each device of `mesh`."""
+    return mesh and NamedSharding(Mesh(mesh.devices.ravel(), "rows"), PartitionSpec())
+
+
+class Pinned:
+    """A user's function as a static argument, with the values that it captures at this moment.
+
+    JAX keeps compiled code by function, so a global that is changed in a notebook would go
+    unnoticed. Two pins are equal if the function is the same and what it captures is too.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.__wrapped__: Callable[..., Any] = (
+            function.__wrapped__ if isinstance(function, Pinned) else function
+        )
+        try:
+            self._captured: object = hashlib.sha256(cloudpickle.dumps(self.__wrapped__)).digest()
+        except Exception:  # it cannot be looked into, so it is compiled afresh
+            self._captured = object()
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.__wrapped__(*arguments)
+
+    def __eq__(self, other: object) -> bool:
+        same = isinstance(other, Pinned) and self.__wrapped__ is other.__wrapped__
+        return same and self._captured == other._captured  # type: ignore[attr-defined]
+
+    def __hash__(self) -> int:
+        return hash(self._captured)

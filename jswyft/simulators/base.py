@@ -1,0 +1,148 @@
+"""What all simulators share: their options, and the checks on their first results."""
+
+import abc
+import contextlib
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jswyft.devices import Pinned
+from jswyft.errors import InputError, SimulatorError, check_count
+from jswyft.outputs import Structure
+from jswyft.simulators.delivery import Courier
+from jswyft.simulators.results import Results
+
+Theta = dict[str, np.ndarray]
+MAX_FAILURES = 50
+
+
+class Intake:
+    """Checks results as they arrive, and holds failures back until one run has worked.
+
+    A model with a typo fails everywhere, and those failures must not be stored as outcomes.
+
+    Attributes:
+        proven: whether the model is known to work somewhere.
+        trial: how many of the first points may fail before it is given up.
+        structure: that of the outputs, once it is known.
+    """
+
+    def __init__(
+        self,
+        send: Callable[[Results], None],
+        structure: Structure | None,
+        proven: bool,
+        trial: int,
+        on_first: Callable[[Structure], Any] | None,
+    ) -> None:
+        self.proven, self.trial, self.structure = proven, trial, structure
+        self._send, self._on_first = send, on_first
+        self._held: list[Results] = []
+        self._failed = 0
+
+    def __call__(self, results: Results) -> None:
+        found, first = results.structure, self.structure is None
+        if found is None and not self.proven:
+            self._hold(results)
+            return
+        if found is not None:
+            self.structure = self.structure or found
+            if not self.structure.matches(found):
+                raise SimulatorError(
+                    f"The model returned {found}, but earlier outputs have {self.structure}. Every "
+                    "run must give the same shapes: pad or summarise what varies. If the model "
+                    "has changed, use a new cache."
+                )
+        self.proven = True
+        while self._held:
+            self._send(self._held.pop(0))
+        self._send(results)
+        if first and found is not None and self._on_first is not None:
+            self._on_first(found)
+
+    def _hold(self, results: Results) -> None:
+        self._held.append(results)
+        self._failed += int((results.index < self.trial).sum())
+        if self._failed >= self.trial:
+            first = min(self._held, key=lambda part: part.index[0])
+            raise SimulatorError(
+                f"The first {self.trial} runs of the model all failed, so they were left pending "
+                "and nothing was stored. Mend the model and run again. If it really fails this "
+                f"often, raise the simulator's max_failures=. The first failure:\n\n"
+                + first.reasons[0]
+            )
+
+
+class BaseSimulator(abc.ABC):
+    """A model, which is run once per point, and its cheap noise, which is redrawn in training."""
+
+    replayable = True  # whether a row's output depends on its key alone
+
+    def __init__(self, noise: Callable[..., Any] | None, version: Any, max_failures: int) -> None:
+        check_count("max_failures", max_failures)
+        if not isinstance(version, str | int | float | None):
+            raise InputError(f'version must be text or a number, such as "2.1", not {version!r}.')
+        self.noise = as_noise(noise)
+        self.version, self.max_failures = version, int(max_failures)
+
+    def running(self) -> contextlib.AbstractContextManager[Any]:
+        """A block in which workers, once started, are kept from one request to the next."""
+        return contextlib.nullcontext()
+
+    def output_structure(self, theta: Theta) -> Structure | None:
+        """The structure of the output at a point like `theta`, if it is known without a run."""
+        return None
+
+    def run(
+        self,
+        keys: np.ndarray,
+        theta: Theta,
+        deliver: Callable[[Results], None],
+        *,
+        structure: Structure | None = None,
+        proven: bool = False,
+        on_first: Callable[[Structure], Any] | None = None,
+    ) -> None:
+        """Run the model at every point, and `deliver` the results within a second of each run.
+
+        Args:
+            keys: (n, 2) uint32, the data of each point's PRNG key.
+            theta: the points, as arrays (n, ...) by name.
+            deliver: is called from another thread, one call at a time.
+            structure: that of earlier outputs, which the new ones must match.
+            proven: whether the model is known to work somewhere.
+            on_first: is shown the first output's structure if there was none, and may raise.
+        """
+        if len(keys):
+            with self.running(), Courier(deliver) as courier:
+                trial = min(self.max_failures, len(keys))
+                self._run(keys, theta, Intake(courier.add, structure, proven, trial, on_first))
+
+    @abc.abstractmethod
+    def _run(self, keys: np.ndarray, theta: Theta, intake: Intake) -> None:
+        """Pass the result of every point to `intake`, in any order."""
+
+
+def as_noise(noise: Callable[..., Any] | None) -> Pinned | None:
+    """A user's `noise`, checked and ready to be a static argument."""
+    if noise is None:
+        return None
+    check_function("noise", noise, "key", "theta", "output")
+    return Pinned(noise)
+
+
+def check_function(name: str, function: Any, *arguments: str) -> None:
+    """Refuse what cannot be called with these `arguments`."""
+    wanted = f"{name} must be a function {name}({', '.join(arguments)})"
+    if not callable(function):
+        raise InputError(f"{wanted}, not a {type(function).__name__}.")
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):  # compiled functions may have none
+        return
+    try:
+        signature.bind(*arguments)
+    except TypeError:
+        raise InputError(f"{wanted}, but its arguments are {signature}.") from None

@@ -1,0 +1,158 @@
+"""Models in any Python: in this process, in workers, or on an executor."""
+
+import contextlib
+import functools
+import math
+import numbers
+import random
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from jswyft.errors import InputError, SimulatorError, check_count
+from jswyft.simulators import pools, worker
+from jswyft.simulators.base import MAX_FAILURES, BaseSimulator, Intake, Theta, check_function
+from jswyft.simulators.dispatch import dispatch
+from jswyft.simulators.results import Results, Status
+
+
+class PooledSimulator(BaseSimulator):
+    """Runs a job point by point or batch by batch, on a pool that starts at the first run."""
+
+    batched, batch_size = False, 1
+
+    def _place(self, workers: int, executor: Any, timeout: float | None) -> None:
+        check_count("workers", workers, least=0)
+        if executor is not None and not hasattr(executor, "submit"):
+            raise InputError(
+                "executor must be a concurrent.futures.Executor or a Dask Client, not a "
+                f"{type(executor).__name__}. For a Dask cluster, pass Client(cluster)."
+            )
+        if timeout is not None and not (isinstance(timeout, numbers.Real) and 0 < timeout < math.inf):
+            raise InputError(f"timeout must be a positive number of seconds or None, not {timeout!r}.")
+        self.workers, self.executor, self.timeout = int(workers), executor, timeout
+        self._pool: pools.Pool | None = None
+        self._blocks = 0
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        """A block in which workers, once started, are kept from one request to the next."""
+        self._blocks += 1
+        try:
+            yield
+        finally:
+            self._blocks -= 1
+            if not self._blocks:
+                self._close()
+
+    def _close(self) -> None:
+        pool, self._pool = self._pool, None
+        if pool is not None:
+            pool.close()
+
+    def _borrow(self, job: worker.Job, timeout: float | None) -> pools.Pool:
+        kind = pools.Dask if pools.is_dask(self.executor) else pools.Borrowed
+        return kind(job, self.executor, self.workers, timeout)
+
+    def _open(self) -> pools.Pool:
+        raise NotImplementedError
+
+    def _run(self, keys: np.ndarray, theta: Theta, intake: Intake) -> None:
+        self._pool = self._pool or self._open()
+        arguments = functools.partial(self._arguments, keys, theta)
+        finish = functools.partial(self._finish, intake)
+        try:
+            dispatch(self._pool, self._batches(len(keys), intake), arguments, finish, intake)
+        except BaseException:
+            self._close()  # runs may still be under way
+            raise
+
+    def _batches(self, n: int, intake: Intake) -> list[np.ndarray]:
+        # A first batch of one shows the output's shape, so that a wrong observation costs one run.
+        first = 1 if intake.structure is None else self.batch_size
+        return np.split(np.arange(n), range(first, n, self.batch_size))
+
+    def _arguments(self, keys: np.ndarray, theta: Theta, index: np.ndarray) -> tuple[Any, Theta]:
+        rows = index if self.batched else index[0]
+        return keys[rows], {name: values[rows].copy() for name, values in theta.items()}
+
+    def _finish(self, intake: Intake, index: np.ndarray, outcome: worker.Outcome) -> None:
+        kind, value = outcome
+        if kind == "fatal":
+            raise SimulatorError(value)
+        if kind == "ok":
+            intake(Results.of(index, value, self.batched))
+        else:  # the failure of a whole batch is no outcome of any one of its points
+            status = Status.FAILED if kind == "failed" and len(index) == 1 else Status.MISSING
+            intake(Results.failure(index, status, value))
+
+
+class HostSimulator(PooledSimulator):
+    """A model in any Python, such as NumPy or a wrapper of compiled code.
+
+    Args:
+        model: `model(rng, theta)`, with a NumPy `Generator` and a dict of float64 values. It
+            returns an array or any pytree of arrays. Raising or a non-finite value fails the run.
+        noise: `noise(key, theta, output)`, a cheap JAX function that is redrawn in training.
+        workers: processes on this machine; 0 runs in this one. With `executor`, the most tasks in
+            flight, in place of a few per thread.
+        executor: a `concurrent.futures.Executor` or a Dask `Client`, which is left running.
+        timeout: seconds after which a run is ended and counts as missing. The model then runs in
+            another process, also with `workers=0`.
+        batched: whether `theta` and the output have a first axis over up to `batch_size` points.
+        version: is stored in the cache and compared, in place of replaying one row.
+        max_failures: stop if this many first runs all fail while the cache has no good row.
+
+    Example:
+        >>> simulator = js.HostSimulator(lambda rng, theta: rng.poisson(theta["rate"], size=5))
+        >>> region = js.Region({"rate": js.Uniform(1, 10)})
+        >>> js.draw(jax.random.key(0), None, simulator, region, 100)[1].output.shape[1:]
+        (5,)
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        noise: Callable[..., Any] | None = None,
+        workers: int = 0,
+        executor: Any = None,
+        timeout: float | None = None,
+        batched: bool = False,
+        *,
+        batch_size: int = 256,
+        version: str | int | None = None,
+        max_failures: int = MAX_FAILURES,
+    ) -> None:
+        check_function("model", model, "rng", "theta")
+        check_count("batch_size", batch_size)
+        super().__init__(noise, version, max_failures)
+        self._place(workers, executor, timeout)
+        self.model, self.batched, self.replayable = model, bool(batched), not batched
+        self.batch_size = int(batch_size) if batched else 1
+
+    def _open(self) -> pools.Pool:
+        job = functools.partial(worker.call, self.model)
+        if self.executor is not None:
+            return self._borrow(job, self.timeout)
+        count = max(1, self.workers)
+        return pools.Threads(pools.Processes(job, count, self.timeout), count)
+
+    def _run(self, keys: np.ndarray, theta: Theta, intake: Intake) -> None:
+        with _global_generators_restored():
+            if self.workers or self.executor is not None or self.timeout:
+                super()._run(keys, theta, intake)
+                return
+            for index in self._batches(len(keys), intake):
+                outcome = worker.call(self.model, *self._arguments(keys, theta, index))
+                self._finish(intake, index, outcome)
+
+
+@contextlib.contextmanager
+def _global_generators_restored() -> Iterator[None]:
+    numpys, pythons = np.random.get_state(legacy=False), random.getstate()
+    try:
+        yield
+    finally:
+        np.random.set_state(numpys)
+        random.setstate(pythons)

@@ -1,0 +1,70 @@
+"""Reading the numbers that a program prints. Whatever could be read in two ways is refused.
+
+Like `worker`, this module is pickled by value.
+"""
+
+import codecs
+import re
+import sys
+
+import cloudpickle
+import numpy as np
+
+_COMMENT = re.compile(r"[#!]|^\s*(%|//)")
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([edq][+-]?\d+)?", re.IGNORECASE | re.ASCII)
+_NO_LETTER = re.compile(r"([+-]?\d*\.\d+)([+-]\d{3})", re.ASCII)  # Fortran's 1.0-100
+_NOT_FINITE = re.compile(r"[+-]?(inf(inity)?|[sq]?nan(\(\w*\))?)", re.IGNORECASE)
+_PADDED = re.compile(r",0\d")  # as in 1,024 or 0,05
+
+
+class Unreadable(ValueError):
+    """A printout is not plainly numbers."""
+
+
+def read_numbers(printout: bytes) -> np.ndarray:
+    """The numbers as float64: a table if several lines have equally many, else a vector."""
+    utf16 = printout.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    text = printout.decode("utf-16" if utf16 else "utf-8-sig", errors="replace")
+    rows = []
+    for number, line in enumerate(re.split(r"\r*\n|\r", text), 1):
+        try:
+            rows.append(_read_line(_COMMENT.split(line, maxsplit=1)[0].strip()))
+        except Unreadable as error:
+            raise Unreadable(f"Line {number} of the program's output {error}: {line[:200]!r}") from None
+    rows = [row for row in rows if row]
+    if len(rows) > 1 and len(rows[0]) > 1 and all(len(row) == len(rows[0]) for row in rows):
+        return np.array(rows)
+    return np.array([value for row in rows for value in row])
+
+
+def _read_line(line: str) -> list[float]:
+    if "," not in line and ";" not in line:
+        return list(map(_read_number, line.split()))
+    separator = ";" if ";" in line else ","
+    fields = [field.strip() for field in line.removesuffix(separator).split(separator)]
+    if "" in fields:
+        raise Unreadable("has an empty field")
+    if _has_ambiguous_comma(line, fields):
+        raise Unreadable("has commas that may be decimal marks or group thousands")
+    return list(map(_read_number, fields))
+
+
+def _has_ambiguous_comma(line: str, fields: list[str]) -> bool:
+    if not re.search(r"\d,\d", line):
+        return False
+    mixed = any("," in field or len(field.split()) > 1 for field in fields)
+    one_number = re.fullmatch(r"[+-]?(\d+,\d+([eE][+-]?\d+)?|[1-9]\d{0,2}(,\d{3})+(\.\d*)?)", line)
+    return bool(mixed or one_number or _PADDED.search(line))
+
+
+def _read_number(word: str) -> float:
+    if _NUMBER.fullmatch(word):
+        return float(re.sub("[dDqQ]", "e", word))
+    if match := _NO_LETTER.fullmatch(word):
+        return float("e".join(match.groups()))
+    if _NOT_FINITE.fullmatch(word):
+        return np.nan
+    raise Unreadable(f"has {word[:40]!r}, which is not a number")
+
+
+cloudpickle.register_pickle_by_value(sys.modules[__name__])

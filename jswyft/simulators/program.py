@@ -1,0 +1,130 @@
+"""One run of a program in a scratch folder. Like `worker`, this module is pickled by value."""
+
+import os
+import re
+import signal
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import IO, Any
+
+import cloudpickle
+import numpy as np
+
+from jswyft.simulators.printout import Unreadable, read_numbers
+from jswyft.simulators.worker import REASON_LENGTH, Outcome, describe, end_group, timed_out
+
+_FIELD = re.compile(r"\{\{|\}\}|\{([^{}]*)\}")
+_FROM_OUTSIDE = ("SIGKILL", "SIGTERM", "SIGINT", "SIGHUP", "SIGXCPU")  # no doing of the model's
+_MOST_PRINTED = 1 << 28
+
+
+def fill(command: Sequence[str], seed: int, theta: dict[str, Any]) -> list[str]:
+    """The arguments for one point. Raises KeyError for a placeholder that names nothing."""
+    values = {"seed": [str(seed)]}
+    for name, value in theta.items():
+        values[name] = [repr(x) for x in np.ravel(value).tolist()]
+        for index, text in zip(np.ndindex(np.shape(value)), values[name], strict=True):
+            values[f"{name}[{','.join(map(str, index))}]"] = [text]
+
+    def replace(match: re.Match[str]) -> str:
+        return match[0][0] if match[1] is None else ",".join(values[match[1]])
+
+    arguments = []
+    for argument in command:
+        whole = _FIELD.fullmatch(argument)
+        arguments += values[whole[1]] if whole and whole[1] else [_FIELD.sub(replace, argument)]
+    return arguments
+
+
+class Program:
+    """The job of running `command` at one point."""
+
+    def __init__(
+        self,
+        command: Sequence[str],
+        read: Callable[[Path], Any] | None,
+        write: Callable[[Path, dict[str, Any]], Any] | None,
+        timeout: float | None,
+    ) -> None:
+        self._command, self._read, self._write, self._timeout = command, read, write, timeout
+        self._running: set[int] = set()
+        self._stopped = False
+
+    def stop(self) -> None:
+        """End the programs that threads of this process are running."""
+        self._stopped = True
+        for leader in list(self._running):
+            end_group(leader)
+
+    def __call__(self, keys: np.ndarray, theta: dict[str, Any]) -> Outcome:
+        # Positive and within 31 bits, which any language's integer and generator accept.
+        seed = 1 + (int(keys[0]) << 32 | int(keys[1])) % (2**31 - 2)
+        with tempfile.TemporaryDirectory(prefix="jswyft-", ignore_cleanup_errors=True) as name:
+            try:
+                return self._in_folder(Path(name), fill(self._command, seed, theta), theta)
+            except OSError as error:
+                return "fatal", f"Cannot run {self._command[0]}: {error}. Check the path and the disk."
+
+    def _in_folder(self, folder: Path, arguments: list[str], theta: dict[str, Any]) -> Outcome:
+        if self._write and (written := _attempt(self._write, folder, theta))[0] != "ok":
+            return written
+        with open(folder / "stdout", "wb") as out, tempfile.TemporaryFile() as err:
+            status = self._execute(arguments, folder, out, err)
+            err.seek(max(0, err.seek(0, os.SEEK_END) - REASON_LENGTH))
+            complaint = err.read().decode(errors="replace").strip()
+        if status is None:
+            return timed_out(self._timeout)
+        if status:
+            return _failure(status, complaint)
+        return _attempt(self._read, folder) if self._read else _printed(folder / "stdout", complaint)
+
+    def _execute(self, arguments: list[str], folder: Path, out: IO[Any], err: IO[Any]) -> int | None:
+        """The exit status, or None after a timeout."""
+        process = subprocess.Popen(
+            arguments, cwd=folder, stdin=subprocess.DEVNULL, stdout=out, stderr=err,
+            start_new_session=True,
+        )  # fmt: skip
+        self._running.add(process.pid)
+        try:
+            return None if self._stopped else process.wait(self._timeout)
+        except subprocess.TimeoutExpired:
+            return None
+        finally:
+            end_group(process.pid)
+            process.wait()
+            self._running.discard(process.pid)
+
+
+def _attempt(function: Callable[..., Any], *arguments: Any) -> Outcome:
+    try:
+        return "ok", function(*arguments)
+    except Exception as error:
+        return "failed", describe(error)
+
+
+def _failure(status: int, complaint: str) -> Outcome:
+    name = next((s.name for s in signal.Signals if s == -status), None)
+    what = f"was ended by {name}" if name else f"exited with status {status}"
+    # The last line is the one that warnings quote, so it has both the status and the message.
+    before, _, last = complaint.rpartition("\n")
+    reason = f"{before}\nThe program {what}{': ' if last else '.'}{last}".strip()
+    return "missing" if name in _FROM_OUTSIDE else "failed", reason
+
+
+def _printed(path: Path, complaint: str) -> Outcome:
+    remedy = "Start other lines with #, print them to standard error, or pass read= to parse them."
+    if path.stat().st_size > _MOST_PRINTED:
+        return "fatal", f"The program printed over {_MOST_PRINTED >> 20} MiB. Read a file with read=."
+    try:
+        numbers = read_numbers(path.read_bytes())
+    except Unreadable as error:
+        return "fatal", f"{error}. Print numbers with decimal points, apart by spaces. {remedy}"
+    if not numbers.size:
+        return "failed", f"{complaint}\nThe program printed no numbers.".strip()
+    return "ok", numbers
+
+
+cloudpickle.register_pickle_by_value(sys.modules[__name__])

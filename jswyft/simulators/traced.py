@@ -1,0 +1,122 @@
+"""Models written in JAX: jitted and vmapped, in chunks of one size."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from jswyft import devices
+from jswyft.errors import InputError, JswyftError, SimulatorError, check_count
+from jswyft.outputs import PyTree, Structure, as_tree
+from jswyft.simulators.base import MAX_FAILURES, BaseSimulator, Intake, Theta, check_function
+from jswyft.simulators.results import Results
+
+_CHUNK_ROWS, _CHUNK_BYTES = 128, 1 << 26
+
+
+class Simulator(BaseSimulator):
+    """A model that JAX can trace.
+
+    Args:
+        model: `model(key, theta)` for one point, where `theta` is a dict of arrays. It returns an
+            array or any pytree of arrays. A non-finite value marks a failed run.
+        noise: `noise(key, theta, output)`, a cheap JAX function that is redrawn in training.
+        version: is stored in the cache and compared, in place of replaying one row.
+        chunk: the points per call; by default 128, or fewer for large outputs. The last chunk is
+            padded with repeats, so choose 1 for a model that gains nothing from `vmap`.
+        mesh: devices that share each chunk.
+        max_failures: stop if this many first runs all fail while the cache has no good row.
+
+    Example:
+        >>> simulator = js.Simulator(
+        ...     model=lambda key, theta: jnp.sin(theta["a"]),
+        ...     noise=lambda key, theta, output: output + 0.1 * jax.random.normal(key),
+        ... )
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        noise: Callable[..., Any] | None = None,
+        *,
+        version: str | int | None = None,
+        chunk: int | None = None,
+        mesh: Mesh | None = None,
+        max_failures: int = MAX_FAILURES,
+    ) -> None:
+        check_function("model", model, "key", "theta")
+        super().__init__(noise, version, max_failures)
+        if chunk is not None:
+            check_count("chunk", chunk)
+        devices.check_mesh(mesh, "chunk", chunk)
+        self.model, self.chunk, self.mesh = devices.Pinned(model), chunk, mesh
+
+    def output_structure(self, theta: Theta) -> Structure:
+        """The structure of the output, from tracing the model."""
+        dtype = jax.dtypes.canonicalize_dtype
+        point = tuple((name, a.shape, dtype(a.dtype)) for name, a in theta.items())
+        return _structure(self.model, point, dtype(float))
+
+    def _run(self, keys: np.ndarray, theta: Theta, intake: Intake) -> None:
+        size = self._chunk_size(self.output_structure({name: a[0] for name, a in theta.items()}))
+        points = keys, {name: _narrowed(name, values) for name, values in theta.items()}
+        for start in range(0, len(keys), size):
+            index = np.arange(start, min(start + size, len(keys)))
+            chunk = jax.tree.map(lambda a, rows=np.resize(index, size): a[rows], points)
+            output = _simulate(self.model, *jax.device_put(chunk, devices.by_rows(self.mesh)))
+            output = jax.tree.map(lambda a, n=len(index): a[:n], jax.device_get(output))
+            intake(Results.of(index, output, batched=True))
+
+    def _chunk_size(self, output: Structure) -> int:
+        row = 8 * sum(map(math.prod, output.shapes))
+        size = self.chunk or min(_CHUNK_ROWS, max(1, _CHUNK_BYTES // max(row, 1)))
+        return size + -size % (self.mesh.size if self.mesh else 1)
+
+
+def _one(model: devices.Pinned, seed: jax.Array, theta: Any) -> PyTree:
+    return as_tree(model(jax.random.wrap_key_data(seed, impl="threefry2x32"), theta))
+
+
+@functools.partial(devices.jit, static_argnums=0)
+def _simulate(model: devices.Pinned, seeds: jax.Array, theta: Any) -> PyTree:
+    return jax.vmap(functools.partial(_one, model))(seeds, theta)
+
+
+@functools.lru_cache(64)
+def _structure(model: devices.Pinned, point: tuple[Any, ...], precision: Any) -> Structure:
+    """`precision` is only part of the key: enabling x64 changes what a model returns."""
+    theta = {name: jax.ShapeDtypeStruct(shape, dtype) for name, shape, dtype in point}
+    seed = jax.ShapeDtypeStruct((2,), jnp.uint32)
+    try:
+        output = jax.eval_shape(functools.partial(_one, model), seed, theta)
+    except JswyftError:
+        raise
+    except Exception as error:
+        cause = str(error).partition("\n")[0]
+        raise SimulatorError(
+            f"The model could not be traced. It raised {type(error).__name__}: {cause}\nMend that, "
+            f"or if the model is not written in JAX, use js.HostSimulator. theta has {list(theta)}."
+        ) from error
+    if not jax.tree.leaves(output):
+        raise SimulatorError(f"The model returns {output!r}. Return an array or a dict of arrays.")
+    return Structure.of(output)
+
+
+def _narrowed(name: str, values: np.ndarray) -> np.ndarray:
+    """`values` in the dtype that JAX will use, unless that would blur them."""
+    with np.errstate(over="ignore"):
+        narrow = values.astype(jax.dtypes.canonicalize_dtype(values.dtype))
+    error, spread = np.abs(narrow - values).max(axis=0), np.ptp(values, axis=0)
+    # A few points can be close by chance, so they are only checked for overflow and underflow.
+    allowed = spread / 64 if len(values) >= 16 else np.abs(values).max(axis=0) / 64
+    if np.any(error > allowed):
+        raise InputError(
+            f"{narrow.dtype} cannot resolve {name!r} between {values.min():.12g} and "
+            f"{values.max():.12g}. {devices.PRECISION_REMEDY}"
+        )
+    return narrow
