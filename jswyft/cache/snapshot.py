@@ -1,0 +1,213 @@
+"""What a cache holds at one moment: an immutable fold over its commits, in memory or on disk."""
+
+import dataclasses
+import functools
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jswyft.cache.files import StoredArray
+from jswyft.cache.intensity import Layer, Points
+from jswyft.cache.store import Commit
+from jswyft.errors import CacheError
+from jswyft.outputs import Structure
+from jswyft.priors import Columns, Prior, Region
+from jswyft.simulators import Status
+
+PENDING, OK, FAILED, MISSING = (int(status) for status in Status)
+
+# By the cause of a result, whether it replaces a row of each status.
+_REPLACES = {
+    "run": np.array([True, False, False, False]),
+    "import": np.array([True, False, False, False]),
+    "retry": np.array([True, False, True, True]),
+    "repair": np.array([True, True, True, True]),
+}
+# Each row's result. `source` counts the commits of results, and `offset` the outputs in one.
+_RESULT = np.dtype([("status", "i1"), ("source", "i4"), ("offset", "i8"), ("reason", "i4")])
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Source:
+    """The outputs, one array per leaf, and the reasons of one commit."""
+
+    outputs: tuple[Any, ...]
+    reasons: list[str]
+    imported: bool
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Snapshot:
+    """A cache after its first `count` commits. Rows are numbered in the order of planning."""
+
+    count: int = 0
+    layers: tuple[Layer, ...] = ()
+    points: tuple[Points, ...] = ()  # one per layer
+    results: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0, _RESULT))
+    sources: tuple[Source, ...] = ()
+    structure: Structure | None = None
+    version: str | None = None
+
+    def __len__(self) -> int:
+        return len(self.results)
+
+    @property
+    def status(self) -> np.ndarray:
+        """Each row's `Status`."""
+        return self.results["status"]
+
+    @property
+    def columns(self) -> Columns | None:
+        """The parameters, once there is a layer."""
+        return self.layers[0].region.columns if self.layers else None
+
+    @functools.cached_property
+    def starts(self) -> np.ndarray:
+        """The number of each layer's first row, and then the number of rows."""
+        return np.cumsum([0, *(len(points) for points in self.points)])
+
+    def take(self, rows: np.ndarray) -> Points:
+        """The points of these rows."""
+        width = len(self.columns or ())
+        taken = Points(np.empty((len(rows), width)), np.empty(len(rows)), np.empty(len(rows), "u8"))
+        for layer, places in groups(np.searchsorted(self.starts, rows, side="right") - 1):
+            part = self.points[layer].take(rows[places] - self.starts[layer])
+            taken.theta[places], taken.log_height[places] = part.theta, part.log_height
+            taken.id[places] = part.id
+        return taken
+
+    def simulated(self) -> np.ndarray:
+        """The good rows that a simulator ran, and that were not imported."""
+        good = np.flatnonzero(self.status == OK)
+        imported = np.array([source.imported for source in self.sources], bool)
+        return good[~imported[self.results["source"][good]]]
+
+    def reasons(self, rows: np.ndarray) -> np.ndarray:
+        """Why each of these rows failed; empty for the others."""
+        reasons = np.full(len(rows), "", dtype=object)
+        failed = np.flatnonzero(self.status[rows] > OK)
+        entries = self.results[rows[failed]][["source", "reason"]].tolist()
+        reasons[failed] = [self.sources[source].reasons[code] for source, code in entries]
+        return reasons
+
+    def after(self, commits: Iterable[Commit]) -> "Snapshot":
+        """The snapshot with `commits` applied. The cost is one copy, however many they are."""
+        commits = list(commits)
+        if not commits:
+            return self
+        layers, points = list(self.layers), list(self.points)
+        for commit in commits:
+            if "layer" in commit.fields:
+                layers.append(_layer(commit.fields["layer"], layers))
+                points.append(Points(*(load(commit.arrays[name]) for name in Points.FIELDS)))
+        results = np.zeros(sum(map(len, points)), _RESULT)
+        results[: len(self)] = self.results
+        sources = list(self.sources)
+        for commit in commits:
+            if "results" in commit.fields:
+                sources.append(_apply(commit, results, len(sources)))
+        return Snapshot(
+            self.count + len(commits),
+            tuple(layers),
+            tuple(points),
+            results,
+            tuple(sources),
+            *described(self.structure, self.version, commits),
+        )
+
+
+def groups(labels: np.ndarray) -> Iterable[tuple[int, np.ndarray]]:
+    """Each distinct label with the ascending places where it stands."""
+    order = np.argsort(labels, kind="stable")
+    starts = np.flatnonzero(np.diff(labels[order], prepend=-1))
+    return zip(labels[order[starts]].tolist(), np.split(order, starts[1:]), strict=False)
+
+
+def load(array: np.ndarray | StoredArray) -> np.ndarray:
+    """An array of a commit, in memory."""
+    return array.read() if isinstance(array, StoredArray) else array
+
+
+def common_dtype(dtypes: Iterable[Any]) -> np.dtype:
+    """A dtype that holds the values of all of `dtypes`."""
+    distinct = {np.dtype(dtype) for dtype in dtypes}
+    if len(distinct) == 1:
+        return distinct.pop()
+    # NumPy cannot promote bfloat16 and its kin, all of which fit in float32.
+    return np.result_type(*(d if d.isbuiltin == 1 else np.float32 for d in distinct))
+
+
+def described(
+    structure: Structure | None, version: str | None, commits: Sequence[Commit]
+) -> tuple[Structure | None, str | None]:
+    """The structure of the outputs and the model's version, after `commits`."""
+    stated = [commit.fields["structure"] for commit in commits if "structure" in commit.fields]
+    if stated:
+        structure = structure or Structure.from_data(stated[0])
+        seen = {structure.dtypes, *(tuple(data["dtypes"]) for data in stated)}
+        dtypes = tuple(common_dtype(leaf).name for leaf in zip(*seen, strict=True))
+        structure = dataclasses.replace(structure, dtypes=dtypes)
+    versions = [version, *(commit.fields.get("version") for commit in commits)]
+    return structure, next((v for v in versions if v is not None), None)
+
+
+def _layer(data: dict[str, Any], earlier: list[Layer]) -> Layer:
+    if data["index"] != len(earlier):
+        raise CacheError(f"Layer {len(earlier)} of the cache is lost.")
+    stored = data["prior"]  # a prior that an earlier layer has is that layer's index
+    prior = earlier[stored].region.prior if isinstance(stored, int) else Prior.from_data(stored)
+    region = Region.from_data(data["region"], prior=prior)
+    return Layer(region, data["expected"], data["label"], data["table"])
+
+
+def _apply(commit: Commit, results: np.ndarray, source: int) -> Source:
+    rows, status, reason = load(commit.arrays["results"]).T
+    if rows.max(initial=-1) >= len(results):
+        raise CacheError("The last layer of the cache is lost.")
+    entries = np.empty(len(rows), _RESULT)
+    entries["status"], entries["source"], entries["reason"] = status, source, reason
+    entries["offset"] = (status == OK).cumsum() - 1
+    about = commit.fields["results"]
+    stands = _REPLACES[about["cause"]][results["status"][rows]]
+    results[rows[stands]] = entries[stands]
+    return Source(commit.outputs, about["reasons"], about["cause"] == "import")
+
+
+def layer_commit(earlier: Sequence[Layer], layer: Layer, points: Points) -> Commit:
+    """The commit that adds `layer` and its pending rows to a cache with the layers `earlier`."""
+    prior = layer.region.prior
+    same = (i for i, other in enumerate(earlier) if other.region.prior.digest == prior.digest)
+    index = next(same, None)
+    data = {
+        "index": len(earlier),
+        "prior": prior.to_data() if index is None else index,
+        "region": layer.region.to_data(with_prior=False),
+        "expected": layer.expected,
+        "label": layer.label,
+        "table": layer.table,
+    }
+    arrays = {name: getattr(points, name) for name in Points.FIELDS}
+    return Commit({"layer": data, "parameters": list(prior.columns.names)}, arrays)
+
+
+def results_commit(
+    cause: str,
+    rows: np.ndarray,
+    status: np.ndarray,
+    reasons: Sequence[str] = (),
+    structure: Structure | None = None,
+    leaves: Sequence[Any] = (),
+    version: str | None = None,
+) -> Commit:
+    """The commit of the results of `rows`. `leaves` have one entry per good row, in order."""
+    table = np.stack([rows, status, np.zeros_like(rows)], axis=1).astype(np.int64)
+    codes: dict[str, int] = {}
+    for i in np.flatnonzero(status > OK):
+        table[i, 2] = codes.setdefault(str(reasons[i]), len(codes))
+    fields: dict[str, Any] = {"results": {"cause": cause, "reasons": list(codes)}}
+    if structure is not None:
+        fields["structure"] = structure.to_data()
+    if version is not None:
+        fields["version"] = version
+    return Commit(fields, {"results": table}, tuple(leaves))
