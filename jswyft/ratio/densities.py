@@ -1,0 +1,163 @@
+"""The two forms in which a head gives a normalised density of one coordinate."""
+
+import math
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from flax import struct
+from jax.scipy.special import erfc, logsumexp, ndtri
+
+
+class Mixture(struct.PyTreeNode):
+    """A mixture of normals, cut to [low, high]. The weights need not be normalised."""
+
+    log_weight: Any  # (components, ...)
+    mean: Any
+    log_std: Any
+    low: Any
+    high: Any
+
+    @classmethod
+    def average(cls, members: Self) -> Self:
+        """One mixture from several, stacked along a leading axis, with equal shares."""
+        log_weight = jax.vmap(lambda m: m.log_weight - m._top() - jnp.log(m._masses().sum()))(members)
+        parts = (jnp.concatenate(a) for a in (log_weight, members.mean, members.log_std))
+        return cls(*parts, members.low[0], members.high[0])
+
+    def log_prob(self, s: jax.Array) -> jax.Array:
+        """The log density at `s`, which is taken to lie within the ends."""
+        log_weight = self.log_weight - self._top()
+        terms = log_weight - self.log_std - self._standard(s) ** 2 / 2
+        total = self._masses().sum(axis=0) * math.sqrt(2 * math.pi)
+        return logsumexp(terms, axis=0) - jnp.log(total)
+
+    def log_mass(self, low: jax.Array, high: jax.Array) -> jax.Array:
+        """The log probability of an interval, accurate in both tails."""
+        inside = self._masses(low, high).sum(axis=0)
+        return jnp.log(jnp.maximum(inside, 1e-37) / self._masses().sum(axis=0))
+
+    def cdf(self, s: jax.Array) -> jax.Array:
+        """The probability below `s`."""
+        return self._masses(self.low, s).sum(axis=0) / self._masses().sum(axis=0)
+
+    def sample(self, u: jax.Array) -> jax.Array:
+        """One draw, from two uniform numbers."""
+        total = self._cumulative()
+        chosen = jnp.sum(total[:-1] <= u[0] * total[-1])
+        return _cut_normal(self.mean[chosen], self.log_std[chosen], self.low, self.high, u[1])
+
+    def sample_rows(self, rows: jax.Array, u: jax.Array) -> jax.Array:
+        """Of densities stacked along a leading axis, one draw from each of `rows` (n,)."""
+        chosen = rows, _search(jax.vmap(Mixture._cumulative)(self), rows, u[:, 0])
+        return _cut_normal(self.mean[chosen], self.log_std[chosen], self.low[0], self.high[0], u[:, 1])
+
+    def _cumulative(self) -> jax.Array:
+        return jnp.cumsum(self._masses())
+
+    def _standard(self, s: Any) -> jax.Array:
+        return (s - self.mean) * jnp.exp(-self.log_std)
+
+    def _top(self) -> jax.Array:
+        return jax.lax.stop_gradient(self.log_weight.max(axis=0))
+
+    def _masses(self, low: Any = None, high: Any = None) -> jax.Array:
+        """Each component's weight between two points, by default the ends."""
+        a = self._standard(self.low if low is None else low)
+        b = self._standard(self.high if high is None else high)
+        side = jnp.where(a + b > 0, -1, 1)
+        return jnp.exp(self.log_weight - self._top()) * side * (_phi(side * b) - _phi(side * a))
+
+
+def _phi(z: jax.Array) -> jax.Array:
+    return erfc(-z * math.sqrt(0.5)) / 2
+
+
+def _cut_normal(mean: Any, log_std: Any, low: Any, high: Any, u: jax.Array) -> jax.Array:
+    std = jnp.exp(log_std)
+    a, b = (low - mean) / std, (high - mean) / std
+    side = jnp.where(a + b > 0, -1, 1)  # work in the lower tail, where floats are dense
+    u = jnp.clip(u, 6e-8, 1 - 6e-8)
+    z = side * ndtri(jnp.clip(_phi(side * a) * (1 - u) + _phi(side * b) * u, 1e-30, 1 - 6e-8))
+    return jnp.clip(mean + std * z, low, high)
+
+
+def _search(cumulative: jax.Array, rows: jax.Array, u: jax.Array) -> jax.Array:
+    """For each of `rows`, the cell of `cumulative[row]` in which the share `u` of its total falls."""
+    last = cumulative.shape[1] - 1
+    goal, cell = u * cumulative[rows, last], jnp.zeros_like(rows)
+    for power in reversed(range(last.bit_length())):
+        further = jnp.minimum(cell + 2**power, last)
+        cell = jnp.where(cumulative[rows, further - 1] <= goal, further, cell)
+    return cell
+
+
+class Grid(struct.PyTreeNode):
+    """A density known at evenly spaced nodes from `low` to `high`, up to a factor."""
+
+    log_values: Any  # (nodes,)
+    low: Any
+    high: Any
+
+    @classmethod
+    def average(cls, members: Self) -> Self:
+        """One density from several, stacked along a leading axis, with equal shares."""
+        values = jax.vmap(lambda m: m.log_values - m._log_total())(members)
+        return cls(logsumexp(values, axis=0), members.low[0], members.high[0])
+
+    def log_prob(self, s: jax.Array) -> jax.Array:
+        """The log density at `s`, interpolated; beyond the nodes it falls like a normal's."""
+        beyond = s - jnp.clip(s, self.low, self.high)
+        inside = jnp.interp(s, self._nodes(), self.log_values) - self._log_total()
+        return inside - beyond * (s - beyond / 2)
+
+    def log_mass(self, low: jax.Array, high: jax.Array) -> jax.Array:
+        """The log probability of an interval."""
+        return jnp.log(jnp.maximum(self.cdf(high) - self.cdf(low), 1e-37))
+
+    def cdf(self, s: jax.Array) -> jax.Array:
+        """The probability below `s`."""
+        return jnp.interp(s, self._nodes(), self._cumulative())
+
+    def sample(self, u: jax.Array) -> jax.Array:
+        """One draw, from two uniform numbers."""
+        cell = jnp.searchsorted(self._cumulative()[1:-1], u[0], side="right")
+        return self.low + (cell + u[1]) * self._spacing()
+
+    def sample_rows(self, rows: jax.Array, u: jax.Array) -> jax.Array:
+        """Of densities stacked along a leading axis, one draw from each of `rows` (n,)."""
+        cell = _search(jax.vmap(Grid._cumulative)(self)[:, 1:], rows, u[:, 0])
+        return self.low[0] + (cell + u[:, 1]) * jax.vmap(Grid._spacing)(self)[0]
+
+    def _nodes(self) -> jax.Array:
+        return self.low + self._spacing() * jnp.arange(len(self.log_values))
+
+    def _spacing(self) -> jax.Array:
+        return (self.high - self.low) / (len(self.log_values) - 1)
+
+    def _log_cells(self) -> jax.Array:
+        trapezia = jnp.logaddexp(self.log_values[1:], self.log_values[:-1])
+        return trapezia + jnp.log(self._spacing() / 2)
+
+    def _log_total(self) -> jax.Array:
+        return logsumexp(self._log_cells())
+
+    def _cumulative(self) -> jax.Array:
+        return jnp.cumulative_sum(jax.nn.softmax(self._log_cells()), include_initial=True)
+
+
+Density = Mixture | Grid
+
+
+def quantile(density: Density, level: jax.Array) -> jax.Array:
+    """The point below which `level` of the mass lies, with its implicit gradient."""
+    fixed, goal = jax.lax.stop_gradient((density, level))
+
+    def halve(_: Any, ends: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        middle = (ends[0] + ends[1]) / 2
+        below = fixed.cdf(middle) < goal
+        return jnp.where(below, middle, ends[0]), jnp.where(below, ends[1], middle)
+
+    s = jax.lax.fori_loop(0, 32, halve, (fixed.low, fixed.high))[1]
+    excess = density.cdf(s) - level
+    return s - (excess - jax.lax.stop_gradient(excess)) / (jnp.exp(fixed.log_prob(s)) + 1e-20)

@@ -1,0 +1,141 @@
+"""Featurizers: flax modules from a batch of scaled outputs to features of shape (batch, n)."""
+
+import math
+from typing import ClassVar
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+
+from jswyft.outputs import PyTree
+
+_SHORT = 32  # a leaf of at most this many numbers is not compressed
+_LONG = 512  # a leaf of more numbers is seen through its compression alone
+_SMALLEST_SIDE = 8  # of an image
+
+
+class Flatten(nn.Module):
+    """Every number of the output, as it is.
+
+    Example:
+        >>> js.featurizers.Flatten().apply({}, {"a": jnp.ones((5, 2, 3)), "b": jnp.ones(5)}).shape
+        (5, 7)
+    """
+
+    def __call__(self, x: PyTree) -> jax.Array:
+        leaves = [leaf.reshape(len(leaf), math.prod(leaf.shape[1:])) for leaf in jax.tree.leaves(x)]
+        return jnp.concatenate(leaves, axis=1)
+
+
+class Compress(nn.Module):
+    """A learned linear compression for long vectors, such as spectra and time series.
+
+    It starts from the principal axes of the batch that initialises it, so that a few thousand
+    rows suffice. The power and the smoothness of a few bands are appended: they carry what a
+    parameter of the noise does, which no linear map can see.
+
+    Example:
+        >>> x = jax.random.normal(jax.random.key(0), (64, 1000))
+        >>> js.featurizers.Compress(8, bands=2).init_with_output(jax.random.key(1), x)[0].shape
+        (64, 12)
+    """
+
+    features: int = 24
+    bands: int = 4
+
+    @nn.compact
+    def __call__(self, x: PyTree) -> jax.Array:
+        x = Flatten()(x)
+        axes = self.variable("start", "axes", self._principal_axes, x).value
+        change = self.param("change", nn.initializers.zeros, axes.shape, x.dtype)
+        # Adam moves every weight alike, so that a long vector's many would soon swamp the start.
+        linear = x @ (axes + change * 0.1 / math.sqrt(x.shape[1]))
+        bands = jnp.array_split(x, min(self.bands, max(1, x.shape[1] // 2)), axis=1)
+        power = [jnp.mean(band**2, axis=1) for band in bands]
+        rough = [jnp.sum(jnp.diff(band) ** 2, axis=1) / band.shape[1] for band in bands]
+        return jnp.column_stack([linear, *(jnp.log(1e-3 + moment) for moment in power + rough)])
+
+    def _principal_axes(self, x: jax.Array) -> jax.Array:
+        """By subspace iteration, at a cost linear in the rows and in their length."""
+        x = x - x.mean(axis=0)
+        shape = (x.shape[1], min(self.features, x.shape[1]))
+        start = jax.random.normal(self.make_rng("params"), shape, x.dtype)
+        basis = jax.lax.fori_loop(0, 6, lambda _, q: jnp.linalg.qr(((x @ q).T @ x).T)[0], start)
+        scores = x @ basis
+        return basis @ jnp.linalg.eigh(scores.T @ scores)[1][:, ::-1]
+
+
+class Convolve(nn.Module):
+    """Strided convolutions for images of shape (height, width) or (height, width, channels).
+
+    Example:
+        >>> images = jnp.ones((5, 32, 32))
+        >>> js.featurizers.Convolve(8).init_with_output(jax.random.key(0), images)[0].shape
+        (5, 8)
+    """
+
+    features: int = 16
+    channels: int = 16
+
+    @nn.compact
+    def __call__(self, x: jax.Array) -> jax.Array:
+        x = x.reshape(*x.shape[:3], -1)
+        stride = 4
+        while max(x.shape[1:3]) > 4:
+            x = nn.silu(nn.Dense(self.channels)(_patches(x, stride)))
+            stride = 2
+        whole = jnp.concatenate([x.reshape(len(x), -1), x.mean(axis=(1, 2))], axis=1)
+        return nn.Dense(self.features)(whole)
+
+
+def _patches(x: jax.Array, side: int) -> jax.Array:
+    """Tiles as channels. A dense layer on them is a strided convolution, and far faster on CPUs."""
+    x = jnp.pad(x, [(0, 0), (0, -x.shape[1] % side), (0, -x.shape[2] % side), (0, 0)])
+    n, rows, columns = len(x), x.shape[1] // side, x.shape[2] // side
+    return x.reshape(n, rows, side, columns, -1).swapaxes(2, 3).reshape(n, rows, columns, -1)
+
+
+class Trials(nn.Module):
+    """For independent trials along the first axis of every leaf; their order does not matter.
+
+    Example:
+        >>> trials = jnp.ones((5, 100, 2))
+        >>> js.featurizers.Trials(8).init_with_output(jax.random.key(0), trials)[0].shape
+        (5, 12)
+    """
+
+    features: int = 16
+    width: int = 32
+    exchangeable: ClassVar[bool] = True  # asks for one scaling for all trials
+
+    @nn.compact
+    def __call__(self, x: PyTree) -> jax.Array:
+        x = jnp.concatenate([a.reshape(*a.shape[:2], -1) for a in jax.tree.leaves(x)], axis=2)
+        hidden = nn.silu(nn.Dense(self.width)(nn.silu(nn.Dense(self.width)(x))))
+        learned = nn.Dense(self.features)(hidden.mean(axis=1))
+        return jnp.column_stack([x.mean(axis=1), jnp.log(1e-6 + x.var(axis=1)), learned])
+
+
+class Auto(nn.Module):
+    """The default: chosen per leaf, from its shape.
+
+    Up to 512 numbers pass as they are. More than 32 also go through `Compress`, and images with
+    sides of at least 8 through `Convolve` too.
+
+    Example:
+        >>> js.featurizers.Auto().apply({}, jnp.ones((5, 3))).shape
+        (5, 3)
+    """
+
+    @nn.compact
+    def __call__(self, x: PyTree) -> jax.Array:
+        parts = []
+        for leaf in jax.tree.leaves(x):
+            size = math.prod(leaf.shape[1:])
+            if size <= _LONG:
+                parts.append(leaf)
+            if size > _SHORT:
+                parts.append(Compress()(leaf))
+            if leaf.ndim in (3, 4) and min(leaf.shape[1:3]) >= _SMALLEST_SIDE:
+                parts.append(Convolve()(leaf))
+        return Flatten()(parts)

@@ -1,0 +1,195 @@
+"""The network: scaling, a shared featurizer, and independent heads. Its loss, and one step."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from flax import struct
+
+from jswyft import devices
+from jswyft.keys import as_key, host_rng
+from jswyft.outputs import PyTree
+from jswyft.ratio import heads, modules
+from jswyft.ratio.densities import Density, Grid, Mixture
+from jswyft.ratio.featurizers import Auto
+from jswyft.ratio.scaling import Scaling, scale
+from jswyft.ratio.settings import Settings
+from jswyft.ratio.start import Linear, Link, Wiring
+from jswyft.ratio.table import Batch, Support, Table, draw_seeds, observe
+
+_SAMPLE_BYTES, _SAMPLE_ROWS = 2**27, 2**14  # the rows that scaling and the start are fitted to
+_ENSEMBLE_HEADS, _MOST_MEMBERS = 12, 4
+
+# TPUs and recent GPUs round the inputs of a product to 8 or 11 bits unless told otherwise, which
+# would blur any posterior much narrower than a hundredth of its region.
+full_precision = functools.partial(jax.default_matmul_precision, "highest")
+
+
+class Network(struct.PyTreeNode):
+    """Ratio estimators over a shared featurizer. Only `params` is trained.
+
+    Attributes:
+        params: `{"featurizer": ..., "heads": ...}`; the heads' are stacked as (heads, members, ...).
+        variables: the featurizer's other collections, such as batch statistics.
+        scalings: one for each leaf of the output.
+        linear: the standardisation of the features, and the linear fit that heads start from.
+        wiring: each head's target, conditions and inputs.
+        support: of each head's target.
+    """
+
+    params: Any
+    variables: dict[str, Any]
+    scalings: tuple[Scaling, ...]
+    linear: Linear
+    wiring: Wiring
+    support: Support
+    featurizer: nn.Module = struct.field(pytree_node=False)
+    estimator: str = struct.field(pytree_node=False)
+
+    def features(self, output: PyTree) -> jax.Array:
+        """The features (n, k) of a batch of outputs, each row by itself."""
+        variables = self.variables | {"params": self.params["featurizer"]}
+        with full_precision():
+            return modules.in_evaluation(self.featurizer, variables, scale(self.scalings, output, float))
+
+    def density(self, head: Any, features: jax.Array, s: jax.Array) -> Density:
+        """A head's density, given one row's `features` (k,) and coordinates `s` (d,)."""
+        parts = self.params["heads"], self.wiring, self.support
+        weights, wiring, support = jax.tree.map(lambda a: jnp.asarray(a)[head], parts)
+        with full_precision():
+            inputs, estimate = self.linear(features)
+            seen = heads.context(wiring, inputs[:, None], estimate[:, None], s[:, None])
+            if self.estimator == "paper":
+                return Grid.average(jax.vmap(lambda w: heads.grid(w, wiring, support, *seen))(weights))
+            members = jax.vmap(lambda w: heads.mixture(w, wiring, support, *seen))(weights)
+        return Mixture.average(jax.tree.map(lambda a: a[..., 0] if a.ndim > 1 else a, members))
+
+
+def init(
+    key: jax.Array,
+    table: Table,
+    links: Sequence[Link],
+    featurizer: nn.Module | None = None,
+    settings: Settings | None = None,
+) -> Network:
+    """A fresh network with one head per link `(target, given)`, scaled and started from `table`.
+
+    Example:
+        >>> s = np.random.default_rng(0).uniform(-1, 1, (500, 2))
+        >>> table = js.ratio.Table.of(s, s.sum(axis=1))
+        >>> network = js.ratio.init(jax.random.key(0), table, [(0, ()), (1, (0,))])
+        >>> network.wiring.target
+        array([0, 1], dtype=int32)
+    """
+    rng, settings = host_rng(as_key(key)), settings or Settings()
+    featurizer = Auto() if featurizer is None else featurizer
+    clean = table.filled(table.fitting(_SAMPLE_BYTES, _SAMPLE_ROWS))
+    seeds = draw_seeds(rng, len(clean.weight))
+    noisy = observe(table.noise, seeds, clean)
+    good = noisy.weight > 0
+    pooled = getattr(featurizer, "exchangeable", False)
+    scalings = tuple(Scaling.fit(leaf[good], pooled) for leaf in jax.tree.leaves(noisy.output))
+    # With one draw of the noise for all rows, what varies between them is signal.
+    quiet = observe(table.noise, np.broadcast_to(seeds[0], seeds.shape), clean)
+    started = _start(featurizer, *jax.device_put((seeds[0], scalings, quiet.output, noisy.output)))
+    variables, features = jax.device_get(started)
+    params = variables.pop("params", {})
+
+    features, s = features[good].astype(float), noisy.coordinates[good].astype(float)
+    independent = min(len(table), len(s))
+    linear = Linear.fit(features, s, independent, learned=bool(params))
+    inputs, estimate = linear(features)
+    wiring = Wiring.fit(links, inputs, s, s - estimate, independent)
+    wiring = wiring.replace(std=np.hypot(wiring.std, table.support.step[wiring.target] / 4))
+    members = settings.ensemble or int(np.clip(_ENSEMBLE_HEADS // len(links), 1, _MOST_MEMBERS))
+    support = jax.tree.map(lambda a: a[wiring.target], table.support)
+    return Network(
+        {"featurizer": params, "heads": heads.initial_weights(rng, wiring, members, settings)},
+        variables,
+        scalings,
+        *jax.tree.map(_single, (linear, wiring, support)),
+        featurizer,
+        settings.estimator,
+    )
+
+
+def _single(x: np.ndarray) -> np.ndarray:
+    return x.astype(np.float32) if x.dtype.kind == "f" else x
+
+
+@functools.partial(devices.jit, static_argnums=0)
+def _start(
+    featurizer: nn.Module, seed: jax.Array, scalings: Any, quiet: PyTree, noisy: PyTree
+) -> tuple[modules.Variables, jax.Array]:
+    key, x = jax.random.wrap_key_data(seed, impl="threefry2x32"), scale(scalings, noisy)
+    with full_precision():
+        variables = modules.initialise(featurizer, key, scale(scalings, quiet))
+        variables = modules.calibrate(featurizer, variables, key, x)
+        return variables, modules.in_evaluation(featurizer, variables, x)
+
+
+def loss(network: Network, batch: Batch) -> jax.Array:
+    """The loss of every head and member, (heads, members), on a batch that has its noise.
+
+    The paper's loss is −ln σ(f(x, θ)) − ln σ(−f(x, θ′)), with a contrast θ′ from the prior. A
+    mixture head can be contrasted with the whole prior at once, since ∫ r(x, θ′) p(θ′) dθ′ is
+    known: its loss is −ln q(θ | x), with q the normalised ratio times the prior.
+    """
+    return _head_losses(network, network.features(batch.output), batch)
+
+
+def _head_losses(network: Network, features: jax.Array, batch: Batch) -> jax.Array:
+    def head(members: heads.Weights, wiring: Wiring, support: Support) -> jax.Array:
+        seen = heads.context(wiring, inputs.T, estimate.T, batch.coordinates.T)
+        s = batch.coordinates[:, wiring.target] + support.step * jitter
+        contrast = batch.contrast[:, wiring.target] + support.step * jitter
+
+        def member(weights: heads.Weights) -> jax.Array:
+            if network.estimator == "mixture":
+                return -heads.mixture(weights, wiring, support, *seen).log_prob(s)
+            logit = functools.partial(heads.logit, weights, wiring, *seen)
+            return jax.nn.softplus(-logit(s)) + jax.nn.softplus(logit(contrast))
+
+        return jax.vmap(member)(members) @ share
+
+    # Rows come in a random order, so even steps spread each integer uniformly over its cell.
+    n = len(features)
+    jitter = ((np.arange(n) + 0.5) * 0.6180339887 % 1 - 0.5).astype(np.float32)
+    share = batch.weight / jnp.maximum(batch.weight.sum(), 1e-30)
+    with full_precision():
+        inputs, estimate = network.linear(features)
+        return jax.vmap(head)(network.params["heads"], network.wiring, network.support)
+
+
+def step(
+    key: jax.Array,
+    network: Network,
+    opt_state: optax.OptState,
+    batch: Batch,
+    optimizer: optax.GradientTransformation,
+) -> tuple[Network, optax.OptState, jax.Array]:
+    """One optax step for all heads at once, on a batch that has its noise.
+
+    `key` is for the featurizer's dropout. Under `jax.jit`, `optimizer` is static.
+
+    Returns:
+        The network, the optimiser's state, and the losses (heads, members) before the step.
+    """
+
+    def objective(params: Any) -> tuple[jax.Array, Any]:
+        variables = network.variables | {"params": params["featurizer"]}
+        features, changed = modules.in_training(network.featurizer, variables, key, scaled)
+        losses = _head_losses(network.replace(params=params), features, batch)
+        return losses.sum(), (losses, network.variables | changed)
+
+    with full_precision():
+        scaled = scale(network.scalings, batch.output)
+        gradient, (losses, variables) = jax.grad(objective, has_aux=True)(network.params)
+    updates, opt_state = optimizer.update(gradient, opt_state, network.params)
+    params = optax.apply_updates(network.params, updates)
+    return network.replace(params=params, variables=variables), opt_state, losses

@@ -1,0 +1,59 @@
+"""The choices behind training, for those who want to make them."""
+
+import dataclasses
+from typing import Literal
+
+import jax
+import optax
+
+from jswyft import devices
+from jswyft.errors import InputError, check_count
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Settings:
+    """How heads are built and trained, and which regions an analysis may take.
+
+    Attributes:
+        estimator: `"mixture"` makes each head a mixture of normals, trained on its exact
+            normalisation. `"paper"` is the paper's plain classifier, with its loss.
+        regions: `"auto"` adds an ellipsoid where parameters are strongly correlated. `"boxes"`
+            keeps to the paper's intervals.
+        width: units in each hidden layer of a head.
+        depth: hidden layers of a head.
+        components: normals in a mixture head.
+        ensemble: copies of each head, averaged. `None` takes more when there are few heads.
+        steps: training steps. `None` trains until the held-out loss stops falling.
+        batch_size: rows in a training step.
+        optimizer: any optax optimiser, used as it is. `None` is AdamW with a schedule.
+        mesh: devices that share each batch.
+
+    Example:
+        >>> js.Settings(width=128, steps=5000).depth
+        3
+    """
+
+    estimator: Literal["mixture", "paper"] = "mixture"
+    regions: Literal["auto", "boxes"] = "auto"
+    width: int = 64
+    depth: int = 3
+    components: int = 8
+    ensemble: int | None = None
+    steps: int | None = None
+    batch_size: int = 128
+    optimizer: optax.GradientTransformation | None = None
+    mesh: jax.sharding.Mesh | None = None
+
+    def __post_init__(self) -> None:
+        self._check_choice("estimator", "mixture", "paper")
+        self._check_choice("regions", "auto", "boxes")
+        optional = [name for name in ("ensemble", "steps") if getattr(self, name) is not None]
+        for name in ("width", "depth", "components", "batch_size", *optional):
+            check_count(name, getattr(self, name))
+        if not isinstance(self.optimizer, optax.GradientTransformation | None):
+            raise InputError("optimizer must be an optax optimiser, such as optax.adam(1e-3).")
+        devices.check_mesh(self.mesh, "batch_size", self.batch_size)
+
+    def _check_choice(self, name: str, *choices: str) -> None:
+        if getattr(self, name) not in choices:
+            raise InputError(f"{name} must be one of {choices}, not {getattr(self, name)!r}.")
