@@ -1,5 +1,64 @@
-"""Marginal posteriors from a simulator, by nested ratio estimation with a point process cache."""
+"""Simulation-based inference in JAX: marginal posteriors from few runs, none paid for twice."""
 
+from jswyft import export, plot, ppp, ratio
+from jswyft.cache import Cache, Rows, add_samples, draw, repair, retry
+from jswyft.diagnostics import Coverage, coverage
 from jswyft.errors import InferenceWarning, JswyftError
+from jswyft.inference import State, fit, fit_marginals, infer, init, run_round
+from jswyft.posterior import Marginal, Posterior, load, save
+from jswyft.priors import (
+    Beta,
+    Gamma,
+    Integer,
+    LogNormal,
+    LogUniform,
+    Normal,
+    Region,
+    TruncatedNormal,
+    Uniform,
+)
+from jswyft.ratio import Settings, featurizers
+from jswyft.simulators import CommandSimulator, HostSimulator, Simulator
 
-__all__ = ["InferenceWarning", "JswyftError"]
+__version__ = "0.1.0"
+
+__all__ = [
+    "Beta",
+    "Cache",
+    "CommandSimulator",
+    "Coverage",
+    "Gamma",
+    "HostSimulator",
+    "InferenceWarning",
+    "Integer",
+    "JswyftError",
+    "LogNormal",
+    "LogUniform",
+    "Marginal",
+    "Normal",
+    "Posterior",
+    "Region",
+    "Rows",
+    "Settings",
+    "Simulator",
+    "State",
+    "TruncatedNormal",
+    "Uniform",
+    "add_samples",
+    "coverage",
+    "draw",
+    "export",
+    "featurizers",
+    "fit",
+    "fit_marginals",
+    "infer",
+    "init",
+    "load",
+    "plot",
+    "ppp",
+    "ratio",
+    "repair",
+    "retry",
+    "run_round",
+    "save",
+]

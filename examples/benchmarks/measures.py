@@ -1,0 +1,52 @@
+"""Error measures between draws of an estimate and draws of the exact posterior."""
+
+import numpy as np
+
+DRAWS = 200_000
+EXACT_DRAWS = 1_000_000
+
+
+def error_1d(draws, exact):
+    """Total variation over 20 bins of equal exact mass; the mean over the columns."""
+    errors = []
+    for ours, truth in zip(np.transpose(draws), np.transpose(exact), strict=True):
+        edges = np.quantile(truth, np.arange(1, 20) / 20)
+        shares = np.bincount(np.searchsorted(edges, ours), minlength=20) / len(ours)
+        errors.append(np.abs(shares - 0.05).sum() / 2)
+    return float(np.mean(errors))
+
+
+def error_2d(draws, exact):
+    """Total variation of two parameters in the unit square, over cells of side 0.005."""
+    shares = [np.histogram2d(*x.T, 200, [(0, 1), (0, 1)])[0] / len(x) for x in (draws, exact)]
+    return float(np.abs(shares[0] - shares[1]).sum() / 2)
+
+
+def c2st(draws, reference, seed=1):
+    """The accuracy of a classifier that tells the two apart; 0.5 is perfect."""
+    from sklearn.model_selection import KFold, cross_val_score
+    from sklearn.neural_network import MLPClassifier
+
+    x = (np.concatenate([draws, reference]) - reference.mean(axis=0)) / reference.std(axis=0)
+    labels = np.arange(len(x)) < len(draws)
+    classifier = MLPClassifier((10 * x.shape[1],) * 2, max_iter=10_000, random_state=seed)
+    folds = KFold(5, shuffle=True, random_state=seed)
+    return float(cross_val_score(classifier, x.astype(np.float32), labels, cv=folds).mean())
+
+
+def marginal_draws(key, posterior, n=DRAWS):
+    """(n, d) draws of each 1-dim marginal, side by side. They are no joint sample."""
+    return np.column_stack([posterior[name].sample(key, n) for name in posterior.names])
+
+
+def lost_mass(posterior, exact):
+    """The share of exact draws outside the posterior's region, which cuts no nuisance."""
+    region = posterior.region
+    theta = np.tile(region.draw_matrix(np.random.default_rng(0), 1), (min(len(exact), DRAWS), 1))
+    theta[:, region.columns.index(posterior.names)] = exact[:DRAWS]
+    return float(1 - region.covers(theta).mean())
+
+
+def markdown(header, rows):
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)

@@ -1,0 +1,80 @@
+"""How a budget is spent: small rounds while the region shrinks, then the rest in one.
+
+Nothing here looks at what the cache held before the analysis. So a script that runs again makes
+the same requests, and resumes.
+"""
+
+import math
+import numbers
+from typing import NamedTuple
+
+from jswyft.errors import InputError
+from jswyft.inference.state import State
+
+import os
+SMALLEST_BUDGET = 100
+_ZOOM_SHARE = float(os.environ.get("ZS", 0.12))  # of the budget, for each round that looks for the region
+_ZOOM_ROWS = 200  # the fewest that may decide a cut
+_FINAL_SHARE = float(os.environ.get("FS", 0.35))  # of the budget, kept for the last round
+_SHRINKING = float(os.environ.get("SH", 0.4))  # a region of more than this share of the last has stopped shrinking
+
+
+class Plan(NamedTuple):
+    """The next round: the rows to ask for, the most that it may add, and whether it is the last."""
+
+    expected: float
+    limit: int
+    final: bool
+
+
+def check_budget(budget: int, rounds: int | None) -> int:
+    """`budget` as an integer, if it can pay for `rounds`."""
+    if rounds is not None and not (_is_whole(rounds) and rounds >= 1):
+        raise InputError(f"rounds must be None or a whole number from 1, not {rounds!r}.")
+    least = SMALLEST_BUDGET * int(rounds or 1)
+    if not (_is_whole(budget) and budget >= least):
+        raise InputError(
+            f"budget must be a whole number of at least {least} simulations"
+            f"{f' for {rounds} rounds' if least > SMALLEST_BUDGET else ''}, not {budget!r}. "
+            "A few thousand give a good posterior."
+        )
+    return int(budget)
+
+
+def _is_whole(value: object) -> bool:
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    return real and float(value).is_integer()  # type: ignore[arg-type]
+
+
+def plan(state: State, budget: int, rounds: int | None) -> Plan:
+    """The next round of an analysis that may use `budget` distinct rows."""
+    left = budget - len(state.used)
+    if rounds is None:
+        share = max(_ZOOM_SHARE * budget, _ZOOM_ROWS)
+        final = left - share < _FINAL_SHARE * budget or _has_settled(state)
+    else:
+        share = max(min(_ZOOM_SHARE, 0.5 / rounds) * budget, min(_ZOOM_ROWS, budget / rounds))
+        share = min(share, left / max(1, rounds - len(state.history)))
+        final = len(state.history) + 1 >= rounds
+    # Aim two deviations short, so that the limit seldom cuts a draw and leaves points pending.
+    added = left - 2 * math.sqrt(left) if final else share
+    return Plan(_expected(state, added), left if final else int(share + 3 * math.sqrt(share)), final)
+
+
+def _has_settled(state: State) -> bool:
+    """One round that cuts little may have had too few rows, so the first is given a second."""
+    if len(state.history) < 2:
+        return False
+    return bool(state.region.log_mass - state.history[-1].region.log_mass > math.log(_SHRINKING))
+
+
+def _expected(state: State, added: float) -> float:
+    """The size of a request that adds `added` rows to those that the analysis has in its region.
+
+    Each region lies within the last, so those are the last round's rows, in proportion.
+    """
+    if not state.history:
+        return float(round(added))
+    last = state.history[-1]
+    share = math.exp(state.region.log_mass - last.region.log_mass)
+    return float(round(added + last.expected * share))

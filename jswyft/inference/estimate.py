@@ -1,0 +1,166 @@
+"""From rows to a posterior: the table that heads train on, the 1-dim heads, then the chains."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jswyft.cache import Rows
+from jswyft.errors import InputError, SimulatorError
+from jswyft.inference import precision
+from jswyft.inference.missing import presence
+from jswyft.inference.problem import Problem, noise_arguments
+from jswyft.keys import host_rng
+from jswyft.outputs import PyTree, Structure
+from jswyft.posterior import Posterior
+from jswyft.posterior.posterior import later_links
+from jswyft.posterior.profile import log_prior_in
+from jswyft.posterior.typical import Typical, measure
+from jswyft.priors import Region
+from jswyft.progress import Progress
+from jswyft.ratio import Batch, Network, Support, Table, train
+from jswyft.ratio.table import Noise, draw_seeds, observe
+from jswyft.ratio.training import Curves, hold_out
+
+FEWEST_ROWS = 20
+_SAMPLE_BYTES, _SAMPLE_ROWS = 2**26, 1024
+_BLIND = 0.25  # where fewer runs than this finish, the heads know too little to cut
+
+
+class Data(NamedTuple):
+    """Rows of a region, ready for training.
+
+    Attributes:
+        blind: (n, columns) the coordinates of missing rows from where nearly all are missing.
+    """
+
+    region: Region
+    table: Table
+    blind: np.ndarray
+
+
+class Estimate(NamedTuple):
+    """The 1-dim marginals, with the course of their training.
+
+    Attributes:
+        ranks: (n, columns) the posterior's mass below the truth, for held-out rows.
+        independent: how many of those are distinct rows, and not the same with other noise.
+    """
+
+    posterior: Posterior
+    curves: Curves
+    ranks: np.ndarray
+    independent: int
+
+
+def prepare(
+    key: jax.Array,
+    problem: Problem,
+    region: Region,
+    rows: Rows,
+    noise: Noise | None,
+    order: np.ndarray | None = None,
+) -> Data:
+    """Prepare `rows`, which are used in `order` if their own is not random.
+
+    A failure is an outcome that was not observed, so only good rows are paired with their θ. The
+    contrast is the prior itself, failing points included. Missing rows are no outcome at all: the
+    others are weighted up where they are common.
+    """
+    index = np.flatnonzero(rows.ok) if order is None else order[rows.ok[order]]
+    if len(index) < FEWEST_ROWS:
+        raise (InputError if rows.ok.all() else SimulatorError)(
+            f"Only {len(index)} of {len(rows.ok)} rows have an output, and training needs "
+            f"{FEWEST_ROWS}. Ask for more rows, or narrow the prior to where the model works."
+        )
+    fitted, chart = list(problem.fitted), region.chart()
+    theta = np.asarray(region.columns.pack(rows.theta), float)
+    s = chart.encode(theta).astype(np.float32)
+    contrast = chart.encode(region.box.draw_matrix(host_rng(key), len(s))).astype(np.float32)
+    present = presence(key, s, rows.missing)
+    weight = (1 / present).astype(np.float32)
+    arguments = noise and noise_arguments(region.columns, theta)
+    batch = Batch(s[:, fitted], rows.output, weight, contrast[:, fitted], arguments)
+    table = Table(batch, _support(region, fitted), index, noise)
+    sample = index[: table.fitting(_SAMPLE_BYTES // 4, _SAMPLE_ROWS)]
+    precision.check_outputs(jax.tree.map(lambda leaf: np.asarray(leaf[sample]), rows.output))
+    return Data(region, table, batch.coordinates[rows.missing & (present < _BLIND)])
+
+
+def _support(region: Region, fitted: list[int]) -> Support:
+    chart = region.chart().take(np.array(fitted))
+    support = Support.flat(chart.low, chart.high)
+    log_prior = log_prior_in(chart, support.nodes().T.astype(float)).T
+    return support.replace(step=chart.step, log_prior=log_prior - log_prior.max(1, keepdims=True))
+
+
+def estimate(
+    key: jax.Array, problem: Problem, data: Data, display: Progress, effort: float = 1.0
+) -> Estimate:
+    """Train a fresh head for every 1-dim marginal."""
+    region, table, rng = data.region, data.table, host_rng(key, 2)
+    output = Structure.of(table.rows.output, batched=True)
+    observation, structure = problem.meet(region.columns, output, table.noise)
+    links = [(slot, ()) for slot in range(len(problem.fitted))]
+    network, curves = train(
+        key, table, links, problem.featurizer, problem.settings, display.training, effort
+    )
+
+    size, held_out = table.fitting(_SAMPLE_BYTES, _SAMPLE_ROWS), hold_out(table)[0]
+    some, unseen = (
+        observe(table.noise, draw_seeds(rng, size), part.filled(size)) for part in (table, held_out)
+    )
+    arguments = network, some.output, unseen.output, unseen.coordinates
+    measures, ranks = jax.device_get(_survey(*jax.device_put(arguments)))
+    posterior = Posterior(
+        (network.params,),
+        observation,
+        region,
+        region.chart().take(np.array(problem.fitted)),
+        (network.replace(params=None),),
+        Typical.fit(network, measures, len(table)),
+        problem.fitted,
+        (),
+        structure,
+    )
+    return Estimate(posterior, curves, ranks[unseen.weight > 0], min(size, len(held_out)))
+
+
+@jax.jit
+def _survey(network: Network, some: PyTree, unseen: PyTree, s: jax.Array) -> tuple[Any, jax.Array]:
+    features = network.features(unseen)
+
+    def ranks(head: jax.Array) -> jax.Array:
+        def row(pair: tuple[jax.Array, jax.Array]) -> jax.Array:
+            return network.density(head, *pair).cdf(pair[1][head])
+
+        block = 32 if network.estimator == "paper" else len(s)
+        return jax.lax.map(row, (features, s), batch_size=min(block, len(s)))
+
+    return measure(network, some), jax.lax.map(ranks, jnp.arange(s.shape[1])).T
+
+
+def extend(
+    key: jax.Array,
+    problem: Problem,
+    data: Data,
+    posterior: Posterior,
+    chains: tuple[tuple[int, ...], ...],
+    display: Progress,
+    effort: float = 1.0,
+) -> Posterior:
+    """`posterior` with these higher marginals. Its 1-dim heads start the chains, unchanged."""
+    if not chains:
+        return posterior
+    links, key = later_links(chains), jax.random.fold_in(key, 1)
+    network, _ = train(
+        key, data.table, links, problem.featurizer, problem.settings, display.training, effort
+    )
+    return dataclasses.replace(
+        posterior,
+        params=(posterior.params[0], network.params),
+        networks=(posterior.networks[0], network.replace(params=None)),
+        chains=chains,
+    )

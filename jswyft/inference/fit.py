@@ -1,0 +1,90 @@
+"""A posterior from a fixed table of simulations, with no simulator and no cache."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import flax.linen as nn
+import jax
+import numpy as np
+
+from jswyft.cache import Rows, misfit
+from jswyft.cache.tables import read_table
+from jswyft.errors import InputError, warn
+from jswyft.inference import alarms
+from jswyft.inference.estimate import estimate, extend, prepare
+from jswyft.inference.problem import Marginals, Problem
+from jswyft.keys import as_key, host_rng
+from jswyft.outputs import PyTree, Structure
+from jswyft.posterior import Posterior
+from jswyft.priors import Region
+from jswyft.progress import Progress
+from jswyft.ratio import Settings
+from jswyft.ratio.table import Noise
+from jswyft.simulators.base import as_noise
+
+
+def fit(
+    key: jax.Array,
+    prior: Mapping[str, Any] | Region,
+    theta: Any,
+    output: PyTree,
+    observation: Any,
+    marginals: Marginals = (),
+    noise: Noise | None = None,
+    *,
+    nuisance: str | Sequence[str] = (),
+    featurizer: nn.Module | None = None,
+    settings: Settings | None = None,
+    progress: bool = False,
+) -> Posterior:
+    """Estimate marginal posteriors from a table of simulations. `infer` explains the keywords.
+
+    Args:
+        prior: what `theta` was drawn from: a dict of distributions, or a `Region`.
+        theta: a dict of arrays (n, ...), or a DataFrame.
+        output: the model's outputs before noise, a pytree of arrays (n, ...). A row with a value
+            that is not finite is a failed run.
+        noise: `noise(key, theta, output)`, redrawn at every training step.
+
+    Example:
+        >>> a = np.random.default_rng(0).uniform(size=1000)
+        >>> noise = lambda key, theta, output: output + 0.05 * jax.random.normal(key)
+        >>> posterior = js.fit(jax.random.key(0), {"a": js.Uniform(0, 1)}, {"a": a}, a, 0.3, noise=noise)
+        >>> round(float(posterior["a"].median()), 1)
+        0.3
+    """
+    keys, noise = jax.random.split(as_key(key), 4), as_noise(noise)
+    region = prior if isinstance(prior, Region) else Region(prior)
+    problem = Problem.of(region, _in_order(observation, output), nuisance, featurizer, settings)
+    chains = problem.chains(region.columns, marginals)
+    rows = _as_rows(region, theta, output)
+    problem.meet(region.columns, Structure.of(rows.output, batched=True), noise)
+    alarms.failures(rows, remedy="")
+    with Progress(progress) as display:
+        display.stage("fit")
+        # Tables often come sorted, and the first rows are the ones held out.
+        data = prepare(keys[1], problem, region, rows, noise, host_rng(keys[0]).permutation(len(rows)))
+        found = estimate(keys[2], problem, data, display)
+        posterior = extend(keys[3], problem, data, found.posterior, chains, display)
+    alarms.overconfidence(found)
+    alarms.review(posterior)
+    return posterior
+
+
+def _in_order(observation: Any, output: Any) -> Any:
+    """A Series in the order of a DataFrame's columns, if it has the same labels."""
+    labelled = hasattr(output, "columns") and hasattr(observation, "loc") and observation.ndim == 1
+    if labelled and set(observation.index) == set(output.columns):
+        return observation.loc[output.columns]
+    return observation
+
+
+def _as_rows(region: Region, theta: Any, output: PyTree) -> Rows:
+    matrix, tree, ok, _ = read_table(region, theta, output)
+    if region == Region(region.prior):
+        try:
+            misfit.check_fit(region, matrix)
+        except InputError as error:  # a table whose failed runs were dropped is fine here
+            warn(f"The posterior will be that of the table's own distribution of θ. {error}")
+    never, reason = np.zeros(len(ok), bool), np.where(ok, "", "the output is not finite")
+    return Rows(region.columns.unpack(matrix), tree, ok, never, never, reason, np.arange(len(ok)))

@@ -1,0 +1,85 @@
+"""The whole analysis in one call: a short recipe over `init`, `run_round` and `fit_marginals`."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import flax.linen as nn
+import jax
+
+from jswyft.inference import alarms
+from jswyft.inference.budget import check_budget, plan
+from jswyft.inference.problem import Marginals
+from jswyft.inference.rounds import EPSILON, check_epsilon, fit_marginals, run_round
+from jswyft.inference.state import CacheLike, State, init
+from jswyft.keys import as_key
+from jswyft.posterior import Posterior
+from jswyft.priors import Region
+from jswyft.progress import Progress
+from jswyft.ratio import Settings
+from jswyft.simulators import BaseSimulator
+
+
+def infer(
+    key: jax.Array,
+    simulator: BaseSimulator,
+    prior: Mapping[str, Any] | Region,
+    observation: Any,
+    *,
+    budget: int,
+    marginals: Marginals = (),
+    cache: CacheLike = None,
+    rounds: int | None = None,
+    epsilon: float = EPSILON,
+    nuisance: str | Sequence[str] = (),
+    featurizer: nn.Module | None = None,
+    settings: Settings | None = None,
+    progress: bool = True,
+) -> tuple[Posterior, State]:
+    """Estimate marginal posteriors for one observation, from at most `budget` simulations.
+
+    Args:
+        key: the same key gives the same result, so running a script again resumes it.
+        simulator: a `Simulator`, `HostSimulator` or `CommandSimulator`.
+        prior: a dict of independent distributions, or a `Region` of one.
+        observation: data in the form of one output with its noise.
+        budget: the most rows to use, reused and new together; at least 100. One more run may
+            check that a filled cache belongs to this model.
+        marginals: tuples of names to fit besides every 1-dim marginal, or `"pairs"`.
+        cache: None for one in memory, a path, or a `Cache` such as an earlier `state.cache`.
+        rounds: None stops when the region stops shrinking. 1 gives an estimator for the whole prior.
+        epsilon: the cutoff on the ratio, and the posterior mass that a cut may lose.
+        nuisance: names that are simulated, but get no head and no constraint.
+        featurizer: a flax linen module from a batch of scaled outputs to (rows, features).
+        settings: a `Settings`, to choose how heads are built and trained.
+        progress: False silences the progress display.
+
+    Returns:
+        The posterior, and the state, which holds the cache and each round's `info`.
+
+    Example:
+        >>> simulator = js.Simulator(lambda key, t: t["a"] + 0.05 * jax.random.normal(key))
+        >>> prior = {"a": js.Uniform(0, 1)}
+        >>> posterior, state = js.infer(jax.random.key(0), simulator, prior, 0.3, budget=1000)
+        >>> round(float(posterior["a"].mean()), 1)
+        0.3
+    """
+    key, budget = as_key(key), check_budget(budget, rounds)
+    check_epsilon(epsilon)
+    state = init(prior, observation, cache, nuisance=nuisance, featurizer=featurizer, settings=settings)
+    state.problem.chains(state.region.columns, marginals)  # a wrong name must cost no simulation
+    state.cache.check(state.region.columns, simulator)
+    with Progress(progress) as display, simulator.running():
+        for number in itertools.count(1):
+            expected, limit, final = plan(state, budget, rounds)
+            state, info = run_round(
+                jax.random.fold_in(key, number), state, simulator, expected,
+                epsilon=epsilon, limit=limit, final=final, progress=display,
+            )  # fmt: skip
+            if final:
+                break
+        key = jax.random.fold_in(key, 0)
+        posterior = fit_marginals(key, state, simulator, marginals, progress=display)
+    if rounds is None:
+        alarms.still_shrinking(info.region, state.region)
+    return posterior, state

@@ -1,0 +1,176 @@
+"""What stays the same throughout an analysis, checked once where it enters."""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import flax.linen as nn
+import jax
+import numpy as np
+from flax import struct
+
+from jswyft.errors import InputError, JswyftError
+from jswyft.inference import precision
+from jswyft.outputs import PyTree, Structure, as_tree
+from jswyft.posterior.observation import as_observation, conform
+from jswyft.priors import Columns, Region
+from jswyft.ratio import Settings, modules
+from jswyft.ratio.scaling import as_real
+from jswyft.ratio.table import Noise
+
+Marginals = str | Sequence[str | Sequence[str]] | None
+
+MOST_HEADS = 2000
+
+
+class Problem(struct.PyTreeNode):
+    """The observation, the columns that get a head, and how heads are built."""
+
+    observation: PyTree
+    fitted: tuple[int, ...] = struct.field(pytree_node=False)
+    featurizer: nn.Module | None = struct.field(pytree_node=False)
+    settings: Settings = struct.field(pytree_node=False)
+
+    @classmethod
+    def of(
+        cls,
+        region: Region,
+        observation: Any,
+        nuisance: str | Sequence[str] | None,
+        featurizer: nn.Module | None,
+        settings: Settings | None,
+    ) -> Self:
+        """Check a user's arguments."""
+        if not isinstance(settings, Settings | None):
+            raise InputError(f"settings must be a js.Settings, such as js.Settings(width=128), not {settings!r}.")
+        fitted = _fitted(region.columns, nuisance)
+        precision.check_region(region, fitted)
+        _check_featurizer_type(featurizer)
+        return cls(as_observation(observation), fitted, featurizer, settings or Settings())
+
+    def chains(self, columns: Columns, marginals: Marginals) -> tuple[tuple[int, ...], ...]:
+        """The higher `marginals` as chains of places in `fitted`."""
+        if isinstance(marginals, str):
+            if marginals != "pairs":
+                raise InputError(
+                    f"marginals must be 'pairs' or a list of tuples of names, not {marginals!r}."
+                )
+            chains = list(itertools.combinations(range(len(self.fitted)), 2))
+        else:
+            chains = [self._chain(columns, names) for names in _as_groups(columns, marginals)]
+        chains = sorted({chain for chain in chains if len(chain) > 1})
+        heads = sum(len(chain) - 1 for chain in chains)
+        if heads > MOST_HEADS:
+            raise InputError(
+                f"These marginals need {heads:,} heads, and at most {MOST_HEADS:,} are trained at "
+                "once. Name fewer now; js.fit_marginals fits others later without simulating."
+            )
+        return tuple(chains)
+
+    def _chain(self, columns: Columns, names: Any) -> tuple[int, ...]:
+        asked = columns.index(names if isinstance(names, str) else tuple(names))
+        if len(set(asked)) < len(asked):
+            raise InputError(f"The marginal {names!r} has a parameter twice. Name each once.")
+        if not set(asked) <= set(self.fitted):
+            raise InputError(
+                f"The marginal {names!r} includes a nuisance parameter, which gets no head. Leave "
+                "it out of the marginal, or out of nuisance=."
+            )
+        return tuple(sorted(map(self.fitted.index, asked)))
+
+    def meet(self, columns: Columns, output: Structure, noise: Noise | None) -> tuple[PyTree, Structure]:
+        """Check that observation, noise and featurizer suit a model's `output`, running nothing.
+
+        Returns:
+            The observation in the form of an output with its noise, and that form.
+        """
+        structure = _with_noise(columns, output, noise, precision.is_double())
+        observation = conform(self.observation, structure)
+        if self.featurizer is not None:
+            _check_featurizer(self.featurizer, structure)
+        return observation, structure
+
+
+def _fitted(columns: Columns, nuisance: str | Sequence[str] | None) -> tuple[int, ...]:
+    names = (nuisance,) if isinstance(nuisance, str) else tuple(nuisance or ())
+    ignored = {column for name in names for column in columns.index(name)}
+    fitted = tuple(column for column in range(len(columns)) if column not in ignored)
+    if not fitted:
+        raise InputError("Every parameter is a nuisance. Leave at least one out of nuisance=.")
+    if len(fitted) > MOST_HEADS:
+        raise InputError(
+            f"The prior has {len(fitted):,} components, and at most {MOST_HEADS:,} get a head. "
+            "Pass those that you need no marginal of as nuisance=."
+        )
+    return fitted
+
+
+def _as_groups(columns: Columns, marginals: Any) -> list[Any]:
+    groups = [] if marginals is None else list(marginals)
+    if len(groups) > 1 and all(isinstance(g, str) and g in columns.names for g in groups):
+        raise InputError(
+            f"marginals must be a list of tuples of names. For the joint of {tuple(groups)}, pass "
+            f"marginals=[{tuple(groups)}]. Every 1-dim marginal is fitted anyway."
+        )
+    return groups
+
+
+def _shapes(structure: Structure, lead: tuple[int, ...] = ()) -> PyTree:
+    dtypes = map(jax.dtypes.canonicalize_dtype, structure.dtypes)
+    shapes = (lead + shape for shape in structure.shapes)
+    return structure.unflatten(list(map(jax.ShapeDtypeStruct, shapes, dtypes)))
+
+
+@functools.lru_cache(64)
+def _with_noise(columns: Columns, output: Structure, noise: Noise | None, x64: bool) -> Structure:
+    if noise is None:
+        return output
+    theta = noise_arguments(columns, np.zeros(len(columns)))
+    noisy = _traced(
+        lambda theta, output: as_tree(noise(jax.random.key(0), theta, output)),
+        (theta, _shapes(output)),
+        f"noise(key, theta, output) failed on an output with {output}. It must be a JAX function "
+        "of one row: use jax.numpy and jax.random, or move the noise into the model.",
+    )
+    return Structure.of(noisy)
+
+
+def noise_arguments(columns: Columns, matrix: np.ndarray) -> dict[str, np.ndarray]:
+    """θ by name as `noise` takes it, with integers for discrete parameters."""
+    return {
+        name: np.asarray(value, int if columns.discrete[columns.index(name)[0]] else float)
+        for name, value in columns.unpack(matrix).items()
+    }
+
+
+def _check_featurizer_type(featurizer: Any) -> None:
+    if not isinstance(featurizer, nn.Module | None):
+        raise InputError(
+            "featurizer must be an instance of a flax.linen.Module, such as "
+            f"js.featurizers.Trials(), not {featurizer!r}."
+        )
+
+
+@functools.lru_cache(64)
+def _check_featurizer(featurizer: nn.Module, structure: Structure) -> None:
+    def features(x: PyTree) -> jax.Array:
+        key, x = jax.random.key(0), jax.tree.map(lambda a: as_real(a).astype(np.float32), x)
+        variables = modules.initialise(featurizer, key, x)
+        return modules.in_training(featurizer, variables, key, x)[0]
+
+    rule = "It must map a batch, with the rows along the first axis, to an array (rows, features)."
+    failure = f"The featurizer failed on a batch of 67 outputs with {structure}. {rule}"
+    shape = _traced(features, (_shapes(structure, (67,)),), failure).shape
+    if shape[0] != 67:
+        raise InputError(f"The featurizer turned 67 rows into {shape[0]}. {rule}")
+
+
+def _traced(function: Callable[..., Any], arguments: tuple[Any, ...], failure: str) -> Any:
+    try:
+        return jax.eval_shape(function, *arguments)
+    except JswyftError:
+        raise
+    except Exception as error:
+        cause = str(error).partition("\n")[0]
+        raise InputError(f"{failure} It raised {type(error).__name__}: {cause}") from error

@@ -1,0 +1,204 @@
+"""One round of nested ratio estimation, and the marginals that its rows allow."""
+
+import contextlib
+import numbers
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jswyft.cache import Rows, check_model, draw
+from jswyft.cache.cache import declared_structure
+from jswyft.errors import InputError, JswyftError
+from jswyft.inference import alarms, constraint, correlation, precision
+from jswyft.inference.estimate import FEWEST_ROWS, Data, Estimate, estimate, extend, prepare
+from jswyft.inference.problem import Marginals, Problem
+from jswyft.inference.state import Round, State
+from jswyft.keys import as_key
+from jswyft.posterior import Posterior
+from jswyft.priors import Region
+from jswyft.progress import Progress, as_display
+from jswyft.simulators import BaseSimulator
+
+EPSILON = 1e-4
+_ZOOM_EFFORT = 0.4  # a round that only has to find the region trains for this share of the steps
+
+
+def run_round(
+    key: jax.Array,
+    state: State,
+    simulator: BaseSimulator,
+    expected: float,
+    *,
+    epsilon: float = EPSILON,
+    limit: int | None = None,
+    final: bool | None = None,
+    progress: Progress | bool = False,
+) -> tuple[State, Round]:
+    """One round of the paper's Algorithm 1: draw, train fresh 1-dim heads, and constrain.
+
+    Args:
+        expected: the mean number of rows, reused and new together.
+        epsilon: the cutoff on the ratio, and the posterior mass that a cut may lose.
+        limit: the most rows to use that no earlier round of this analysis used.
+        final: False trains briefly, since only the region is wanted. True looks for no ellipsoid,
+            since no round follows. None does both in full.
+
+    Returns:
+        The state, whose `region` is the next round's, and this round's `info`.
+
+    Example:
+        >>> simulator = js.Simulator(lambda key, t: t["a"] + 0.01 * jax.random.normal(key))
+        >>> state = js.init({"a": js.Uniform(0, 1)}, 0.3)
+        >>> state, info = js.run_round(jax.random.key(0), state, simulator, expected=1000)
+        >>> bool(state.region.mass < 0.2), info.reused
+        (True, 0)
+    """
+    keys = jax.random.split(as_key(key), 4)
+    _check_round(state, simulator, expected, epsilon)
+    problem, region, label = state.problem, state.region, f"round {len(state.history) + 1}"
+    with as_display(progress) as display, simulator.running():
+        display.stage(label)
+        if not state.history:
+            check_model(state.cache, simulator, region.columns)
+        cache, rows = draw(
+            keys[0], state.cache, simulator, region, expected,
+            limit=limit, known=state.used, label=label, progress=display,
+            on_first=lambda output: problem.meet(region.columns, output, simulator.noise),
+        )  # fmt: skip
+        with keeping(cache):
+            if final is not False:
+                alarms.failures(rows)
+            data = prepare(keys[1], problem, region, rows, simulator.noise)
+            found = estimate(keys[2], problem, data, display, _ZOOM_EFFORT if final is False else 1)
+            profile = found.posterior.profiles()
+            following = constraint.constrain(region, problem.fitted, profile, epsilon, data.blind)
+            if not final:
+                following = _follow(keys[3], problem, data, found, following, epsilon, display)
+            if final is not False:
+                alarms.overconfidence(found)
+        new, failed = int(rows.new.sum()), int((~rows.ok).sum())
+        core = constraint.cores(region, problem.fitted, profile)
+        info = Round(new, len(rows) - new, failed, region, float(expected), found.curves, core)
+        display.report(_describe(label, info))
+    return state.replace(
+        cache=cache,
+        region=following,
+        posterior=found.posterior,
+        used=np.union1d(state.used, rows.id),
+        history=(*state.history, info),
+        noise=simulator.noise,
+    ), info
+
+
+def _follow(
+    key: jax.Array,
+    problem: Problem,
+    data: Data,
+    found: Estimate,
+    box: Region,
+    epsilon: float,
+    display: Progress,
+) -> Region:
+    """`box`, within an ellipsoid if the 1-dim heads' errors show that one may pay."""
+    if problem.settings.regions == "boxes" or len(data.blind):
+        return box
+    discrete = np.array(box.columns.discrete)[list(problem.fitted)]
+    slots = correlation.correlated(found.ranks, found.independent, discrete)
+    if not slots:
+        return box
+    joint = extend(key, problem, data, found.posterior, (slots,), display, _ZOOM_EFFORT)
+    return correlation.enclose(jax.random.fold_in(key, 3), joint, box, epsilon)
+
+
+def fit_marginals(
+    key: jax.Array,
+    state: State,
+    simulator: BaseSimulator,
+    marginals: Marginals = (),
+    *,
+    progress: Progress | bool = False,
+) -> Posterior:
+    """The posterior from the last round's rows, with these `marginals`. Simulates nothing.
+
+    The 1-dim marginals are the last round's own, so asking for more never changes them.
+
+    Example:
+        >>> prior = {"a": js.Normal(0, 1), "b": js.Normal(0, 1)}
+        >>> simulator = js.Simulator(lambda key, t: t["a"] + t["b"] + jax.random.normal(key))
+        >>> state, _ = js.run_round(jax.random.key(0), js.init(prior, 0.5), simulator, 1000)
+        >>> js.fit_marginals(jax.random.key(1), state, simulator, [("a", "b")]).marginals
+        (('a',), ('b',), ('a', 'b'))
+    """
+    keys = jax.random.split(as_key(key), 4)
+    check_state(state)
+    if state.posterior is None:
+        raise InputError("No round has run, so there are no rows. Call js.run_round first.")
+    problem, last, posterior = state.problem, state.history[-1], state.posterior
+    chains = problem.chains(last.region.columns, marginals)
+    with as_display(progress) as display, keeping(state.cache):
+        rows = _last_rows(keys[0], state, simulator)
+        changed = simulator.noise != state.noise or last.failed != (~rows.ok).sum()
+        if chains or changed:
+            display.stage("marginals")
+            data = prepare(keys[1], problem, last.region, rows, simulator.noise)
+            if changed:  # by a retry, say
+                posterior = estimate(keys[2], problem, data, display).posterior
+            posterior = extend(keys[3], problem, data, posterior, chains, display)
+        alarms.review(posterior, state.history)
+    return posterior
+
+
+def _last_rows(key: jax.Array, state: State, simulator: BaseSimulator) -> Rows:
+    last = state.history[-1]
+    return draw(key, state.cache, simulator, last.region, last.expected, limit=last.rows)[1]
+
+
+@contextlib.contextmanager
+def keeping(cache: Any) -> Iterator[None]:
+    """Hand `cache` to whoever catches an error or Ctrl-C, so that no run is lost with it."""
+    try:
+        yield
+    except (JswyftError, KeyboardInterrupt) as error:
+        if getattr(error, "cache", None) is None:
+            error.cache = cache  # type: ignore[union-attr]
+        raise
+
+
+def check_state(state: State) -> None:
+    """Refuse what is no state, as when two arguments are swapped."""
+    if not isinstance(state, State):
+        raise InputError(
+            f"state must come from js.init, js.run_round or js.infer, not be a {type(state).__name__}."
+        )
+
+
+def check_epsilon(epsilon: float) -> None:
+    """Refuse a cutoff that would keep everything or nothing."""
+    if not (isinstance(epsilon, numbers.Real) and 0 < float(epsilon) < 1):
+        raise InputError(f"epsilon must lie between 0 and 1, such as 1e-4, not {epsilon!r}.")
+
+
+def _check_round(state: State, simulator: BaseSimulator, expected: float, epsilon: float) -> None:
+    check_state(state)
+    check_epsilon(epsilon)
+    if isinstance(expected, numbers.Real) and not float(expected) >= 2.5 * FEWEST_ROWS:
+        raise InputError(
+            f"expected={expected} is too few rows to train on. Ask for at least "
+            f"{2.5 * FEWEST_ROWS:.0f}, and better a thousand."
+        )
+    columns = state.region.columns
+    with keeping(state.cache):
+        state.cache.check(columns, simulator)
+        precision.check_region(state.region, state.problem.fitted)
+        if output := state.cache.structure or declared_structure(simulator, columns):
+            state.problem.meet(columns, output, simulator.noise)
+
+
+def _describe(label: str, info: Round) -> str:
+    failed = f", {info.failed:,} failed" if info.failed else ""
+    return (
+        f"{label}: {info.new:,} new runs, {info.reused:,} reused{failed}, "
+        f"in {float(info.region.mass):.3g} of the prior"
+    )

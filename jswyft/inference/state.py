@@ -1,0 +1,104 @@
+"""The state of an analysis, and the record of one round."""
+
+import dataclasses
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import flax.linen as nn
+import numpy as np
+from flax import struct
+
+from jswyft.cache import Cache, as_cache
+from jswyft.inference.problem import Problem
+from jswyft.outputs import PyTree
+from jswyft.posterior import Posterior
+from jswyft.priors import Region
+from jswyft.ratio import Settings
+from jswyft.ratio.training import Curves
+
+CacheLike = Cache | str | os.PathLike[str] | None
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Round:
+    """What one round did.
+
+    Attributes:
+        new: rows that it simulated.
+        reused: rows that were in the cache.
+        failed: rows, new or reused, without an output.
+        region: where it drew.
+        expected: the mean number of rows that it asked for.
+        curves: the training and held-out losses, by step.
+        core: by name, the intervals that held 99.9% of its estimate of the marginal.
+    """
+
+    new: int
+    reused: int
+    failed: int
+    region: Region = dataclasses.field(repr=False)
+    expected: float = dataclasses.field(repr=False)
+    curves: Curves = dataclasses.field(repr=False)
+    core: dict[str, list[tuple[float, float]]] = dataclasses.field(repr=False)
+
+    @property
+    def rows(self) -> int:
+        """All the rows of its request."""
+        return self.new + self.reused
+
+
+class State(struct.PyTreeNode):
+    """An analysis between two rounds. It never changes: `replace` gives an altered copy.
+
+    Attributes:
+        cache: every simulation so far.
+        region: the next round's region.
+        posterior: the last round's 1-dim marginals; None before the first.
+        history: the `info` of each round.
+        used: the ids of the distinct rows that the rounds have used, which a budget counts.
+    """
+
+    cache: Cache
+    region: Region
+    problem: Problem
+    posterior: Posterior | None
+    used: np.ndarray
+    history: tuple[Round, ...] = struct.field(pytree_node=False)
+    noise: Any = struct.field(pytree_node=False)  # that `posterior` was trained with
+
+    @property
+    def params(self) -> Any:
+        """The weights of the last round's network; None before the first."""
+        return None if self.posterior is None else self.posterior.params[0]
+
+    @property
+    def observation(self) -> PyTree:
+        """The data that the analysis is about."""
+        return self.problem.observation
+
+    def __repr__(self) -> str:
+        return (
+            f"State({len(self.history)} rounds, {len(self.used):,} rows used, "
+            f"next region of mass {float(self.region.mass):.3g})"
+        )
+
+
+def init(
+    prior: Mapping[str, Any] | Region,
+    observation: Any,
+    cache: CacheLike = None,
+    *,
+    nuisance: str | Sequence[str] = (),
+    featurizer: nn.Module | None = None,
+    settings: Settings | None = None,
+) -> State:
+    """The state before the first round. The arguments are those of `infer`.
+
+    Example:
+        >>> js.init({"a": js.Uniform(0, 1)}, 0.3)
+        State(0 rounds, 0 rows used, next region of mass 1)
+    """
+    region = prior if isinstance(prior, Region) else Region(prior)
+    problem = Problem.of(region, observation, nuisance, featurizer, settings)
+    return State(as_cache(cache), region, problem, None, np.zeros(0, np.uint64), (), None)

@@ -1,0 +1,7 @@
+"""Trained ratios as distributions."""
+
+from jswyft.posterior.marginal import Marginal
+from jswyft.posterior.posterior import Posterior
+from jswyft.posterior.storage import load, save
+
+__all__ = ["Marginal", "Posterior", "load", "save"]

@@ -1,0 +1,52 @@
+"""Signs that a posterior should not be trusted for its observation. None costs a simulation."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jswyft.outputs import PyTree
+from jswyft.posterior.profile import Profile
+from jswyft.posterior.typical import Typical
+from jswyft.priors import Region
+from jswyft.ratio import Network
+
+_PRESSING = 0.1  # of the peak density: a normal cut there has lost 1.6% of its mass
+
+
+def strange_observation(typical: Typical, network: Network, observation: PyTree) -> list[str]:
+    """A doubt if no simulated output resembles the observation."""
+    if not typical.excess(network, observation):
+        return []
+    return [
+        "The observation is unlike anything simulated in the region, so the posterior is an "
+        "extrapolation. Check its units and its order, that the model and its noise can produce "
+        "it, and that the prior is wide enough. For data from elsewhere in the prior, run "
+        "js.infer again on the same cache."
+    ]
+
+
+def cut_tails(profile: Profile, region: Region, fitted: Sequence[int]) -> list[str]:
+    """A doubt if mass presses on an edge that is not the prior's own."""
+    chart, whole = region.chart(), Region(region.prior).intervals
+    pressed = []
+    for slot, column in enumerate(fitted):
+        name = region.columns.names[column]
+        made = [x for pair in region.intervals[name] for x in pair]
+        made = [x for x in made if x not in (whole[name][0][0], whole[name][-1][1])]
+        s = chart.take(np.array([column])).encode(np.reshape(made, (-1, 1)))[:, 0]
+        density = np.exp(profile.log_prob[slot] - profile.log_prob[slot].max())
+        if np.any(np.interp(s, profile.s[slot], density) > _PRESSING):
+            pressed.append(name)
+    if not pressed:
+        return []
+    return [
+        f"The posterior of {listing(pressed)} presses on an edge of the region, so a tail has been "
+        "cut off. Run js.infer again on the same cache, for this observation, with a smaller "
+        "epsilon or a larger budget."
+    ]
+
+
+def listing(names: Sequence[str], most: int = 5) -> str:
+    """The first few names, for a message."""
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(map(repr, names[:most])) + more

@@ -1,0 +1,189 @@
+"""The posterior: trained networks, the region they were trained in, and an observation."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+
+from jswyft.errors import UnknownNameError
+from jswyft.outputs import PyTree, Structure
+from jswyft.posterior import doubts, summary
+from jswyft.posterior.chain import Chain
+from jswyft.posterior.marginal import Marginal
+from jswyft.posterior.observation import as_observation, conform
+from jswyft.posterior.profile import Profile, profiles
+from jswyft.posterior.typical import Typical
+from jswyft.priors import Chart, Region
+from jswyft.ratio import Network
+from jswyft.ratio.start import Link
+
+Columns = tuple[int, ...]
+
+
+class Posterior(struct.PyTreeNode):
+    """Marginal posteriors. Index it by name for a `Marginal`; print it for a table.
+
+    Attributes:
+        params: the networks' weights, a pytree of floats.
+        observation: the data it is conditioned on.
+        region: the constrained prior it was trained in.
+
+    Example:
+        >>> keys = jax.random.split(jax.random.key(0), 4)
+        >>> theta = {"a": jax.random.normal(keys[0], (2000,))}
+        >>> output = theta["a"] + jax.random.normal(keys[1], (2000,))
+        >>> posterior = js.fit(keys[2], {"a": js.Normal(0, 1)}, theta, output, 1.0)
+        >>> posterior["a"].sample(keys[3], 1000).shape
+        (1000,)
+        >>> round(float(posterior.given(2.0)["a"].mean()))
+        1
+    """
+
+    params: tuple[Any, ...]
+    observation: PyTree
+    region: Region
+    chart: Chart  # of the fitted columns
+    networks: tuple[Network, ...]  # without their weights: the 1-dim heads, then the others
+    typical: Typical
+    fitted: Columns = struct.field(pytree_node=False)  # the columns that have a head
+    chains: tuple[Columns, ...] = struct.field(pytree_node=False)  # as places in `fitted`
+    structure: Structure = struct.field(pytree_node=False)  # of an output with its noise
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The components that have a 1-dim marginal, in the order of the prior's dict."""
+        columns = self.region.columns
+        return tuple(columns.names[c] for c in columns.declared if c in self.fitted)
+
+    @property
+    def marginals(self) -> tuple[tuple[str, ...], ...]:
+        """The names of every marginal that was asked for: the 1-dim ones, then the others."""
+        groups = [{self._name(slot) for slot in chain} for chain in self.chains]
+        higher = (tuple(name for name in self.names if name in group) for group in groups)
+        return (*((name,) for name in self.names), *higher)
+
+    def __getitem__(self, names: str | tuple[str, ...]) -> Marginal:
+        names = tuple(names) if isinstance(names, list) else names
+        columns = self.region.columns
+        asked = columns.index(names)
+        slots = self._slots(asked, names)
+        chain = self._chain_of(slots, names)
+        return Marginal(
+            self._chain(chain),
+            tuple(self._chain((slot,)) for slot in slots),
+            names=tuple(columns.names[c] for c in asked),
+            order=tuple(map(slots.index, chain)),
+            scalar=names == columns.names[asked[0]],
+        )
+
+    def given(self, observation: Any) -> Self:
+        """The same networks on other data. Valid only inside `region`: see `valid_for`."""
+        return self.replace(observation=conform(as_observation(observation), self.structure))
+
+    def valid_for(self, observation: Any) -> bool:
+        """Whether `given(observation)` can be trusted. If not, its `doubts()` say why."""
+        return not self.given(observation).doubts()
+
+    def doubts(self, profile: Profile | None = None) -> list[str]:
+        """What speaks against this posterior for its observation; empty if nothing does."""
+        strange = doubts.strange_observation(self.typical, self.network(0), self.observation)
+        return strange or doubts.cut_tails(profile or self.profiles(), self.region, self.fitted)
+
+    def mean(self) -> dict[str, jax.Array]:
+        """Each parameter's mean, by name, in the parameter's shape."""
+        return self._by_parameter(Marginal.mean)
+
+    def std(self) -> dict[str, jax.Array]:
+        """Each parameter's standard deviation, by name, in the parameter's shape."""
+        return self._by_parameter(Marginal.std)
+
+    def median(self) -> dict[str, jax.Array]:
+        """Each parameter's median, by name, in the parameter's shape."""
+        return self.quantile(0.5)
+
+    def quantile(self, q: Any) -> dict[str, jax.Array]:
+        """Each parameter's quantiles, by name, with the axes of `q` first."""
+        return self._by_parameter(lambda marginal: marginal.quantile(q))
+
+    def interval(self, level: float = 0.68) -> dict[str, jax.Array]:
+        """Each parameter's credible interval with equal tails, by name, as (2, ...)."""
+        return self._by_parameter(lambda marginal: marginal.interval(level))
+
+    def network(self, index: int) -> Network:
+        """The network of the 1-dim heads (0) or of the conditioned ones (1), with its weights."""
+        return self.networks[index].replace(params=self.params[index])
+
+    def profiles(self) -> Profile:
+        """Every 1-dim marginal, tabulated on the host."""
+        return profiles(self.network(0), self.observation, self.chart)
+
+    def _name(self, slot: int) -> str:
+        return self.region.columns.names[self.fitted[slot]]
+
+    def _slots(self, asked: Columns, names: Any) -> Columns:
+        if not asked or len(set(asked)) < len(asked):
+            raise UnknownNameError(f"A marginal names each of its parameters once, unlike {names!r}.")
+        if not set(asked) <= set(self.fitted):
+            raise UnknownNameError(
+                f"{names!r} includes a nuisance parameter, which has no marginal. Run the analysis "
+                "again on the same cache, without that name in nuisance=."
+            )
+        return tuple(map(self.fitted.index, asked))
+
+    def _chain_of(self, slots: Columns, names: Any) -> Columns:
+        for chain in (slots[:1], *self.chains):
+            if sorted(chain[: len(slots)]) == sorted(slots):
+                return chain[: len(slots)]
+        wanted = names if isinstance(names, tuple) else (names,)
+        raise UnknownNameError(
+            f"The marginal of {wanted} was not fitted. Fit it, at no cost in simulations, with "
+            f"js.fit_marginals(key, state, simulator, [{wanted}]), or pass marginals=[{wanted}] to "
+            f"js.infer or js.fit. Each component has its own, such as posterior[{self._name(slots[0])!r}]."
+        )
+
+    def _chain(self, slots: Columns) -> Chain:
+        links = later_links(self.chains)
+        heads = [slots[0], *(links.index(link) for link in later_links((slots,)))]
+        return Chain(
+            self.network(0),
+            self.network(1) if len(slots) > 1 else None,
+            np.array(heads, np.int32),
+            np.array(slots, np.int32),
+            self.chart.take(np.array(slots)),
+            self.observation,
+        )
+
+    def _by_parameter(self, measure: Callable[[Marginal], jax.Array]) -> dict[str, jax.Array]:
+        """A vector with nuisance components is given component by component."""
+        columns, result = self.region.columns, {}
+        values = {name: measure(self[name]) for name in self.names}
+        for name, shape in columns.shapes:
+            components = [columns.names[c] for c in columns.index(name)]
+            if all(component in values for component in components):
+                stacked = jnp.stack([values.pop(c) for c in components], axis=-1)
+                result[name] = stacked.reshape(stacked.shape[:-1] + shape)
+        return result | values
+
+    def _summary(self) -> summary.Summary:
+        order = [self.fitted.index(self.region.columns.index(name)[0]) for name in self.names]
+        discrete = [self.region.columns.discrete[self.fitted[slot]] for slot in order]
+        values = self.profiles().quantiles(summary.LEVELS, self.chart)[order]
+        return summary.Summary(self.names, values, discrete, self.marginals[len(order) :])
+
+    def __repr__(self) -> str:
+        if any(not isinstance(x, np.ndarray | np.generic | jax.Array | float | int)
+               or isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(self)):
+            return f"Posterior({', '.join(self.names)})"
+        return self._summary().text()
+
+    def _repr_html_(self) -> str:
+        return self._summary().html()
+
+
+def later_links(chains: tuple[Columns, ...]) -> list[Link]:
+    """The conditioned heads that these chains need, each once."""
+    links = ((chain[i], chain[:i]) for chain in chains for i in range(1, len(chain)))
+    return list(dict.fromkeys(links))

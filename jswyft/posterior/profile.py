@@ -1,0 +1,74 @@
+"""All 1-dim marginals as tables on the host, for the constraint, the summary and the checks."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jswyft.outputs import PyTree
+from jswyft.posterior.chain import nodes
+from jswyft.priors import Chart
+from jswyft.ratio import Network
+
+
+class Profile(NamedTuple):
+    """Arrays of shape (columns, nodes), in float64.
+
+    Attributes:
+        s: ascending coordinates, from one end of the support to the other.
+        log_prob: the posterior's log density in `s`.
+        log_ratio: that minus the prior's.
+        cdf: the posterior's mass below `s`.
+    """
+
+    s: np.ndarray
+    log_prob: np.ndarray
+    log_ratio: np.ndarray
+    cdf: np.ndarray
+
+    def quantiles(self, levels: np.ndarray, chart: Chart) -> np.ndarray:
+        """(columns, levels) in θ."""
+        s = [np.interp(levels, cdf, s) for cdf, s in zip(self.cdf, self.s, strict=True)]
+        return chart.decode(np.transpose(s)).T
+
+    def densest(self, column: int, mass: float) -> np.ndarray:
+        """Which nodes lie in the highest-density set that holds `mass`."""
+        log_prob = self.log_prob[column]
+        order = np.argsort(log_prob)  # summed from the thin end, where the small masses are
+        below = np.cumsum((np.exp(log_prob) * np.gradient(self.s[column]))[order])
+        return log_prob >= log_prob[order[np.searchsorted(below, (1 - mass) * below[-1])]]
+
+    def spans(self, column: int, keep: np.ndarray) -> np.ndarray:
+        """The intervals (n, 2) in `s` that reach one node beyond each stretch of kept ones."""
+        edges = np.flatnonzero(np.diff(keep, prepend=False, append=False)).reshape(-1, 2)
+        return self.s[column, np.clip(edges - [1, 0], 0, len(keep) - 1)]
+
+
+def profiles(network: Network, observation: PyTree, chart: Chart) -> Profile:
+    """Tabulate every head of a network of 1-dim heads."""
+    tables = jax.device_get(_tabulate(*jax.device_put((network, observation))))
+    s, log_prob, cdf = (table.astype(float) for table in tables)
+    log_prior = log_prior_in(chart, s.T).T
+    return Profile(s, log_prob, log_prob - log_prior, np.maximum.accumulate(cdf, axis=1))
+
+
+def log_prior_in(chart: Chart, s: np.ndarray) -> np.ndarray:
+    """The log density, up to a constant, of the cut prior in the coordinates `s` (..., d)."""
+    theta = chart.decode(s)
+    with np.errstate(invalid="ignore"):
+        log_prior = chart.log_prior(theta) - chart.log_jacobian(theta)
+    return np.where(np.isfinite(log_prior), log_prior, -1e3)
+
+
+@jax.jit
+def _tabulate(network: Network, observation: PyTree) -> tuple[jax.Array, ...]:
+    features = network.features(jax.tree.map(lambda a: a[None], observation))[0]
+    heads = len(network.wiring.target)
+
+    def head(index: jax.Array) -> tuple[jax.Array, ...]:
+        density = network.density(index, features, jnp.zeros(heads))
+        s = nodes(density)
+        return s, jax.vmap(density.log_prob)(s), jax.vmap(density.cdf)(s)
+
+    return jax.lax.map(head, jnp.arange(heads))

@@ -1,0 +1,209 @@
+"""Saving a posterior to one file, and loading it. docs/results.md gives the format."""
+
+import dataclasses
+import io
+import json
+import os
+import secrets
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import flax.linen as nn
+import jax
+import numpy as np
+
+from jswyft.errors import CacheError, InputError
+from jswyft.outputs import Structure
+from jswyft.posterior.posterior import Posterior
+from jswyft.posterior.typical import Typical, measure
+from jswyft.priors import Region
+from jswyft.ratio import Network, Support, featurizers
+from jswyft.ratio.scaling import Scaling
+from jswyft.ratio.start import Linear, Wiring
+
+FORMAT = 1
+_MANIFEST = "posterior.json"
+_RECORDS: dict[str, Any] = {c.__name__: c for c in (Linear, Scaling, Support, Typical, Wiring)}
+_FEATURIZERS = {
+    name: getattr(featurizers, name) for name in ("Auto", "Compress", "Convolve", "Flatten", "Trials")
+}
+_NETWORK_FIELDS = ("variables", "scalings", "linear", "wiring", "support")
+
+
+def save(path: str | os.PathLike[str], posterior: Posterior) -> None:
+    """Write `posterior` to the file `path`. If that is interrupted, an older file stays whole.
+
+    Example:
+        >>> js.save("ring.posterior", posterior)  # doctest: +SKIP
+    """
+    if not isinstance(posterior, Posterior):
+        raise InputError(f"save(path, posterior) needs a posterior, not a {type(posterior).__name__}.")
+    target = _as_path(path)
+    arrays: list[np.ndarray] = []
+    manifest = _describe(jax.device_get(posterior), arrays)
+    draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.part")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with open(draft, "xb") as file:
+            _write(file, manifest, arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, target)
+    except OSError as error:
+        raise CacheError(
+            f"Could not save to {target}: {error.strerror}. Choose a writable file with free space."
+        ) from error
+    finally:
+        if os.path.exists(draft):
+            draft.unlink()
+
+
+def load(path: str | os.PathLike[str], featurizer: nn.Module | None = None) -> Posterior:
+    """Read a saved posterior. One that has a featurizer of your own needs that module again.
+
+    Example:
+        >>> posterior = js.load("ring.posterior")  # doctest: +SKIP
+    """
+    source = _as_path(path)
+    try:
+        with zipfile.ZipFile(source) as archive:
+            manifest = json.loads(archive.read(_MANIFEST))
+            _check_format(source, manifest)
+            names = (f"{i}.npy" for i in range(manifest["arrays"]))
+            arrays = [np.load(io.BytesIO(archive.read(name)), allow_pickle=False) for name in names]
+    except CacheError:
+        raise
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise CacheError(f"Cannot read {source}: {error.strerror}. Pass a file from js.save.") from error
+    except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, EOFError, OSError, RuntimeError) as error:
+        raise CacheError(
+            f"{source} is damaged, or is no saved posterior ({error}). Restore it from a copy, or "
+            "run the analysis again on its cache, which simulates nothing."
+        ) from error
+    posterior = _rebuild(manifest, arrays, _module(source, manifest["featurizer"], featurizer))
+    if featurizer is not None:
+        _check_module(posterior, _decode(manifest["probe"], arrays), manifest["featurizer"]["name"])
+    return posterior
+
+
+def _as_path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"The first argument must be a file's path, not a {type(path).__name__}.")
+    return Path(os.path.realpath(os.path.expanduser(path)))
+
+
+def _write(file: Any, manifest: dict[str, Any], arrays: list[np.ndarray]) -> None:
+    with zipfile.ZipFile(file, "w") as archive:
+        text = json.dumps(manifest | {"arrays": len(arrays)})
+        archive.writestr(zipfile.ZipInfo(_MANIFEST), text, zipfile.ZIP_DEFLATED)
+        for i, array in enumerate(arrays):
+            with archive.open(f"{i}.npy", "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
+
+
+def _check_format(source: Path, manifest: dict[str, Any]) -> None:
+    if manifest["format"] > FORMAT:
+        raise CacheError(
+            f"{source} has format {manifest['format']}, and this jswyft reads up to {FORMAT}. "
+            "Upgrade jswyft."
+        )
+
+
+def _describe(posterior: Posterior, arrays: list[np.ndarray]) -> dict[str, Any]:
+    first = posterior.networks[0]
+    networks = [{name: getattr(n, name) for name in _NETWORK_FIELDS} for n in posterior.networks]
+    return {
+        "format": FORMAT,
+        "region": posterior.region.to_data(),
+        "structure": posterior.structure.to_data(),
+        "fitted": posterior.fitted,
+        "chains": posterior.chains,
+        "estimator": first.estimator,
+        "featurizer": _describe_module(first.featurizer),
+        "observation": _encode(jax.tree.leaves(posterior.observation), arrays),
+        "params": _encode(posterior.params, arrays),
+        "networks": _encode(networks, arrays),
+        "typical": _encode(posterior.typical, arrays),
+        "probe": _encode(_probe(posterior), arrays),
+    }
+
+
+def _rebuild(manifest: dict[str, Any], arrays: list[np.ndarray], module: nn.Module) -> Posterior:
+    region, fitted = Region.from_data(manifest["region"]), tuple(manifest["fitted"])
+    structure = Structure.from_data(manifest["structure"])
+    networks = (
+        Network(params=None, featurizer=module, estimator=manifest["estimator"], **fields)
+        for fields in _decode(manifest["networks"], arrays)
+    )
+    return Posterior(
+        _decode(manifest["params"], arrays),
+        structure.unflatten(_decode(manifest["observation"], arrays)),
+        region,
+        region.chart().take(np.array(fitted)),
+        tuple(networks),
+        _decode(manifest["typical"], arrays),
+        fitted,
+        tuple(map(tuple, manifest["chains"])),
+        structure,
+    )
+
+
+def _encode(tree: Any, arrays: list[np.ndarray]) -> Any:
+    """`tree` as JSON values, with each array moved to `arrays` and replaced by its number."""
+    if tree is None:
+        return None
+    if type(tree) in _RECORDS.values():
+        return {type(tree).__name__: _encode(vars(tree), arrays)["dict"]}
+    if hasattr(tree, "items"):
+        return {"dict": {name: _encode(item, arrays) for name, item in tree.items()}}
+    if isinstance(tree, list | tuple):
+        return {"list" if isinstance(tree, list) else "tuple": [_encode(x, arrays) for x in tree]}
+    array = np.asarray(tree)
+    arrays.append(array.astype(np.float32) if array.dtype.kind == "V" else array)  # bfloat16
+    return len(arrays) - 1
+
+
+def _decode(node: Any, arrays: list[np.ndarray]) -> Any:
+    if not isinstance(node, dict):
+        return None if node is None else arrays[node]
+    ((kind, items),) = node.items()
+    if kind in ("list", "tuple"):
+        return (list if kind == "list" else tuple)(_decode(item, arrays) for item in items)
+    return _RECORDS.get(kind, dict)(**{name: _decode(item, arrays) for name, item in items.items()})
+
+
+def _describe_module(module: nn.Module) -> dict[str, Any]:
+    name = type(module).__name__
+    if _FEATURIZERS.get(name) is not type(module):
+        return {"name": name, "fields": None}
+    names = [f.name for f in dataclasses.fields(module) if f.name not in ("name", "parent")]
+    return {"name": name, "fields": {field: int(getattr(module, field)) for field in names}}
+
+
+def _module(source: Path, stored: dict[str, Any], given: nn.Module | None) -> nn.Module:
+    if isinstance(given, nn.Module):
+        return given
+    if given is not None or stored["fields"] is None:
+        raise InputError(
+            f"{source} was trained with the featurizer {stored['name']}, and code is never stored. "
+            f"Pass that module: js.load(path, featurizer={stored['name']}(...))."
+        )
+    return _FEATURIZERS[stored["name"]](**stored["fields"])
+
+
+def _probe(posterior: Posterior) -> np.ndarray:
+    """The heads' inputs for the observation, by which a featurizer is recognised."""
+    batch = jax.tree.map(lambda leaf: leaf[None], posterior.observation)
+    return jax.device_get(measure(posterior.network(0), batch)[0])
+
+
+def _check_module(posterior: Posterior, probe: np.ndarray, name: str) -> None:
+    message = f"This featurizer is not the {name} that was saved. Pass it with the same arguments."
+    try:
+        same = np.allclose(_probe(posterior), probe, rtol=1e-2, atol=1e-2)
+    except Exception as error:
+        raise InputError(message) from error
+    if not same:
+        raise InputError(message)

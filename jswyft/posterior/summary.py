@@ -1,0 +1,63 @@
+"""The table of a posterior, as text and as HTML."""
+
+import html
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+LEVELS = np.array([0.5, 0.16, 0.84, 0.025, 0.975])
+_HEADER = ("parameter", "median", "68% interval", "95% interval")
+_MOST_NAMED = 6
+
+
+class Summary(NamedTuple):
+    """Each parameter's quantiles at `LEVELS`, and the higher marginals that were fitted."""
+
+    names: Sequence[str]
+    quantiles: np.ndarray
+    discrete: Sequence[bool]
+    higher: Sequence[tuple[str, ...]]
+
+    def text(self) -> str:
+        rows = [_HEADER, *self._rows()]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = [
+            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
+        ]
+        return "\n".join([*lines, *self._footer()])
+
+    def html(self) -> str:
+        def line(tag: str, cells: Sequence[str]) -> str:
+            return "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in cells) + "</tr>"
+
+        body = "".join(line("td", row) for row in self._rows())
+        footer = "".join(f"<p>{html.escape(text)}</p>" for text in self._footer())
+        return f"<table><thead>{line('th', _HEADER)}</thead><tbody>{body}</tbody></table>{footer}"
+
+    def _rows(self) -> list[tuple[str, ...]]:
+        rows = []
+        for name, values, whole in zip(self.names, self.quantiles, self.discrete, strict=True):
+            cells = [f"{x:.0f}" for x in values] if whole else _rounded(values)
+            rows.append((name, cells[0], *(f"[{cells[i]}, {cells[i + 1]}]" for i in (1, 3))))
+        return rows
+
+    def _footer(self) -> list[str]:
+        named = [f"({', '.join(names)})" for names in self.higher[:_MOST_NAMED]]
+        more = f" and {len(self.higher) - len(named)} more" if self.higher[_MOST_NAMED:] else ""
+        return [f"also fitted: {', '.join(named)}{more}"] if named else []
+
+
+def _rounded(values: np.ndarray) -> list[str]:
+    """With the digits that show the half-width of the 68% interval to two figures."""
+    width = (values[2] - values[1]) / 2
+    if not 0 < width < math.inf:
+        return [f"{x:.6g}" for x in values]
+    last = math.floor(math.log10(width)) - 1
+    if values.min() > 0 and values.max() > 100 * values.min():  # spans decades
+        return [f"{x:.2e}" for x in values]
+    if -7 < last < 5:
+        return [f"{x:z.{max(0, -last)}f}" for x in values]
+    digits = math.floor(math.log10(np.abs(values).max())) - last
+    return [f"{x:.{digits}e}" for x in values]

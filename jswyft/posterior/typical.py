@@ -1,0 +1,72 @@
+"""What simulated outputs look like, so that an observation unlike them can be told."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+
+from jswyft.outputs import PyTree
+from jswyft.ratio import Network
+from jswyft.ratio.scaling import as_real
+
+ANCHORS = 256
+_MARGIN = 1.5  # over the largest score of a simulated row
+
+
+class Typical(struct.PyTreeNode):
+    """A few simulated rows, and how far from them others came.
+
+    All scores are distances, so that a noise-free observation, which is closer to everything
+    than a real one, passes.
+
+    Attributes:
+        anchors: (ANCHORS, features) the heads' inputs for simulated rows.
+        gain: (features,) 1 for the inputs on which some head depends, else 0.
+        limits: (3,) for the distance to the nearest anchor, the size of the scaled output, and
+            the number of otherwise constant elements that differ.
+    """
+
+    anchors: Any
+    gain: Any
+    limits: Any
+
+    @classmethod
+    def fit(cls, network: Network, measures: tuple[np.ndarray, np.ndarray], rows: int) -> Self:
+        """From the `measure` of simulated rows, of which the first `rows` are distinct."""
+        inputs, sizes = measures
+        gain = np.zeros(inputs.shape[1], np.float32)
+        gain[network.wiring.reads[network.wiring.gain == 1]] = 1
+        # Rows repeat with a period of `rows`: no row may be measured against itself.
+        anchor = np.arange(len(inputs)) % rows < min(ANCHORS, max(1, rows // 2))
+        anchors = inputs[anchor][np.arange(ANCHORS) % anchor.sum()]
+        typical = cls(anchors, gain, None)
+        nearest = typical._nearest(inputs[~anchor]).max(initial=0)
+        return typical.replace(limits=_MARGIN * np.array([nearest + 1e-3, *sizes.max(axis=0)]))
+
+    def excess(self, network: Network, observation: PyTree) -> bool:
+        """Whether `observation` lies farther out than the limits."""
+        batch = jax.tree.map(lambda a: a[None], jax.device_get(observation))
+        inputs, sizes = jax.device_get(measure(*jax.device_put((network, batch))))
+        typical = jax.device_get(self)
+        return not np.all(np.array([*typical._nearest(inputs), *sizes[0]]) <= typical.limits)
+
+    def _nearest(self, inputs: np.ndarray) -> np.ndarray:
+        a, b = inputs.astype(float) * self.gain, self.anchors.astype(float) * self.gain
+        squares = (a**2).sum(axis=1)[:, None] - 2 * a @ b.T + (b**2).sum(axis=1)
+        return np.sqrt(np.maximum(squares.min(axis=1), 0))
+
+
+@jax.jit
+def measure(network: Network, output: PyTree) -> tuple[jax.Array, jax.Array]:
+    """For a batch of outputs: the heads' inputs, and the other two scores (n, 2)."""
+    squares, changed, count = 0.0, 0.0, 0
+    for scaling, leaf in zip(network.scalings, jax.tree.leaves(output), strict=True):
+        x = jnp.asarray(as_real(leaf), float)
+        differs = (scaling.factor == 0) & ~jnp.isclose(x, scaling.center, rtol=1e-4, atol=0)
+        squares += (scaling(leaf) ** 2).reshape(len(x), -1).sum(axis=1)
+        changed += differs.reshape(len(x), -1).sum(axis=1)
+        count += x[0].size
+    sizes = jnp.stack([jnp.sqrt(squares / count), changed], axis=1)
+    return network.linear(network.features(output))[0], sizes
