@@ -1,5 +1,6 @@
 """Errors and warnings. Every message names the cause and the remedy."""
 
+import importlib
 import inspect
 import numbers
 import os
@@ -43,6 +44,10 @@ class TrainingError(JswyftError, RuntimeError):
     """Training diverged."""
 
 
+class MissingPackageError(JswyftError, ImportError):
+    """An optional dependency is not installed."""
+
+
 class InferenceWarning(UserWarning):
     """A result is doubtful."""
 
@@ -60,3 +65,14 @@ def check_count(name: str, value: object, least: int = 1) -> None:
     """Refuse a `value` that is not a whole number of at least `least`."""
     if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def optional(module: str, extra: str) -> Any:
+    """Import an optional dependency, or name the extra that installs it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingPackageError(
+            f"This needs {module.partition('.')[0]} ({error}). Install it, or jswyft with its "
+            f'extra: python -m pip install ".[{extra}]" in a clone of jswyft.'
+        ) from error

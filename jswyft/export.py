@@ -1,0 +1,127 @@
+"""Joint draws in the forms of pandas, ArviZ and GetDist.
+
+Each function takes one fitted marginal, such as `posterior["a", "b"]`, or a posterior whose joint
+was fitted. Draws of separate marginals would look independent side by side, so they are refused.
+"""
+
+import collections
+import math
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jswyft.errors import InputError, check_count, optional
+from jswyft.posterior import Marginal, Posterior
+
+__all__ = ["to_arviz", "to_getdist", "to_pandas"]
+
+
+def to_pandas(key: jax.Array, marginal: Marginal | Posterior, n: int = 10_000) -> Any:
+    """A DataFrame of `n` joint draws, with a column per component.
+
+    Example:
+        >>> js.export.to_pandas(jax.random.key(0), posterior["a", "b"], 100).shape
+        (100, 2)
+    """
+    return optional("pandas", extra="export").DataFrame(_draws(key, _joint(marginal), n))
+
+
+def to_arviz(
+    key: jax.Array, marginal: Marginal | Posterior, n: int = 10_000, chains: int = 1
+) -> Any:
+    """ArviZ's container, with `chains` sets of `n` independent joint draws as its posterior.
+
+    Example:
+        >>> js.export.to_arviz(jax.random.key(0), posterior["a", "b"], 100).posterior["a"].shape
+        (1, 100)
+    """
+    arviz = optional("arviz", extra="export")
+    check_count("n", n)
+    check_count("chains", chains)
+    draws = _as_vectors(_draws(key, _joint(marginal), chains * n))
+    group = {name: x.reshape(chains, n, *x.shape[1:]) for name, x in draws.items()}
+    if arviz.__version__.startswith("0."):
+        return arviz.from_dict(posterior=group)
+    return arviz.from_dict({"posterior": group})
+
+
+def to_getdist(
+    key: jax.Array,
+    marginal: Marginal | Posterior,
+    n: int = 10_000,
+    labels: Mapping[str, str] | None = None,
+) -> Any:
+    """GetDist's `MCSamples` of `n` joint draws, with the region's ends as hard limits.
+
+    GetDist takes few characters in a name, so `z[0]` becomes `z_0`. `labels` are LaTeX, by the
+    names of the prior.
+
+    Example:
+        >>> js.export.to_getdist(jax.random.key(0), posterior["a", "b"], 100).numrows  # doctest: +ELLIPSIS
+        Removed no burn in
+        100
+    """
+    getdist, marginal = optional("getdist", extra="export"), _joint(marginal)
+    names = [re.sub(r"\W+", "_", name.removesuffix("]")) for name in marginal.names]
+    if len(set(names)) < len(names):
+        raise InputError(f"In GetDist, {marginal.names} would be {names}. Rename one in the prior.")
+    texts = [
+        (labels or {}).get(name, _as_latex(name)).removeprefix("$").removesuffix("$")
+        for name in marginal.names
+    ]
+    intervals = (single.chart.box.intervals(0) for single in jax.device_get(marginal.singles))
+    ranges = [[x if math.isfinite(x) else None for x in (i[0][0], i[-1][1])] for i in intervals]
+    return getdist.MCSamples(
+        samples=np.column_stack(list(_draws(key, marginal, n).values())).astype(float),
+        names=names,
+        labels=texts,
+        ranges=dict(zip(names, ranges, strict=True)),
+        sampler="uncorrelated",
+    )
+
+
+def _joint(source: Marginal | Posterior) -> Marginal:
+    if isinstance(source, Marginal):
+        return source
+    if not isinstance(source, Posterior):
+        raise InputError(f"Pass a marginal, such as posterior['a'], not a {type(source).__name__}.")
+    if source.names not in source.marginals:
+        raise InputError(
+            f"The joint of all {len(source.names)} parameters was not fitted, and draws of separate "
+            f"marginals are not joint draws. Pass one marginal, such as posterior"
+            f"[{', '.join(map(repr, source.marginals[-1]))}], or fit the joint at no cost in "
+            "simulations with js.fit_marginals(key, state, simulator, [posterior.names])."
+        )
+    return source[source.names]
+
+
+def _draws(key: jax.Array, marginal: Marginal, n: int) -> dict[str, np.ndarray]:
+    matrix = np.asarray(marginal.sample(key, n), float).reshape(n, len(marginal.names))
+    parts = zip(marginal.names, matrix.T, marginal.singles, strict=True)
+    return {name: x.astype(int) if single.chart.step[0] else x for name, x, single in parts}
+
+
+def _as_vectors(draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Join components to arrays, wherever their indices fill a shape from zero."""
+    groups: dict[str, dict[tuple[int, ...], str]] = collections.defaultdict(dict)
+    for name in draws:
+        stem, _, index = name.partition("[")
+        groups[stem][tuple(map(int, re.findall(r"\d+", index)))] = name
+    joined = {}
+    for stem, members in groups.items():
+        shape = tuple(max(axis) + 1 for axis in zip(*members, strict=True))
+        if len(members) == math.prod(shape):
+            stacked = np.column_stack([draws[members[index]] for index in np.ndindex(shape)])
+            joined[stem] = stacked.reshape(-1, *shape)
+        else:
+            joined |= {name: draws[name] for name in members.values()}
+    return joined
+
+
+def _as_latex(name: str) -> str:
+    """A name as upright text: GetDist reads every label as a formula."""
+    plain = re.sub(r"[\\^~#&]", " ", name)
+    return r"\mathrm{" + re.sub(r"([_${}% ])", r"\\\1", plain) + "}"

@@ -1,0 +1,131 @@
+"""Densities on grids, from a posterior or from draws. On a log axis they are per logarithm."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jswyft.errors import InputError, UnknownNameError
+from jswyft.posterior import Posterior
+from jswyft.priors import Columns
+
+_ENDS = np.array([2e-4, 1 - 2e-4])
+_MARGIN = 0.08
+_CELLS = 256
+
+
+class Scale(NamedTuple):
+    """How one parameter is laid along an axis."""
+
+    log: bool
+    discrete: bool
+
+    @classmethod
+    def of(cls, columns: Columns, name: str) -> "Scale":
+        column = columns.index(name)[0]
+        return cls(columns.log[column], columns.discrete[column])
+
+    def place(self, theta: Any) -> np.ndarray:
+        return np.log(theta) if self.log else np.asarray(theta, float)
+
+    def value(self, place: np.ndarray) -> np.ndarray:
+        return np.exp(place) if self.log else place
+
+    def edges(self, ends: np.ndarray, cells: int, bounds: Sequence[float]) -> np.ndarray:
+        """The places of the edges of equal cells, from a little beyond `ends`."""
+        if self.discrete:
+            step = max(1, round((ends[1] - ends[0]) / cells))
+            return np.arange(ends[0] - 0.5, ends[1] + 0.5 + step, step)
+        low, high = self.place(ends)
+        margin = _MARGIN * (high - low) or 0.5
+        with np.errstate(divide="ignore"):
+            return np.linspace(*np.clip([low - margin, high + margin], *self.place(bounds)), cells + 1)
+
+
+class Gridded(NamedTuple):
+    """A density in cells, with the values of θ at their edges and centres along each axis."""
+
+    edges: list[np.ndarray]
+    centres: list[np.ndarray]
+    density: np.ndarray
+
+    def thresholds(self, levels: Sequence[float]) -> np.ndarray:
+        """Ascending densities whose contours enclose these shares of the mass."""
+        descending = np.sort(self.density, axis=None)[::-1]
+        enclosed = np.cumsum(descending) / descending.sum()
+        return np.unique(descending[np.searchsorted(enclosed, levels)])
+
+
+def tabulate(source: Any, columns: Columns, names: Sequence[str]) -> Gridded | None:
+    """The marginal of one or two `names`, or None if `source` does not have it."""
+    scales = [Scale.of(columns, name) for name in names]
+    try:
+        evaluate = _of_posterior if isinstance(source, Posterior) else _of_draws
+        edges, mass = evaluate(source, names, scales)
+    except UnknownNameError:
+        return None
+    cell = np.prod([e[1] - e[0] for e in edges]) if len(edges) == 1 else 1.0
+    return Gridded(
+        [scale.value(e) for scale, e in zip(scales, edges, strict=True)],
+        [scale.value(_centres(e)) for scale, e in zip(scales, edges, strict=True)],
+        mass / mass.sum() / cell,
+    )
+
+
+def _centres(edges: np.ndarray) -> np.ndarray:
+    return (edges[1:] + edges[:-1]) / 2
+
+
+def _of_posterior(
+    posterior: Posterior, names: Sequence[str], scales: Sequence[Scale]
+) -> tuple[list[np.ndarray], np.ndarray]:
+    marginal, edges, points = posterior[tuple(names)], [], []
+    for name, scale in zip(names, scales, strict=True):
+        intervals = posterior.region.intervals[name]
+        ends = np.asarray(posterior[name].quantile(_ENDS), float)
+        edges.append(scale.edges(ends, _CELLS, (intervals[0][0], intervals[-1][1])))
+        centres = scale.value(_centres(edges[-1]))
+        points.append(centres.round() if scale.discrete else centres)
+    theta = np.stack(np.meshgrid(*points, indexing="ij"), axis=-1)
+    log_mass = np.asarray(marginal.log_prob(theta), float)
+    log_mass += np.log(theta[..., [scale.log for scale in scales]]).sum(axis=-1)
+    return edges, np.exp(log_mass - log_mass.max())
+
+
+def _of_draws(
+    draws: Mapping[str, np.ndarray], names: Sequence[str], scales: Sequence[Scale]
+) -> tuple[list[np.ndarray], np.ndarray]:
+    from scipy.ndimage import gaussian_filter
+
+    if not set(names) <= set(draws):
+        raise UnknownNameError(names)
+    n = len(draws[names[0]])
+    cells, edges, places = int(np.clip(2.5 * n**0.3, 12, 100)), [], []
+    for name, scale in zip(names, scales, strict=True):
+        ends = np.quantile(draws[name], _ENDS, method="nearest")
+        edges.append(scale.edges(ends, cells, (draws[name].min(), draws[name].max())))
+        places.append(scale.place(draws[name]))
+    counts = np.histogramdd(places, edges)[0]
+    return edges, gaussian_filter(counts, [0 if scale.discrete else 0.7 for scale in scales])
+
+
+def by_component(columns: Columns, values: Any, draws: bool) -> dict[str, np.ndarray]:
+    """A dict of points or of draws, with each vector parameter split into its components."""
+    if not hasattr(values, "items"):
+        raise InputError(
+            f"Expected a posterior, or a dict of values by name, not a {type(values).__name__}."
+        )
+    split = {}
+    for name, value in values.items():
+        index, array = columns.index(name), np.asarray(value, float)
+        count = len(np.atleast_1d(array)) if draws else 1
+        if array.size != count * len(index) or count < 1 + draws or not np.isfinite(array).all():
+            raise InputError(
+                f"{name!r} has {len(index)} components, but its values have the shape "
+                f"{array.shape}. Give {'many draws' if draws else 'one point'} of finite numbers."
+            )
+        parts = array.reshape(count, -1).T
+        split |= {columns.names[c]: part for c, part in zip(index, parts, strict=True)}
+    if len({len(part) for part in split.values()}) > 1:
+        raise InputError("Draws must be joint: give equally many of each parameter.")
+    return split
