@@ -15,28 +15,45 @@ PRECISION_REMEDY = (
     'Call jax.config.update("jax_enable_x64", True) before anything else, or subtract an offset '
     "or change the units in the model, the prior and the observation."
 )
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "gpu": {"xla_gpu_deterministic_ops": True},  # or scatters and autotuning vary between runs
+    "cpu": {"xla_cpu_use_fusion_emitters": False},  # compiles in half the time, and runs as fast
+}
 
 
 def jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """`jax.jit` with this backend's `compiler_options`. JAX allows those at the top level only.
+    """`jax.jit`, with this backend's `compiler_options` unless another `jit` is being traced.
 
     The backend is looked up at the first call, so that importing jswyft starts no device.
     """
+    nested = jax.jit(function, **options)
 
     @functools.cache
-    def compiled(backend: str) -> Callable[..., Any]:
+    def outermost(backend: str) -> Callable[..., Any]:
         return jax.jit(function, compiler_options=compiler_options(backend), **options)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        return compiled(jax.default_backend())(*arguments)
+        if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
+            try:
+                return outermost(jax.default_backend())(*arguments)
+            except ValueError as error:  # constants alone do not show that a trace is under way
+                if "compiler_options" not in str(error):
+                    raise
+        return nested(*arguments)
 
     return call
 
 
+@functools.cache
 def compiler_options(backend: str) -> dict[str, Any]:
-    """On a GPU, scatters and autotuning vary from run to run unless they are told not to."""
-    return {"xla_gpu_deterministic_ops": True} if backend == "gpu" else {}
+    """Those of `_OPTIONS` that this release of XLA knows."""
+    options = _OPTIONS.get(backend, {})
+    try:
+        jax.jit(lambda: None, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
 
 
 def check_mesh(mesh: Mesh | None, name: str, rows: int | None) -> None:

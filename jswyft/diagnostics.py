@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import bdtr
 
+from jswyft import devices
 from jswyft.cache import check_model, draw
 from jswyft.errors import check_count, InputError, SimulatorError, UnknownNameError
 from jswyft.inference import State
@@ -227,7 +228,7 @@ def _links(marginal: Any, columns: Any) -> np.ndarray:
     return np.array(columns.index(marginal.names))[list(marginal.order)]
 
 
-@jax.jit
+@devices.jit
 def _rank(chain: Chain, seeds: jax.Array, output: PyTree, truth: jax.Array) -> jax.Array:
     """For each row: where its truth falls among posterior draws, by density and by value."""
 

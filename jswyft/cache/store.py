@@ -78,7 +78,10 @@ def resolve(path: Any) -> str:
         )
     if re.search("[\0\ud800-\udfff]", text):
         raise InputError(f"The path {text!r} is not valid text. Choose another name.")
-    return os.path.realpath(os.path.expanduser(text))
+    root = os.path.realpath(os.path.expanduser(text))
+    if os.sep == "/" and "\\" in root:  # tensorstore would take it for a separator
+        raise InputError(f"The path {root!r} has a backslash. Choose a name without one.")
+    return root
 
 
 class Store:

@@ -5,12 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from jswyft.posterior.profile import Profile
-from jswyft.priors import Region
+from jswyft.priors import Chart, Region
 
 _MOST_INTERVALS = 4
 import os
 _WORTHWHILE = float(os.environ.get("WORTH", 0.75))  # a cut that keeps more of a parameter discards more rows than it gains
 _CORE = 0.999
+_STEPS = 8  # the fewest steps of the grid that an interval spans
 
 Intervals = list[tuple[float, float]]
 
@@ -23,12 +24,12 @@ def constrain(
     Args:
         blind: (n, columns) coordinates to keep whatever the heads say.
     """
-    cuts = {}
+    cuts, chart, whole = {}, region.chart(), Region(region.prior).chart()
     for slot, column in enumerate(fitted):
         keep = _plausible(profile, slot, epsilon) | _around(profile.s[slot], blind[:, slot])
         spans = _bridged(profile.spans(slot, keep))
         if _prior_share(profile, slot, spans) < _WORTHWHILE:
-            cuts[region.columns.names[column]] = _in_theta(region, column, spans)
+            cuts[region.columns.names[column]] = _snapped(whole, column, _in_theta(chart, column, spans))
     return region.restrict(cuts) if cuts else region
 
 
@@ -36,7 +37,8 @@ def cores(region: Region, fitted: Sequence[int], profile: Profile) -> dict[str, 
     """By name, the intervals that hold nearly all of each marginal."""
     spans = (profile.spans(slot, profile.densest(slot, _CORE)) for slot in range(len(fitted)))
     pairs = zip(fitted, spans, strict=True)
-    return {region.columns.names[c]: _in_theta(region, c, span) for c, span in pairs}
+    chart = region.chart()
+    return {region.columns.names[c]: _in_theta(chart, c, span) for c, span in pairs}
 
 
 def _plausible(profile: Profile, slot: int, epsilon: float) -> np.ndarray:
@@ -70,10 +72,19 @@ def _prior_share(profile: Profile, slot: int, spans: np.ndarray) -> float:
     return float(np.diff(np.interp(spans, s, below)).sum() / below[-1])
 
 
-def _in_theta(region: Region, column: int, spans: np.ndarray) -> Intervals:
-    chart = region.chart()
+def _in_theta(chart: Chart, column: int, spans: np.ndarray) -> Intervals:
     low, high = chart.low[column], chart.high[column]
     # The heads' ends are those of the chart rounded to float32, and must not shave the region.
     spans = np.where(np.isclose(spans, low, rtol=1e-6), low, spans)
     spans = np.where(np.isclose(spans, high, rtol=1e-6), high, spans)
     return chart.intervals(column, [(a, b) for a, b in spans.tolist()])
+
+
+def _snapped(whole: Chart, column: int, intervals: Intervals) -> Intervals:
+    """Move the ends outwards to a grid of the whole prior, so that similar analyses share rows."""
+    if whole.step[column]:
+        return intervals
+    s = whole.take(np.array([column])).encode(np.array(intervals)[..., None])[..., 0]
+    step = 2 ** np.floor(np.log2(np.maximum(np.diff(s), 1e-12) / _STEPS))
+    spans = step * np.column_stack([np.floor(s[:, :1] / step), np.ceil(s[:, 1:] / step)])
+    return [*intervals, *whole.intervals(column, spans)]  # their union survives any rounding

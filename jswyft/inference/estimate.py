@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jswyft import devices
 from jswyft.cache import Rows
 from jswyft.errors import InputError, SimulatorError
 from jswyft.inference import precision
@@ -128,7 +129,7 @@ def estimate(
     return Estimate(posterior, curves, ranks[unseen.weight > 0], min(size, len(held_out)))
 
 
-@jax.jit
+@devices.jit
 def _survey(network: Network, some: PyTree, unseen: PyTree, s: jax.Array) -> tuple[Any, jax.Array]:
     features = network.features(unseen)
 

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jswyft import devices
 from jswyft.ratio import Network, Settings, Table, train
 
 _FEWEST = 5  # missing rows from which a pattern can be learned
@@ -26,6 +27,6 @@ def presence(key: jax.Array, s: np.ndarray, missing: np.ndarray) -> np.ndarray:
     return np.maximum(present[: len(s)], _RAREST)
 
 
-@jax.jit
+@devices.jit
 def _below_zero(network: Network, s: jax.Array) -> jax.Array:
     return jax.vmap(lambda x: network.density(0, x, jnp.zeros(1)).cdf(0.0))(network.features(s))

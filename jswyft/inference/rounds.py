@@ -22,7 +22,7 @@ from jswyft.progress import Progress, as_display
 from jswyft.simulators import BaseSimulator
 
 EPSILON = 1e-4
-_ZOOM_EFFORT = 0.4  # a round that only has to find the region trains for this share of the steps
+_ZOOM_EFFORT = 0.25  # a round that only has to find the region trains for this share of the steps
 
 
 def run_round(

@@ -13,12 +13,14 @@ import numpy as np
 from flax import struct
 from scipy.special import ndtr
 
+from jswyft import devices
 from jswyft.outputs import PyTree
 from jswyft.priors import Chart
 from jswyft.ratio import Network
 from jswyft.ratio.densities import Density, quantile
 
 _ANCHORS = 2048  # values of a pair's first parameter at which the second's density is tabulated
+_TABLE_FROM = 2**16  # draws; for fewer, compiling the table takes longer than it saves
 _NODES = 512
 
 
@@ -61,7 +63,7 @@ class Chain(struct.PyTreeNode):
         return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:n], results)
 
 
-@jax.jit
+@devices.jit
 def log_prob(chain: Chain, theta: jax.Array) -> jax.Array:
     """The log density (n,) in θ (n, k): a mass for integers, and −∞ outside the intervals."""
     chart, start = chain.chart, chain.start()
@@ -91,7 +93,7 @@ def _log_factor(density: Density, s: jax.Array, step: jax.Array) -> jax.Array:
     )
 
 
-@jax.jit
+@devices.jit
 def log_ratio(chain: Chain, theta: jax.Array) -> jax.Array:
     """`log_prob` minus the log of the prior cut to the intervals."""
     chart = chain.chart
@@ -99,13 +101,13 @@ def log_ratio(chain: Chain, theta: jax.Array) -> jax.Array:
     return log_prob(chain, theta) - chart.log_prior(safe).sum(axis=1)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(devices.jit, static_argnums=2)
 def sample(chain: Chain, key: jax.Array, n: int) -> jax.Array:
     """Independent draws of θ, (n, k)."""
     links, start = len(chain.heads), chain.start()
     u = jax.random.uniform(key, (n, links, 2))
     s = jax.vmap(start.sample)(u[:, 0])[:, None]
-    if links == 2 and n > _ANCHORS:
+    if links == 2 and n > _TABLE_FROM:
         s = _pair_from_table(chain, start, s, u[:, 1])
     elif links > 1:
         s = _link_by_link(chain, s, u[:, 1:])
@@ -166,7 +168,7 @@ def nodes(density: Density) -> jax.Array:
     return jnp.sort(jnp.clip(jnp.concatenate([core, near, whole]), density.low, density.high))
 
 
-@jax.jit
+@devices.jit
 def moments(chain: Chain) -> tuple[jax.Array, jax.Array]:
     """The mean and the standard deviation in θ of the first link."""
     start = chain.start()
@@ -181,7 +183,7 @@ def moments(chain: Chain) -> tuple[jax.Array, jax.Array]:
     return middle + unit * shift, unit * jnp.sqrt((mass * (distance / unit - shift) ** 2).sum())
 
 
-@jax.jit
+@devices.jit
 def quantiles(chain: Chain, levels: jax.Array) -> jax.Array:
     """The quantiles in θ of the first link, at `levels` (n,)."""
     s = jax.vmap(quantile, (None, 0))(chain.start(), levels)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jswyft import devices
 from jswyft.outputs import PyTree
 from jswyft.posterior.chain import nodes
 from jswyft.priors import Chart
@@ -61,7 +62,7 @@ def log_prior_in(chart: Chart, s: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(log_prior), log_prior, -1e3)
 
 
-@jax.jit
+@devices.jit
 def _tabulate(network: Network, observation: PyTree) -> tuple[jax.Array, ...]:
     features = network.features(jax.tree.map(lambda a: a[None], observation))[0]
     heads = len(network.wiring.target)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
+from jswyft import devices
 from jswyft.outputs import PyTree
 from jswyft.ratio import Network
 from jswyft.ratio.scaling import as_real
@@ -58,7 +59,7 @@ class Typical(struct.PyTreeNode):
         return np.sqrt(np.maximum(squares.min(axis=1), 0))
 
 
-@jax.jit
+@devices.jit
 def measure(network: Network, output: PyTree) -> tuple[jax.Array, jax.Array]:
     """For a batch of outputs: the heads' inputs, and the other two scores (n, 2)."""
     squares, changed, count = 0.0, 0.0, 0

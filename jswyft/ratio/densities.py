@@ -65,8 +65,16 @@ class Mixture(struct.PyTreeNode):
         """Each component's weight between two points, by default the ends."""
         a = self._standard(self.low if low is None else low)
         b = self._standard(self.high if high is None else high)
-        side = jnp.where(a + b > 0, -1, 1)
-        return jnp.exp(self.log_weight - self._top()) * side * (_phi(side * b) - _phi(side * a))
+        below, above = _lower_tail(a, b)
+        return jnp.exp(self.log_weight - self._top()) * (above - below)
+
+
+def _lower_tail(a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Φ at the ends of [a, b] or of its mirror image, whichever is lower, where floats are dense.
+
+    No sign is chosen: compiled code may evaluate a comparison twice, and round it differently.
+    """
+    return _phi(jnp.minimum(a, -b)), _phi(jnp.minimum(b, -a))
 
 
 def _phi(z: jax.Array) -> jax.Array:
@@ -76,20 +84,21 @@ def _phi(z: jax.Array) -> jax.Array:
 def _cut_normal(mean: Any, log_std: Any, low: Any, high: Any, u: jax.Array) -> jax.Array:
     std = jnp.exp(log_std)
     a, b = (low - mean) / std, (high - mean) / std
-    side = jnp.where(a + b > 0, -1, 1)  # work in the lower tail, where floats are dense
-    u = jnp.clip(u, 6e-8, 1 - 6e-8)
-    z = side * ndtri(jnp.clip(_phi(side * a) * (1 - u) + _phi(side * b) * u, 1e-30, 1 - 6e-8))
-    return jnp.clip(mean + std * z, low, high)
+    (below, above), u = _lower_tail(a, b), jnp.clip(u, 6e-8, 1 - 6e-8)
+    z = ndtri(jnp.clip(below * (1 - u) + above * u, 1e-30, 1 - 6e-8))
+    return jnp.clip(mean + std * jnp.where(a + b > 0, -z, z), low, high)
 
 
 def _search(cumulative: jax.Array, rows: jax.Array, u: jax.Array) -> jax.Array:
     """For each of `rows`, the cell of `cumulative[row]` in which the share `u` of its total falls."""
     last = cumulative.shape[1] - 1
     goal, cell = u * cumulative[rows, last], jnp.zeros_like(rows)
-    for power in reversed(range(last.bit_length())):
-        further = jnp.minimum(cell + 2**power, last)
-        cell = jnp.where(cumulative[rows, further - 1] <= goal, further, cell)
-    return cell
+
+    def halve(i: jax.Array, cell: jax.Array) -> jax.Array:
+        further = jnp.minimum(cell + (2 ** last.bit_length() >> (i + 1)), last).astype(cell.dtype)
+        return jnp.where(cumulative[rows, further - 1] <= goal, further, cell)
+
+    return jax.lax.fori_loop(0, last.bit_length(), halve, cell)
 
 
 class Grid(struct.PyTreeNode):

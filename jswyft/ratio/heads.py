@@ -19,8 +19,8 @@ Weights = dict[str, Any]
 
 _NARROWEST, _WIDEST = -8.0, 2.5  # log of a component's width over that of the linear fit
 _FARTHEST = 4.0  # deviations that a component may lie outside the support, so that it keeps mass
-import os
-_SPREAD = float(os.environ.get("SPREAD", 0.7))  # of the first means: enough to tell the components apart
+_CORNER = 0.2  # half the width of the activation's bend
+_SPREAD = 0.7  # of the first means: enough to tell the components apart
 
 
 def initial_weights(
@@ -45,13 +45,26 @@ def initial_weights(
     return jax.tree.map(lambda a: a.astype(np.float32), weights)
 
 
+@jax.custom_jvp
+def _ramp(z: jax.Array) -> jax.Array:
+    """A ReLU with a rounded corner: it learns sharp posteriors better than SiLU, and is cheaper."""
+    return _CORNER * _slope(z) ** 2 + jnp.maximum(z - _CORNER, 0)
+
+
+def _slope(z: jax.Array) -> jax.Array:
+    return jnp.clip(z / (2 * _CORNER) + 0.5, 0, 1)
+
+
+_ramp.defjvps(lambda tangent, _, z: tangent * _slope(z))
+
+
 def _mlp(weights: Weights, x: jax.Array) -> jax.Array:
     def dense(layer: Weights, x: jax.Array) -> jax.Array:
         return layer["kernel"] @ x + layer["bias"]
 
-    hidden = jax.nn.silu(dense(weights["first"], x))
+    hidden = _ramp(dense(weights["first"], x))
     for layer in weights["hidden"]:
-        hidden += jax.nn.silu(dense(layer, hidden))
+        hidden += _ramp(dense(layer, hidden))
     return dense(weights["last"], hidden)
 
 

@@ -13,9 +13,7 @@ Link = tuple[int, tuple[int, ...]]  # a head's target coordinate, and those it i
 
 MOST_INPUTS = 32  # features that one head reads, so that its cost does not grow with their number
 _DEGREE = 3  # of the polynomials that detect dependence
-import os
-_QUIET = float(os.environ.get("QUIET", 0.1))  # the gain of a feature on which a head shows no dependence
-_WHITE = float(os.environ.get("WHITE", 1e-3))
+_QUIET = 0.1  # the gain of a feature on which a head shows no dependence
 
 
 class Linear(struct.PyTreeNode):
@@ -41,7 +39,7 @@ class Linear(struct.PyTreeNode):
         ridge = 1e-3 if learned else 1e-8
         pairs = zip(cross.T, s.var(axis=0), strict=True)
         slope = np.stack([_select(gram, c, v, rows, ridge) for c, v in pairs], axis=1)
-        whitening = _whiten(gram, 0.3 if learned else _WHITE) if len(gram) <= MOST_INPUTS else None
+        whitening = _whiten(gram, 0.3 if learned else 1e-3) if len(gram) <= MOST_INPUTS else None
         return cls(center, factor, whitening, slope, s.mean(axis=0))
 
     def __call__(self, features: Any) -> tuple[Any, Any]:

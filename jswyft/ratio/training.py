@@ -22,7 +22,7 @@ from jswyft.ratio.start import Link
 from jswyft.ratio.table import Batch, Noise, Table, add_noise, draw_seeds, observe
 
 E=lambda k,v: type(v)(os.environ.get(k,v))
-_LEARNING_RATE, _WEIGHT_DECAY = E("LR",3e-3), E("WD",0.01)
+_LEARNING_RATE, _WEIGHT_DECAY = E("LR",6e-3), E("WD",0.01)
 _WARM_UP = 50  # steps
 _STRETCH = 100  # steps between looks at the held-out rows
 _MOST_STRETCHES = 400

@@ -37,11 +37,17 @@ from tests.cache.helpers import (
 STORED = Path(__file__).parent / "format1"
 
 
-@pytest.mark.parametrize("name", ["a b/ü%20#?*[x]", "a:b|c\\d", "x/../y."])
+@pytest.mark.parametrize("name", ["a b/ü%20#?*[x]", "a:b|c", "x/../y."])
 def test_any_name_is_a_path(tmp_path, name):
     rows = filled(f"{tmp_path}/{name}", expected=400)[1]
     assert (Path(os.path.normpath(tmp_path / name)) / "jswyft.json").exists()
     assert fingerprint(filled(f"{tmp_path}/{name}", expected=400)[1]) == fingerprint(rows)
+
+
+def test_a_backslash_is_refused_and_creates_nothing(tmp_path):
+    with pytest.raises(InputError, match="backslash"):
+        Cache.open(tmp_path / "a\\b")
+    assert not list(tmp_path.iterdir())
 
 
 def test_home_and_relative_paths_are_fixed_when_opened(tmp_path, monkeypatch):

@@ -1,0 +1,44 @@
+"""Fixtures that several files share, since each analysis takes seconds to compile."""
+
+import os
+from types import SimpleNamespace
+
+import jax
+import pytest
+
+import jswyft as js
+from examples.benchmarks import problems
+from tests import exact
+
+jax.config.update("jax_num_cpu_devices", 4)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _share_compiled_code(tmp_path_factory):
+    """Between the processes of one test run, and never with another run."""
+    folder = tmp_path_factory.getbasetemp()
+    folder = (folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "compiled"
+    options = {
+        "jax_compilation_cache_dir": str(folder),
+        "jax_persistent_cache_min_compile_time_secs": 0.2,
+    }
+    for name, value in options.items():
+        jax.config.update(name, value)
+        os.environ[name.upper()] = str(value)
+    os.environ["MPLBACKEND"] = "agg"
+
+
+def analysis(problem, **options):
+    arguments = problem.simulator, problem.prior, problem.observation
+    posterior, state = js.infer(jax.random.key(0), *arguments, progress=False, **options)
+    return SimpleNamespace(posterior=posterior, state=state, **vars(problem))
+
+
+@pytest.fixture(scope="session")
+def ring():
+    return analysis(problems.ring(), budget=3000, marginals=[("a", "b")])
+
+
+@pytest.fixture(scope="session")
+def gaussian():
+    return analysis(exact.GAUSSIAN, budget=4000, rounds=1, marginals=[("a", "b")])
