@@ -21,28 +21,29 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 }
 
 
-def jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+class jit:
     """`jax.jit`, with this backend's `compiler_options` unless another `jit` is being traced.
 
     The backend is looked up at the first call, so that importing jswyft starts no device.
     """
-    nested = jax.jit(function, **options)
 
-    @functools.cache
-    def outermost(backend: str) -> Callable[..., Any]:
-        return jax.jit(function, compiler_options=compiler_options(backend), **options)
+    def __init__(self, function: Callable[..., Any], static: tuple[int, ...] = ()) -> None:
+        functools.update_wrapper(self, function)
+        self.static, self._nested = static, jax.jit(function, static_argnums=static)
+        self._outermost = functools.cache(
+            lambda backend: jax.jit(
+                function, static_argnums=static, compiler_options=compiler_options(backend)
+            )
+        )
 
-    @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
+    def __call__(self, *arguments: Any) -> Any:
         if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
             try:
-                return outermost(jax.default_backend())(*arguments)
+                return self._outermost(jax.default_backend())(*arguments)
             except ValueError as error:  # constants alone do not show that a trace is under way
                 if "compiler_options" not in str(error):
                     raise
-        return nested(*arguments)
-
-    return call
+        return self._nested(*arguments)
 
 
 @functools.cache

@@ -13,7 +13,7 @@ from scipy.special import bdtr
 
 from jswyft import devices
 from jswyft.cache import check_model, draw
-from jswyft.errors import check_count, InputError, SimulatorError, UnknownNameError
+from jswyft.errors import InputError, SimulatorError, UnknownNameError, check_count
 from jswyft.inference import State
 from jswyft.inference.problem import noise_arguments
 from jswyft.inference.rounds import check_state, keeping
@@ -121,7 +121,9 @@ class Coverage:
         shown = np.isin(self.levels, [0.68, 0.95])
         exact = [f"{low:.3f}–{high:.3f}" for low, high in self.band()[:, shown].T]
         rows = [("marginal", "68%", "95%", "verdict"), ("(if exact)", *exact, "")]
-        for (names, observed), verdict in zip(self.observed.items(), self.verdicts.values(), strict=True):
+        for (names, observed), verdict in zip(
+            self.observed.items(), self.verdicts.values(), strict=True
+        ):
             label = names if isinstance(names, str) else ", ".join(names)
             rows.append((label, *(f"{share:.3f}" for share in observed[shown]), verdict))
         width = max(len(row[0]) for row in rows)
@@ -176,7 +178,9 @@ def coverage(
         theta = np.asarray(region.columns.pack(rows.theta), float)
         arguments = noise_arguments(region.columns, theta)
         batch = Batch(theta, rows.output, np.ones(len(rows), np.float32), None, arguments)
-        table = Table(batch, posterior.networks[0].support, np.flatnonzero(rows.ok), simulator.noise)
+        table = Table(
+            batch, posterior.networks[0].support, np.flatnonzero(rows.ok), simulator.noise
+        )
         return _report(key, posterior, table, int((~rows.ok).sum())), state.replace(cache=cache)
 
 
@@ -213,15 +217,22 @@ def _report(key: jax.Array, posterior: Posterior, table: Table, failed: int) -> 
         batch = observe(table.noise, draw_seeds(rng, size), table.take(positions, size))
         posterior.given(jax.tree.map(lambda leaf: leaf[0], batch.output))  # refuses another form
         results = [
-            _rank(m.chain, draw_seeds(rng, size), batch.output, batch.coordinates[:, _links(m, columns)])
+            _rank(
+                m.chain,
+                draw_seeds(rng, size),
+                batch.output,
+                batch.coordinates[:, _links(m, columns)],
+            )
             for m in marginals
         ]
         good = np.flatnonzero(batch.weight[: len(positions)])
         blocks.append(np.array(jax.device_get(results))[:, good])
-    results = dict(zip(posterior.marginals, np.concatenate(blocks, axis=1), strict=True))
-    credibility = ByMarginal({names: r[:, 0] for names, r in results.items()}, columns)
-    ranks = ByMarginal({names: r[:, 1] for names, r in results.items() if len(names) == 1}, columns)
-    return Coverage(LEVELS.copy(), credibility, ranks, sum(block.shape[1] for block in blocks), failed)
+    found = dict(zip(posterior.marginals, np.concatenate(blocks, axis=1), strict=True))
+    credibility = ByMarginal({names: r[:, 0] for names, r in found.items()}, columns)
+    ranks = ByMarginal({names: r[:, 1] for names, r in found.items() if len(names) == 1}, columns)
+    return Coverage(
+        LEVELS.copy(), credibility, ranks, sum(block.shape[1] for block in blocks), failed
+    )
 
 
 def _links(marginal: Any, columns: Any) -> np.ndarray:

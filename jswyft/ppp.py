@@ -1,4 +1,4 @@
-"""Poisson point processes on a region: sampling and thinning, as pure functions for jit and vmap."""
+"""Poisson point processes on a region: sampling and thinning, pure and fit for jit and vmap."""
 
 import functools
 from typing import Any, NamedTuple
@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jswyft import devices
 from jswyft.errors import InputError
 from jswyft.keys import as_key
 from jswyft.priors import Region
@@ -51,7 +52,7 @@ def sample(key: jax.Array, region: Region, expected: Any, capacity: int) -> Poin
     return _sample(as_key(key), region, _checked_expected(expected), as_count(capacity, "capacity"))
 
 
-@functools.partial(jax.jit, static_argnames="capacity")
+@functools.partial(devices.jit, static=(3,))
 def _sample(key: jax.Array, region: Region, expected: jax.Array, capacity: int) -> Points:
     expected = jnp.asarray(expected, float)
     matrix, height = lowest_points(key, region, capacity + 1, expected)  # one more shows overflow
@@ -87,7 +88,7 @@ def thin(key: jax.Array, points: Points, probability: Any) -> Points:
     return points._replace(mask=_thin(as_key(key), points.mask, _checked(probability, points.mask)))
 
 
-@jax.jit
+@devices.jit
 def _thin(key: jax.Array, mask: jax.Array, probability: jax.Array) -> jax.Array:
     # The fold keeps the thinning independent of points that were sampled with the same key.
     below, _ = uniforms(jax.random.fold_in(key, 0x7468696E), mask.shape)

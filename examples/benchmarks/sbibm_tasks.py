@@ -91,6 +91,8 @@ def read(data, task, number):
 def check(task, observation, truth):
     """Refuse a simulator that could not have made the observation from the true parameters."""
     keys = jax.random.split(jax.random.key(0), 20_000)
-    outputs = np.asarray(jax.lax.map(lambda k: TASKS[task][1](k, {"theta": truth}), keys, batch_size=500))
+    outputs = np.asarray(
+        jax.lax.map(lambda k: TASKS[task][1](k, {"theta": truth}), keys, batch_size=500)
+    )
     if np.any((observation < outputs.min(axis=0)) | (observation > outputs.max(axis=0))):
         raise SystemExit(f"The simulator of {task} does not reproduce its observation.")

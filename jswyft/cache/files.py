@@ -202,7 +202,12 @@ class StoredArray:
                 self._copy_shard(file, rows[part] % self.shard, out, places[part], buffer)
 
     def _copy_shard(
-        self, file: FileIO, rows: np.ndarray, out: np.ndarray, places: np.ndarray, buffer: np.ndarray
+        self,
+        file: FileIO,
+        rows: np.ndarray,
+        out: np.ndarray,
+        places: np.ndarray,
+        buffer: np.ndarray,
     ) -> None:
         index = np.zeros((self.shard // self.chunk, 2), "<u8")  # each chunk's start and length
         if len(index) > 1:

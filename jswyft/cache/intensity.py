@@ -13,7 +13,7 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 
-from jswyft import ppp
+from jswyft import devices, ppp
 from jswyft.errors import JswyftError
 from jswyft.keys import host_rng
 from jswyft.priors import Region
@@ -146,7 +146,9 @@ def _encloses(outer: Region, inner: Region) -> bool:
 
 
 def _same(a: Any, b: Any) -> bool:
-    return all(np.array_equal(getattr(a, f), getattr(b, f)) for f in ("columns", "center", "factor"))
+    return all(
+        np.array_equal(getattr(a, f), getattr(b, f)) for f in ("columns", "center", "factor")
+    )
 
 
 def seeded(key: jax.Array, *parts: str) -> np.random.Generator:
@@ -193,7 +195,7 @@ def replacement(key: jax.Array, layers: Sequence[Layer], lost: Layer, count: int
     return pool.take(np.sort(rng.choice(len(pool), count, replace=False)))
 
 
-_sample = jax.jit(ppp.sample, static_argnums=3)
+_sample = devices.jit(ppp.sample, static=(3,))
 
 
 def _candidates(

@@ -51,7 +51,9 @@ def _replay(
     """Run the first of `rows` again. Return what is amiss, or nothing."""
     assert now.structure is not None
     stored = [LazyArray(now, rows, i, now.structure) for i in range(len(now.structure.shapes))]
-    count = np.clip(_SCALE_BYTES * len(rows) // max(1, sum(x.nbytes for x in stored)), 1, _SCALE_ROWS)
+    count = np.clip(
+        _SCALE_BYTES * len(rows) // max(1, sum(x.nbytes for x in stored)), 1, _SCALE_ROWS
+    )
     samples = [leaf[:count] for leaf in stored]  # first, so that damage costs no run
     point = now.take(rows[:1])
     delivered: list[Results] = []

@@ -242,12 +242,16 @@ def _simulate(
     # Imported rows do not rule out a typo in the model, but a few failures do not show one either.
     few = len(rows) < simulator.max_failures
     proven = bool((now.status == OK).any() if few else len(now.simulated()))
-    simulator.run(points.keys, theta, deliver, structure=now.structure, proven=proven, on_first=on_first)
+    simulator.run(
+        points.keys, theta, deliver, structure=now.structure, proven=proven, on_first=on_first
+    )
 
 
 def _commit(cause: str, rows: np.ndarray, results: Results, version: str | None) -> Commit:
     leaves = [np.asarray(x, x.dtype.newbyteorder("=")) for x in jax.tree.leaves(results.output)]
-    return results_commit(cause, rows, results.status, results.reasons, results.structure, leaves, version)
+    return results_commit(
+        cause, rows, results.status, results.reasons, results.structure, leaves, version
+    )
 
 
 def _adopt_version(writer: Writer, simulator: BaseSimulator) -> None:

@@ -135,7 +135,9 @@ def common_dtype(dtypes: Iterable[Any]) -> np.dtype:
     if len(distinct) == 1:
         return distinct.pop()
     # NumPy cannot promote bfloat16 and its kin, all of which fit in float32.
-    return np.result_type(*(d if issubclass(d.type, np.number | np.bool) else np.float32 for d in distinct))
+    return np.result_type(
+        *(d if issubclass(d.type, np.number | np.bool) else np.float32 for d in distinct)
+    )
 
 
 def described(

@@ -66,7 +66,8 @@ def failures(rows: Rows, remedy: str = _RETRY) -> None:
     missing = int(rows.missing.sum())
     outcomes = int((~rows.ok).sum()) - missing
     kinds = [
-        f"{outcomes:,} gave no valid output, which counts against their parameters" * bool(outcomes),
+        f"{outcomes:,} gave no valid output, which counts against their parameters"
+        * bool(outcomes),
         f"{missing:,} timed out or were killed, which counts as missing data" * bool(missing),
     ]
     warn(

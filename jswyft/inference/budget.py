@@ -11,12 +11,11 @@ from typing import NamedTuple
 from jswyft.errors import InputError
 from jswyft.inference.state import State
 
-import os
 SMALLEST_BUDGET = 100
-_ZOOM_SHARE = float(os.environ.get("ZS", 0.12))  # of the budget, for each round that looks for the region
+_ZOOM_SHARE = 0.12  # of the budget, for each round that looks for the region
 _ZOOM_ROWS = 200  # the fewest that may decide a cut
-_FINAL_SHARE = float(os.environ.get("FS", 0.35))  # of the budget, kept for the last round
-_SHRINKING = float(os.environ.get("SH", 0.4))  # a region of more than this share of the last has stopped shrinking
+_FINAL_SHARE = 0.35  # of the budget, kept for the last round
+_SHRINKING = 0.4  # a region of more than this share of the last has stopped shrinking
 
 
 class Plan(NamedTuple):
@@ -58,7 +57,9 @@ def plan(state: State, budget: int, rounds: int | None) -> Plan:
         final = len(state.history) + 1 >= rounds
     # Aim two deviations short, so that the limit seldom cuts a draw and leaves points pending.
     added = left - 2 * math.sqrt(left) if final else share
-    return Plan(_expected(state, added), left if final else int(share + 3 * math.sqrt(share)), final)
+    return Plan(
+        _expected(state, added), left if final else int(share + 3 * math.sqrt(share)), final
+    )
 
 
 def _has_settled(state: State) -> bool:

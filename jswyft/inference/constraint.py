@@ -8,8 +8,7 @@ from jswyft.posterior.profile import Profile
 from jswyft.priors import Chart, Region
 
 _MOST_INTERVALS = 4
-import os
-_WORTHWHILE = float(os.environ.get("WORTH", 0.75))  # a cut that keeps more of a parameter discards more rows than it gains
+_WORTHWHILE = 0.75  # a cut that keeps more of a parameter discards more rows than it gains
 _CORE = 0.999
 _STEPS = 8  # the fewest steps of the grid that an interval spans
 
@@ -29,7 +28,9 @@ def constrain(
         keep = _plausible(profile, slot, epsilon) | _around(profile.s[slot], blind[:, slot])
         spans = _bridged(profile.spans(slot, keep))
         if _prior_share(profile, slot, spans) < _WORTHWHILE:
-            cuts[region.columns.names[column]] = _snapped(whole, column, _in_theta(chart, column, spans))
+            cuts[region.columns.names[column]] = _snapped(
+                whole, column, _in_theta(chart, column, spans)
+            )
     return region.restrict(cuts) if cuts else region
 
 

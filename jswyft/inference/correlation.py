@@ -14,9 +14,8 @@ _MOST_COLUMNS = 24
 _ROWS_PER_COLUMN = 10  # held-out rows needed before a correlation is believed
 _EXPLAINED = 0.5  # the share of a parameter's variance that the others must explain
 _DRAWS = 2**15
-import os
-_MARGIN = float(os.environ.get("MARGIN", 1.1))  # on the radius
-_GAIN = float(os.environ.get("GAIN", 3.0))  # how much smaller than the intervals alone an ellipsoid must make the region
+_MARGIN = 1.1  # on the radius
+_GAIN = 3.0  # how much smaller than the intervals alone an ellipsoid must make the region
 _LEAST_ACCEPTANCE = 1e-3
 
 
@@ -61,7 +60,9 @@ def enclose(key: jax.Array, joint: Posterior, box: Region, epsilon: float) -> Re
     y = joint.chart.take(np.array(slots)).to_base(jax.device_get(draws).astype(float))
     center, std = y.mean(axis=0), y.std(axis=0)
     factor = std[:, None] * np.linalg.cholesky(np.corrcoef(y.T) + 1e-12 * np.eye(len(slots)))
-    distance = np.linalg.norm(np.linalg.solve(factor / std[:, None], ((y - center) / std).T), axis=0)
+    distance = np.linalg.norm(
+        np.linalg.solve(factor / std[:, None], ((y - center) / std).T), axis=0
+    )
     # The draws reach to a few in ten thousand; a normal's tail takes it from there.
     level = max(epsilon, 16 / _DRAWS)
     stretch = math.sqrt(chdtri(len(slots), epsilon) / chdtri(len(slots), level))

@@ -10,7 +10,7 @@ import numpy as np
 from jswyft import devices
 from jswyft.cache import Rows
 from jswyft.errors import InputError, SimulatorError
-from jswyft.inference import precision
+from jswyft.inference import balance, precision
 from jswyft.inference.missing import presence
 from jswyft.inference.problem import Problem, noise_arguments
 from jswyft.keys import host_rng
@@ -70,7 +70,8 @@ def prepare(
     contrast is the prior itself, failing points included. Missing rows are no outcome at all: the
     others are weighted up where they are common.
     """
-    index = np.flatnonzero(rows.ok) if order is None else order[rows.ok[order]]
+    order = np.arange(len(rows)) if order is None else order
+    index = order[rows.ok[order]]
     if len(index) < FEWEST_ROWS:
         raise (InputError if rows.ok.all() else SimulatorError)(
             f"Only {len(index)} of {len(rows.ok)} rows have an output, and training needs "
@@ -85,6 +86,10 @@ def prepare(
     arguments = noise and noise_arguments(region.columns, theta)
     batch = Batch(s[:, fitted], rows.output, weight, contrast[:, fitted], arguments)
     table = Table(batch, _support(region, fitted), index, noise)
+    if noise is not None and balance.applies(region, len(s)):
+        # Among the rows that are trained on, and the failed ones between them.
+        trained = order[np.argmax(order == hold_out(table)[1].index[0]) :]
+        weight[trained] *= balance.weights(host_rng(key, 1), region, s[trained])
     sample = index[: table.fitting(_SAMPLE_BYTES // 4, _SAMPLE_ROWS)]
     precision.check_outputs(jax.tree.map(lambda leaf: np.asarray(leaf[sample]), rows.output))
     return Data(region, table, batch.coordinates[rows.missing & (present < _BLIND)])

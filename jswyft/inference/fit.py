@@ -63,7 +63,9 @@ def fit(
     with Progress(progress) as display:
         display.stage("fit")
         # Tables often come sorted, and the first rows are the ones held out.
-        data = prepare(keys[1], problem, region, rows, noise, host_rng(keys[0]).permutation(len(rows)))
+        data = prepare(
+            keys[1], problem, region, rows, noise, host_rng(keys[0]).permutation(len(rows))
+        )
         found = estimate(keys[2], problem, data, display)
         posterior = extend(keys[3], problem, data, found.posterior, chains, display)
     alarms.overconfidence(found)

@@ -66,7 +66,9 @@ def infer(
     """
     key, budget = as_key(key), check_budget(budget, rounds)
     check_epsilon(epsilon)
-    state = init(prior, observation, cache, nuisance=nuisance, featurizer=featurizer, settings=settings)
+    state = init(
+        prior, observation, cache, nuisance=nuisance, featurizer=featurizer, settings=settings
+    )
     state.problem.chains(state.region.columns, marginals)  # a wrong name must cost no simulation
     state.cache.check(state.region.columns, simulator)
     with Progress(progress) as display, simulator.running():

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jswyft import devices
-from jswyft.ratio import Network, Settings, Table, train
+from jswyft.ratio import Network, Settings, Support, Table, train
 
 _FEWEST = 5  # missing rows from which a pattern can be learned
 _RAREST = 0.02  # so that no row stands in for more than 50
@@ -19,9 +19,11 @@ def presence(key: jax.Array, s: np.ndarray, missing: np.ndarray) -> np.ndarray:
     if missing.sum() < _FEWEST:
         return np.ones(len(s))
     table = Table.of(np.where(missing, 1, -1)[:, None], s)
-    support = table.support.replace(low=np.float32([-2]), high=np.float32([2]), step=np.float32([1]))
+    support = Support.flat([-2], [2]).replace(step=np.ones(1, np.float32))
     table = Table(table.rows, support, table.index)
-    network, _ = train(jax.random.fold_in(key, 2), table, [(0, ())], settings=Settings(components=4))
+    network, _ = train(
+        jax.random.fold_in(key, 2), table, [(0, ())], settings=Settings(components=4)
+    )
     padded = np.pad(s, [(0, 2 ** (len(s) - 1).bit_length() - len(s)), (0, 0)])
     present = jax.device_get(_below_zero(*jax.device_put((network, padded))))
     return np.maximum(present[: len(s)], _RAREST)
@@ -29,4 +31,4 @@ def presence(key: jax.Array, s: np.ndarray, missing: np.ndarray) -> np.ndarray:
 
 @devices.jit
 def _below_zero(network: Network, s: jax.Array) -> jax.Array:
-    return jax.vmap(lambda x: network.density(0, x, jnp.zeros(1)).cdf(0.0))(network.features(s))
+    return jax.vmap(lambda x: network.density(0, x, jnp.zeros(1)).cdf(jnp.zeros(())))(network.features(s))

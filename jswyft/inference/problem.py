@@ -43,7 +43,9 @@ class Problem(struct.PyTreeNode):
     ) -> Self:
         """Check a user's arguments."""
         if not isinstance(settings, Settings | None):
-            raise InputError(f"settings must be a js.Settings, such as js.Settings(width=128), not {settings!r}.")
+            raise InputError(
+                f"settings must be a js.Settings, such as js.Settings(width=128), not {settings!r}."
+            )
         fitted = _fitted(region.columns, nuisance)
         precision.check_region(region, fitted)
         _check_featurizer_type(featurizer)
@@ -56,9 +58,9 @@ class Problem(struct.PyTreeNode):
                 raise InputError(
                     f"marginals must be 'pairs' or a list of tuples of names, not {marginals!r}."
                 )
-            chains = list(itertools.combinations(range(len(self.fitted)), 2))
-        else:
-            chains = [self._chain(columns, names) for names in _as_groups(columns, marginals)]
+            names = [columns.names[c] for c in self.fitted]
+            marginals = list(itertools.combinations(names, 2))
+        chains = [self._chain(columns, names) for names in _as_groups(columns, marginals)]
         chains = sorted({chain for chain in chains if len(chain) > 1})
         heads = sum(len(chain) - 1 for chain in chains)
         if heads > MOST_HEADS:
@@ -79,7 +81,9 @@ class Problem(struct.PyTreeNode):
             )
         return tuple(sorted(map(self.fitted.index, asked)))
 
-    def meet(self, columns: Columns, output: Structure, noise: Noise | None) -> tuple[PyTree, Structure]:
+    def meet(
+        self, columns: Columns, output: Structure, noise: Noise | None
+    ) -> tuple[PyTree, Structure]:
         """Check that observation, noise and featurizer suit a model's `output`, running nothing.
 
         Returns:

@@ -22,7 +22,7 @@ from jswyft.progress import Progress, as_display
 from jswyft.simulators import BaseSimulator
 
 EPSILON = 1e-4
-_ZOOM_EFFORT = 0.25  # a round that only has to find the region trains for this share of the steps
+_ZOOM_EFFORT = 0.3  # a round that only has to find the region trains for this share of the steps
 
 
 def run_round(
@@ -170,7 +170,7 @@ def check_state(state: State) -> None:
     """Refuse what is no state, as when two arguments are swapped."""
     if not isinstance(state, State):
         raise InputError(
-            f"state must come from js.init, js.run_round or js.infer, not be a {type(state).__name__}."
+            f"state must come from js.init or js.infer, and cannot be a {type(state).__name__}."
         )
 
 

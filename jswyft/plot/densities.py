@@ -39,7 +39,8 @@ class Scale(NamedTuple):
         low, high = self.place(ends)
         margin = _MARGIN * (high - low) or 0.5
         with np.errstate(divide="ignore"):
-            return np.linspace(*np.clip([low - margin, high + margin], *self.place(bounds)), cells + 1)
+            least, most = self.place(bounds)
+        return np.linspace(max(low - margin, least), min(high + margin, most), cells + 1)
 
 
 class Gridded(NamedTuple):
@@ -115,7 +116,7 @@ def by_component(columns: Columns, values: Any, draws: bool) -> dict[str, np.nda
         raise InputError(
             f"Expected a posterior, or a dict of values by name, not a {type(values).__name__}."
         )
-    split = {}
+    split: dict[str, np.ndarray] = {}
     for name, value in values.items():
         index, array = columns.index(name), np.asarray(value, float)
         count = len(np.atleast_1d(array)) if draws else 1

@@ -67,7 +67,7 @@ class Chain(struct.PyTreeNode):
 def log_prob(chain: Chain, theta: jax.Array) -> jax.Array:
     """The log density (n,) in θ (n, k): a mass for integers, and −∞ outside the intervals."""
     chart, start = chain.chart, chain.start()
-    features = chain.later and chain.features(chain.later)
+    features = chain.features(chain.later or chain.first)
 
     def row(s: jax.Array) -> jax.Array:
         total = _log_factor(start, s[0], chart.step[0])
@@ -101,7 +101,7 @@ def log_ratio(chain: Chain, theta: jax.Array) -> jax.Array:
     return log_prob(chain, theta) - chart.log_prior(safe).sum(axis=1)
 
 
-@functools.partial(devices.jit, static_argnums=2)
+@functools.partial(devices.jit, static=(2,))
 def sample(chain: Chain, key: jax.Array, n: int) -> jax.Array:
     """Independent draws of θ, (n, k)."""
     links, start = len(chain.heads), chain.start()
@@ -118,7 +118,9 @@ def _settle(chain: Chain, link: Any, s: jax.Array) -> jax.Array:
     """Move an integer to the centre of its cell, where the heads conditioned on it expect it."""
     low, step = chain.chart.low[link], chain.chart.step[link]
     cell = jnp.floor((s - low) / jnp.where(step > 0, step, 1))
-    return jnp.where(step > 0, jnp.minimum(low + (cell + 0.5) * step, chain.chart.high[link] - step / 2), s)
+    return jnp.where(
+        step > 0, jnp.minimum(low + (cell + 0.5) * step, chain.chart.high[link] - step / 2), s
+    )
 
 
 def _link_by_link(chain: Chain, first: jax.Array, u: jax.Array) -> jax.Array:
@@ -145,7 +147,9 @@ def _pair_from_table(chain: Chain, start: Density, first: jax.Array, u: jax.Arra
     features = chain.features(later)
 
     def second(anchor: jax.Array) -> Density:
-        return later.density(chain.heads[1], features, chain.blank().at[chain.slots[0]].set(anchor[0]))
+        return later.density(
+            chain.heads[1], features, chain.blank().at[chain.slots[0]].set(anchor[0])
+        )
 
     anchors = _settle(chain, 0, _quantiles(start, _ANCHORS))
     table = chain.over_rows(second, anchors[:, None])

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
-from jswyft.errors import check_count, InputError
+from jswyft.errors import InputError
 from jswyft.keys import as_key
 from jswyft.posterior import chain as chains
 from jswyft.posterior.chain import Chain
+from jswyft.priors.arrays import as_count
 
 
 class Marginal(struct.PyTreeNode):
@@ -32,8 +33,7 @@ class Marginal(struct.PyTreeNode):
 
     def sample(self, key: jax.Array, n: int) -> jax.Array:
         """Independent draws: (n,) for one parameter, else (n, k)."""
-        check_count("n", n, least=0)
-        draws = chains.sample(self.chain, as_key(key), int(n))
+        draws = chains.sample(self.chain, as_key(key), as_count(n, "n"))
         return draws[:, 0] if self.scalar else draws[:, np.argsort(self.order)]
 
     def log_prob(self, values: Any) -> jax.Array:

@@ -76,7 +76,7 @@ def _align(template: PyTree, value: Any) -> list[Any] | None:
 
 
 def _length(value: Any) -> int | None:
-    return len(value) if isinstance(value, tuple) or getattr(value, "ndim", 0) else None
+    return len(value) if isinstance(value, tuple) or getattr(value, "shape", None) else None
 
 
 def _cast(leaf: Any, dtype: str) -> Any:

@@ -125,7 +125,9 @@ class Posterior(struct.PyTreeNode):
 
     def _slots(self, asked: Columns, names: Any) -> Columns:
         if not asked or len(set(asked)) < len(asked):
-            raise UnknownNameError(f"A marginal names each of its parameters once, unlike {names!r}.")
+            raise UnknownNameError(
+                f"A marginal names each of its parameters once, unlike {names!r}."
+            )
         if not set(asked) <= set(self.fitted):
             raise UnknownNameError(
                 f"{names!r} includes a nuisance parameter, which has no marginal. Run the analysis "
@@ -141,7 +143,8 @@ class Posterior(struct.PyTreeNode):
         raise UnknownNameError(
             f"The marginal of {wanted} was not fitted. Fit it, at no cost in simulations, with "
             f"js.fit_marginals(key, state, simulator, [{wanted}]), or pass marginals=[{wanted}] to "
-            f"js.infer or js.fit. Each component has its own, such as posterior[{self._name(slots[0])!r}]."
+            "js.infer or js.fit. Each component has its own, such as "
+            f"posterior[{self._name(slots[0])!r}]."
         )
 
     def _chain(self, slots: Columns) -> Chain:
@@ -174,8 +177,11 @@ class Posterior(struct.PyTreeNode):
         return summary.Summary(self.names, values, discrete, self.marginals[len(order) :])
 
     def __repr__(self) -> str:
-        if any(not isinstance(x, np.ndarray | np.generic | jax.Array | float | int)
-               or isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(self)):
+        if any(
+            not isinstance(x, np.ndarray | np.generic | jax.Array | float | int)
+            or isinstance(x, jax.core.Tracer)
+            for x in jax.tree.leaves(self)
+        ):
             return f"Posterior({', '.join(self.names)})"
         return self._summary().text()
 

@@ -27,7 +27,8 @@ FORMAT = 1
 _MANIFEST = "posterior.json"
 _RECORDS: dict[str, Any] = {c.__name__: c for c in (Linear, Scaling, Support, Typical, Wiring)}
 _FEATURIZERS = {
-    name: getattr(featurizers, name) for name in ("Auto", "Compress", "Convolve", "Flatten", "Trials")
+    name: getattr(featurizers, name)
+    for name in ("Auto", "Compress", "Convolve", "Flatten", "Trials")
 }
 _NETWORK_FIELDS = ("variables", "scalings", "linear", "wiring", "support")
 
@@ -39,7 +40,9 @@ def save(path: str | os.PathLike[str], posterior: Posterior) -> None:
         >>> js.save("ring.posterior", posterior)  # doctest: +SKIP
     """
     if not isinstance(posterior, Posterior):
-        raise InputError(f"save(path, posterior) needs a posterior, not a {type(posterior).__name__}.")
+        raise InputError(
+            f"save(path, posterior) needs a posterior, not a {type(posterior).__name__}."
+        )
     target = _as_path(path)
     arrays: list[np.ndarray] = []
     manifest = _describe(jax.device_get(posterior), arrays)
@@ -76,8 +79,18 @@ def load(path: str | os.PathLike[str], featurizer: nn.Module | None = None) -> P
     except CacheError:
         raise
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
-        raise CacheError(f"Cannot read {source}: {error.strerror}. Pass a file from js.save.") from error
-    except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, EOFError, OSError, RuntimeError) as error:
+        raise CacheError(
+            f"Cannot read {source}: {error.strerror}. Pass a file from js.save."
+        ) from error
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        KeyError,
+        ValueError,
+        EOFError,
+        OSError,
+        RuntimeError,
+    ) as error:
         raise CacheError(
             f"{source} is damaged, or is no saved posterior ({error}). Restore it from a copy, or "
             "run the analysis again on its cache, which simulates nothing."

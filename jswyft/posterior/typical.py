@@ -62,7 +62,7 @@ class Typical(struct.PyTreeNode):
 @devices.jit
 def measure(network: Network, output: PyTree) -> tuple[jax.Array, jax.Array]:
     """For a batch of outputs: the heads' inputs, and the other two scores (n, 2)."""
-    squares, changed, count = 0.0, 0.0, 0
+    squares, changed, count = jnp.zeros(()), jnp.zeros(()), 0
     for scaling, leaf in zip(network.scalings, jax.tree.leaves(output), strict=True):
         x = jnp.asarray(as_real(leaf), float)
         differs = (scaling.factor == 0) & ~jnp.isclose(x, scaling.center, rtol=1e-4, atol=0)

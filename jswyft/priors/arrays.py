@@ -5,7 +5,6 @@ import functools
 import hashlib
 import json
 import math
-import numbers
 from collections.abc import Callable
 from typing import Any, TypeVar, cast, dataclass_transform
 
@@ -13,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jswyft.errors import InputError
+from jswyft.errors import InputError, check_count
 
 Array = Any  # a NumPy array, a JAX array or a tracer
 T = TypeVar("T")
@@ -131,8 +130,7 @@ def as_count(value: Any, name: str) -> int:
         raise InputError(f"`{name}` sets a shape, so under jit it must be a static argument.")
     if isinstance(value, jax.Array | np.ndarray) and value.shape == ():
         value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 0:
-        raise InputError(f"`{name}` must be an integer of at least 0, not {value!r}.")
+    check_count(name, value, least=0)
     return int(value)
 
 

@@ -56,7 +56,8 @@ class Chart:
         with np.errstate(all="ignore"):
             start, end, mean, std = _interval_moments(box)
         # Work in units of the total length, so that no square overflows.
-        is_last = np.diff(box.slots.low, append=np.inf) > 0  # of its repeats
+        following = np.pad(box.slots.low[:, 1:], [(0, 0), (0, 1)], constant_values=np.inf)
+        is_last = following > box.slots.low  # of its repeats
         total = ((end - start) * is_last).sum(-1, keepdims=True)
         length = (end - start) / total * is_last
         before = np.cumsum(length, axis=-1) - length
@@ -71,6 +72,7 @@ class Chart:
 
     def take(self, columns: Array) -> "Chart":
         """The chart of some columns. Their indices may be traced."""
+        index: Array
         if is_traced((self, columns)):
             chart, index = on_device(self), jnp.asarray(columns, int)
         else:

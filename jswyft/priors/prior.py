@@ -104,7 +104,8 @@ class Prior:
         """The prior as JSON values."""
         factors = on_host(self.factors)
         places: dict[tuple[Kind, float], int] = {}
-        components, tables = [], []
+        components = []
+        tables: list[dict[str, Any]] = []
         for column, kind in enumerate(Kind(int(k)) for k in factors.kind):
             entry = {name: to_json(getattr(factors, name)[column]) for name in _NUMBERS}
             if kind in (Kind.SPLINE, Kind.MASSES):

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jswyft import devices
 from jswyft.errors import InputError
 from jswyft.keys import as_key
 from jswyft.priors.arrays import (
@@ -239,7 +240,7 @@ class Region:
         return f"Region({shown}; mass {self.mass:.3g})"
 
 
-@functools.partial(jax.jit, static_argnames="n")
+@functools.partial(devices.jit, static=(2,))
 def _sample(key: jax.Array, region: Region, n: int) -> dict[str, jax.Array]:
     return region.columns.unpack(lowest_points(key, region, n, jnp.inf)[0])
 

@@ -5,4 +5,15 @@ from jswyft.ratio.settings import Settings
 from jswyft.ratio.table import Batch, Support, Table, add_noise
 from jswyft.ratio.training import train
 
-__all__ = ["Batch", "Network", "Settings", "Support", "Table", "add_noise", "init", "loss", "step", "train"]
+__all__ = [
+    "Batch",
+    "Network",
+    "Settings",
+    "Support",
+    "Table",
+    "add_noise",
+    "init",
+    "loss",
+    "step",
+    "train",
+]

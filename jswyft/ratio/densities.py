@@ -21,9 +21,11 @@ class Mixture(struct.PyTreeNode):
     @classmethod
     def average(cls, members: Self) -> Self:
         """One mixture from several, stacked along a leading axis, with equal shares."""
-        log_weight = jax.vmap(lambda m: m.log_weight - m._top() - jnp.log(m._masses().sum()))(members)
-        parts = (jnp.concatenate(a) for a in (log_weight, members.mean, members.log_std))
-        return cls(*parts, members.low[0], members.high[0])
+        log_weight = jax.vmap(lambda m: m.log_weight - m._top() - jnp.log(m._masses().sum()))(
+            members
+        )
+        log_weight, mean, log_std = map(jnp.concatenate, (log_weight, members.mean, members.log_std))
+        return cls(log_weight, mean, log_std, members.low[0], members.high[0])
 
     def log_prob(self, s: jax.Array) -> jax.Array:
         """The log density at `s`, which is taken to lie within the ends."""
@@ -50,7 +52,9 @@ class Mixture(struct.PyTreeNode):
     def sample_rows(self, rows: jax.Array, u: jax.Array) -> jax.Array:
         """Of densities stacked along a leading axis, one draw from each of `rows` (n,)."""
         chosen = rows, _search(jax.vmap(Mixture._cumulative)(self), rows, u[:, 0])
-        return _cut_normal(self.mean[chosen], self.log_std[chosen], self.low[0], self.high[0], u[:, 1])
+        return _cut_normal(
+            self.mean[chosen], self.log_std[chosen], self.low[0], self.high[0], u[:, 1]
+        )
 
     def _cumulative(self) -> jax.Array:
         return jnp.cumsum(self._masses())
@@ -90,7 +94,7 @@ def _cut_normal(mean: Any, log_std: Any, low: Any, high: Any, u: jax.Array) -> j
 
 
 def _search(cumulative: jax.Array, rows: jax.Array, u: jax.Array) -> jax.Array:
-    """For each of `rows`, the cell of `cumulative[row]` in which the share `u` of its total falls."""
+    """For each of `rows`, the cell of `cumulative[row]` where the share `u` of its sum is."""
     last = cumulative.shape[1] - 1
     goal, cell = u * cumulative[rows, last], jnp.zeros_like(rows)
 

@@ -19,7 +19,7 @@ Weights = dict[str, Any]
 
 _NARROWEST, _WIDEST = -8.0, 2.5  # log of a component's width over that of the linear fit
 _FARTHEST = 4.0  # deviations that a component may lie outside the support, so that it keeps mass
-_CORNER = 0.2  # half the width of the activation's bend
+_CORNER = 0.02  # half the width of the activation's bend
 _SPREAD = 0.7  # of the first means: enough to tell the components apart
 
 

@@ -29,7 +29,11 @@ def calibrate(module: nn.Module, variables: Variables, key: jax.Array, x: PyTree
 
 
 def in_training(
-    module: nn.Module, variables: Variables, key: jax.Array, x: PyTree, momentum: float | None = None
+    module: nn.Module,
+    variables: Variables,
+    key: jax.Array,
+    x: PyTree,
+    momentum: float | None = None,
 ) -> tuple[jax.Array, Variables]:
     """The features of a batch with dropout on, and the batch statistics after it."""
     with nn.intercept_methods(_mode(True, momentum)):
@@ -56,9 +60,11 @@ def _as_rows(features: PyTree) -> jax.Array:
     return joined.astype(jnp.promote_types(joined.dtype, jnp.float32))
 
 
-def _flags(module: nn.Module, training: bool) -> dict[str, bool]:
+def _flags(module: nn.Module, training: bool) -> dict[str, Any]:
     """The keywords by which flax modules customarily learn their mode, if this one has any."""
-    flags = dict.fromkeys(_ON_IN_TRAINING, training) | dict.fromkeys(_ON_IN_EVALUATION, not training)
+    flags = dict.fromkeys(_ON_IN_TRAINING, training) | dict.fromkeys(
+        _ON_IN_EVALUATION, not training
+    )
     accepted = inspect.signature(module.__call__).parameters
     return {name: value for name, value in flags.items() if name in accepted}
 

@@ -23,7 +23,7 @@ from jswyft.ratio.start import Linear, Link, Wiring
 from jswyft.ratio.table import Batch, Support, Table, draw_seeds, observe
 
 _SAMPLE_BYTES, _SAMPLE_ROWS = 2**27, 2**14  # the rows that scaling and the start are fitted to
-_ENSEMBLE_HEADS, _MOST_MEMBERS = 12, 4
+_ENSEMBLE_HEADS, _MOST_MEMBERS = 16, 4
 
 # TPUs and recent GPUs round the inputs of a product to 8 or 11 bits unless told otherwise, which
 # would blur any posterior much narrower than a hundredth of its region.
@@ -34,7 +34,7 @@ class Network(struct.PyTreeNode):
     """Ratio estimators over a shared featurizer. Only `params` is trained.
 
     Attributes:
-        params: `{"featurizer": ..., "heads": ...}`; the heads' are stacked as (heads, members, ...).
+        params: `{"featurizer": ..., "heads": ...}`; the heads' have the axes (heads, members).
         variables: the featurizer's other collections, such as batch statistics.
         scalings: one for each leaf of the output.
         linear: the standardisation of the features, and the linear fit that heads start from.
@@ -55,7 +55,9 @@ class Network(struct.PyTreeNode):
         """The features (n, k) of a batch of outputs, each row by itself."""
         variables = self.variables | {"params": self.params["featurizer"]}
         with full_precision():
-            return modules.in_evaluation(self.featurizer, variables, scale(self.scalings, output, float))
+            return modules.in_evaluation(
+                self.featurizer, variables, scale(self.scalings, output, float)
+            )
 
     def density(self, head: Any, features: jax.Array, s: jax.Array) -> Density:
         """A head's density, given one row's `features` (k,) and coordinates `s` (d,)."""
@@ -65,7 +67,9 @@ class Network(struct.PyTreeNode):
             inputs, estimate = self.linear(features)
             seen = heads.context(wiring, inputs[:, None], estimate[:, None], s[:, None])
             if self.estimator == "paper":
-                return Grid.average(jax.vmap(lambda w: heads.grid(w, wiring, support, *seen))(weights))
+                return Grid.average(
+                    jax.vmap(lambda w: heads.grid(w, wiring, support, *seen))(weights)
+                )
             members = jax.vmap(lambda w: heads.mixture(w, wiring, support, *seen))(weights)
         return Mixture.average(jax.tree.map(lambda a: a[..., 0] if a.ndim > 1 else a, members))
 
@@ -108,11 +112,14 @@ def init(
     wiring = wiring.replace(std=np.hypot(wiring.std, table.support.step[wiring.target] / 4))
     members = settings.ensemble or int(np.clip(_ENSEMBLE_HEADS // len(links), 1, _MOST_MEMBERS))
     support = jax.tree.map(lambda a: a[wiring.target], table.support)
+    linear, wiring, support = jax.tree.map(_single, (linear, wiring, support))
     return Network(
         {"featurizer": params, "heads": heads.initial_weights(rng, wiring, members, settings)},
         variables,
         scalings,
-        *jax.tree.map(_single, (linear, wiring, support)),
+        linear,
+        wiring,
+        support,
         featurizer,
         settings.estimator,
     )
@@ -122,7 +129,7 @@ def _single(x: np.ndarray) -> np.ndarray:
     return x.astype(np.float32) if x.dtype.kind == "f" else x
 
 
-@functools.partial(devices.jit, static_argnums=0)
+@functools.partial(devices.jit, static=(0,))
 def _start(
     featurizer: nn.Module, seed: jax.Array, scalings: Any, quiet: PyTree, noisy: PyTree
 ) -> tuple[modules.Variables, jax.Array]:

@@ -37,7 +37,7 @@ class Settings:
     regions: Literal["auto", "boxes"] = "auto"
     width: int = 64
     depth: int = 3
-    components: int = 8
+    components: int = 12
     ensemble: int | None = None
     steps: int | None = None
     batch_size: int = 128

@@ -167,7 +167,7 @@ def observe(noise: Noise | None, seeds: np.ndarray, batch: Batch) -> Batch:
     return jax.device_get(_observe(noise, *jax.device_put((seeds, batch))))
 
 
-@functools.partial(devices.jit, static_argnums=0)
+@functools.partial(devices.jit, static=(0,))
 def _observe(noise: Noise, seeds: jax.Array, batch: Batch) -> Batch:
     return add_noise(noise, jax.random.wrap_key_data(seeds, impl="threefry2x32"), batch)
 

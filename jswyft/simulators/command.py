@@ -33,7 +33,8 @@ class CommandSimulator(PooledSimulator):
 
     Example:
         >>> simulator = js.CommandSimulator(["echo", "{a}", "1.5D+00"])
-        >>> rows = js.draw(jax.random.key(0), None, simulator, js.Region({"a": js.Normal(0, 1)}), 20)[1]
+        >>> region = js.Region({"a": js.Normal(0, 1)})
+        >>> rows = js.draw(jax.random.key(0), None, simulator, region, 20)[1]
         >>> bool((rows.output[:, 0] == rows.theta["a"]).all())
         True
     """
@@ -95,7 +96,9 @@ def _checked(command: Any, local: bool) -> tuple[str, ...]:
             '"./sim", and each argument as a string of its own.'
         )
     program = os.path.abspath(program) if os.path.dirname(program) else program
-    rest = [part if isinstance(part, str) else _literal(os.path.abspath(part)) for part in command[1:]]
+    rest = [
+        part if isinstance(part, str) else _literal(os.path.abspath(part)) for part in command[1:]
+    ]
     return (_literal(program), *map(_anchored, rest))
 
 

@@ -50,7 +50,9 @@ class Courier:
             if self._bytes > _MOST_BYTES or now - self._last_added > _INTERVAL:
                 self._urgent = True
                 self._changed.notify_all()
-                self._changed.wait_for(lambda: self._work.done() or not (self._urgent or self._busy))
+                self._changed.wait_for(
+                    lambda: self._work.done() or not (self._urgent or self._busy)
+                )
         self._last_added = time.monotonic()
         if self._work.done():
             self._work.result()

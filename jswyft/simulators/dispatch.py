@@ -36,7 +36,12 @@ def dispatch(
             while waiting and len(flying) < width:
                 index, attempt = waiting[0]
                 # Quick failures must not burn the budget while a slow first run is under way.
-                if not intake.proven and attempt == 1 and index[0] >= intake.trial and started >= width:
+                if (
+                    not intake.proven
+                    and attempt == 1
+                    and index[0] >= intake.trial
+                    and started >= width
+                ):
                     break
                 future = _submit(pool, *arguments(index))
                 flying[future], started = waiting.popleft(), started + 1
@@ -61,7 +66,7 @@ def _submit(pool: Pool, keys: np.ndarray, theta: dict[str, Any]) -> Any:
         return pool.submit(keys, theta)
     except Exception as error:
         raise SimulatorError(
-            f"The executor takes no more tasks ({type(error).__name__}: {error}). The finished runs "
+            f"The executor takes no more tasks ({type(error).__name__}: {error}). Finished runs "
             "are kept: run again with a new executor, or with workers=, which survives crashes."
         ) from error
 
@@ -71,7 +76,10 @@ def _outcome(future: Any) -> Outcome:
     try:
         packed = future.result()
     except (Exception, futures.CancelledError) as error:
-        return "lost", f"The run was lost with its worker, {_ATTEMPTS} times: {type(error).__name__}"
+        return (
+            "lost",
+            f"The run was lost with its worker, {_ATTEMPTS} times: {type(error).__name__}",
+        )
     return pickle.loads(packed) if isinstance(packed, bytes) else packed  # type: ignore[no-any-return]
 
 

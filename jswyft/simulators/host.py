@@ -29,8 +29,12 @@ class PooledSimulator(BaseSimulator):
                 "executor must be a concurrent.futures.Executor or a Dask Client, not a "
                 f"{type(executor).__name__}. For a Dask cluster, pass Client(cluster)."
             )
-        if timeout is not None and not (isinstance(timeout, numbers.Real) and 0 < timeout < math.inf):
-            raise InputError(f"timeout must be a positive number of seconds or None, not {timeout!r}.")
+        if timeout is not None and not (
+            isinstance(timeout, numbers.Real) and 0 < timeout < math.inf
+        ):
+            raise InputError(
+                f"timeout must be a positive number of seconds or None, not {timeout!r}."
+            )
         self.workers, self.executor, self.timeout = int(workers), executor, timeout
         self._pool: pools.Pool | None = None
         self._blocks = 0

@@ -30,7 +30,9 @@ def read_numbers(printout: bytes) -> np.ndarray:
         try:
             rows.append(_read_line(_COMMENT.split(line, maxsplit=1)[0].strip()))
         except Unreadable as error:
-            raise Unreadable(f"Line {number} of the program's output {error}: {line[:200]!r}") from None
+            raise Unreadable(
+                f"Line {number} of the program's output {error}: {line[:200]!r}"
+            ) from None
     rows = [row for row in rows if row]
     if len(rows) > 1 and len(rows[0]) > 1 and all(len(row) == len(rows[0]) for row in rows):
         return np.array(rows)

@@ -66,7 +66,10 @@ class Program:
             try:
                 return self._in_folder(Path(name), fill(self._command, seed, theta), theta)
             except OSError as error:
-                return "fatal", f"Cannot run {self._command[0]}: {error}. Check the path and the disk."
+                return (
+                    "fatal",
+                    f"Cannot run {self._command[0]}: {error}. Check the path and the disk.",
+                )
 
     def _in_folder(self, folder: Path, arguments: list[str], theta: dict[str, Any]) -> Outcome:
         if self._write and (written := _attempt(self._write, folder, theta))[0] != "ok":
@@ -79,9 +82,13 @@ class Program:
             return timed_out(self._timeout)
         if status:
             return _failure(status, complaint)
-        return _attempt(self._read, folder) if self._read else _printed(folder / "stdout", complaint)
+        return (
+            _attempt(self._read, folder) if self._read else _printed(folder / "stdout", complaint)
+        )
 
-    def _execute(self, arguments: list[str], folder: Path, out: IO[Any], err: IO[Any]) -> int | None:
+    def _execute(
+        self, arguments: list[str], folder: Path, out: IO[Any], err: IO[Any]
+    ) -> int | None:
         """The exit status, or None after a timeout."""
         process = subprocess.Popen(
             arguments, cwd=folder, stdin=subprocess.DEVNULL, stdout=out, stderr=err,
@@ -117,7 +124,10 @@ def _failure(status: int, complaint: str) -> Outcome:
 def _printed(path: Path, complaint: str) -> Outcome:
     remedy = "Start other lines with #, print them to standard error, or pass read= to parse them."
     if path.stat().st_size > _MOST_PRINTED:
-        return "fatal", f"The program printed over {_MOST_PRINTED >> 20} MiB. Read a file with read=."
+        return (
+            "fatal",
+            f"The program printed over {_MOST_PRINTED >> 20} MiB. Read a file with read=.",
+        )
     try:
         numbers = read_numbers(path.read_bytes())
     except Unreadable as error:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -67,9 +68,9 @@ class Simulator(BaseSimulator):
         points = keys, {name: _narrowed(name, values) for name, values in theta.items()}
         for start in range(0, len(keys), size):
             index = np.arange(start, min(start + size, len(keys)))
-            chunk = jax.tree.map(lambda a, rows=np.resize(index, size): a[rows], points)
+            chunk = jax.tree.map(operator.itemgetter(np.resize(index, size)), points)
             output = _simulate(self.model, *jax.device_put(chunk, devices.by_rows(self.mesh)))
-            output = jax.tree.map(lambda a, n=len(index): a[:n], jax.device_get(output))
+            output = jax.tree.map(operator.itemgetter(slice(len(index))), jax.device_get(output))
             intake(Results.of(index, output, batched=True))
 
     def _chunk_size(self, output: Structure) -> int:
@@ -82,7 +83,7 @@ def _one(model: devices.Pinned, seed: jax.Array, theta: Any) -> PyTree:
     return as_tree(model(jax.random.wrap_key_data(seed, impl="threefry2x32"), theta))
 
 
-@functools.partial(devices.jit, static_argnums=0)
+@functools.partial(devices.jit, static=(0,))
 def _simulate(model: devices.Pinned, seeds: jax.Array, theta: Any) -> PyTree:
     return jax.vmap(functools.partial(_one, model))(seeds, theta)
 

@@ -14,8 +14,8 @@ REQUESTS = [
     (Region(PRIOR).restrict({"s": [(1, 2), (5, 6)]}).within(DISC), 30),
     (Region(PRIOR | {"s": Normal(5, 1)}), 100),
 ]
-SIZES = []  # of the answers to the requests
-COUNTS = []  # pending, done and failed
+SIZES = [149, 30, 104]  # of the answers to the requests
+COUNTS = [6, 200, 17]  # pending, done and failed
 
 
 def model(rng, theta):

@@ -259,7 +259,9 @@ def test_printing_shows_the_counts_and_escapes_html(empty):
 def test_large_outputs_stay_on_disk_and_index_as_arrays_do(
     tmp_path, monkeypatch, small_chunks, index
 ):
-    simulator = HostSimulator(lambda rng, theta: rng.random(40) / np.float64(theta["b"] < 0.9 or np.nan))
+    simulator = HostSimulator(
+        lambda rng, theta: rng.random(40) / np.float64(theta["b"] < 0.9 or np.nan)
+    )
     cache, _ = filled(tmp_path, simulator, 60, LEFT)
     eager = filled(cache, simulator, 200)[1]
     monkeypatch.setattr(rows_module, "LAZY_BYTES", 1000)

@@ -149,7 +149,9 @@ def test_the_stored_cache_of_format_1_opens_unchanged_and_can_grow(tmp_path):
     assert np.bincount(cache.points()[2]).tolist() == stored.COUNTS
     assert cache.version == "1"
     for (region, expected), size in zip(stored.REQUESTS, stored.SIZES, strict=True):
-        rows = draw(key(1), Cache.open(STORED, read_only=True), stored.SIMULATOR, region, expected)[1]
+        rows = draw(key(1), Cache.open(STORED, read_only=True), stored.SIMULATOR, region, expected)[
+            1
+        ]
         assert len(rows) == size
         assert not rows.new.any()
         for i in np.flatnonzero(rows.ok):

@@ -26,7 +26,10 @@ def test_no_shell_sees_the_arguments_and_each_run_has_a_fresh_folder():
     text = "$(echo 1); `x` {{a}} *"
 
     def read(folder):
-        return [(folder / "stdout").read_text() == "$(echo 1); `x` {a} *\n", len([*folder.iterdir()])]
+        return [
+            (folder / "stdout").read_text() == "$(echo 1); `x` {a} *\n",
+            len([*folder.iterdir()]),
+        ]
 
     assert rows_of(["echo", text], read=read).output.tolist()[-1] == [1, 1]
 

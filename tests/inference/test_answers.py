@@ -1,0 +1,143 @@
+"""Whole analyses of awkward problems, against their exact posteriors."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import jswyft as js
+from examples.benchmarks import measures, problems
+from examples.benchmarks.problems import centres, normal_noise, on_grid
+from jswyft.priors import Ellipsoid
+from tests import exact
+
+KEY = jax.random.key(0)
+LEAN = js.Settings(ensemble=1)
+UNIT = {"a": js.Uniform(0, 1)}
+NOISE = normal_noise(0.2)
+
+
+def infer(simulator, prior, observation, **options):
+    return js.infer(KEY, simulator, prior, observation, progress=False, settings=LEAN, **options)[0]
+
+
+def test_the_two_modes_of_the_eggbox_become_two_intervals():
+    simulator = js.Simulator(problems.eggbox().simulator.model, normal_noise(0.02))
+    posterior = infer(simulator, {"z": js.Uniform(0, 1)}, np.sin(np.pi / 4), budget=3000)
+    (a, b), (c, d) = posterior.region.intervals["z"]
+    assert a < 0.22 < 0.28 < b < 0.45 < 0.55 < c < 0.72 < 0.78 < d
+    assert np.mean(posterior["z"].sample(KEY, 40_000) < 0.5) == pytest.approx(0.5, abs=0.05)
+
+
+def test_a_failure_counts_against_its_parameters():
+    def model(rng, theta):
+        return theta["a"] if theta["a"] < 0.5 or rng.random() < 0.1 else np.nan
+
+    with pytest.warns(js.InferenceWarning, match=r"runs \(4\d.\d%\) failed.*not finite"):
+        posterior = infer(js.HostSimulator(model, NOISE), UNIT, 0.5, budget=5000, rounds=1)
+    assert np.mean(posterior["a"].sample(KEY, 40_000) > 0.5) == pytest.approx(1 / 11, abs=0.03)
+
+
+def test_missing_runs_bias_nothing():
+    def model(rng, theta):
+        if theta["a"] > 0.5 and rng.random() < 0.8:
+            raise MemoryError
+        return theta["a"]
+
+    with pytest.warns(js.InferenceWarning, match="missing data"):
+        posterior = infer(js.HostSimulator(model, NOISE), UNIT, 0.5, budget=5000, rounds=1)
+    # Taken for outcomes, they would leave 1/6.
+    assert np.mean(posterior["a"].sample(KEY, 40_000) > 0.5) == pytest.approx(0.5, abs=0.07)
+
+
+def test_no_region_is_cut_because_it_was_slow():
+    def model(rng, theta):
+        if theta["a"] > 0.6:
+            raise MemoryError
+        return theta["a"]
+
+    simulator = js.HostSimulator(model, normal_noise(0.01))
+    state, _ = js.run_round(KEY, js.init(UNIT, 0.2, settings=LEAN), simulator, 1000, final=False)
+    assert state.region.contains({"a": np.array([0.2, 0.7, 0.99])}).all()
+
+
+def test_a_cut_keeps_the_side_that_the_prior_pulls_towards():
+    simulator = js.Simulator(lambda key, theta: theta["a"], normal_noise(1.0))
+    state = js.init({"a": js.Normal(0, 1)}, 5.0, settings=LEAN)
+    state, _ = js.run_round(KEY, state, simulator, 4000, final=False)
+    kept = np.diff(stats.norm(2.5, 0.5**0.5).cdf(state.region.intervals["a"])).sum()
+    assert kept > 1 - 2e-3
+
+
+def test_correlated_parameters_get_an_ellipsoid_and_keep_their_marginals():
+    problem = problems.correlated(d=3)
+    posterior = infer(problem.simulator, problem.prior, problem.observation, budget=5000)
+    assert posterior.region.mass < 0.1 * posterior.region.box.mass
+    assert measures.lost_mass(posterior, problem.exact(np.random.default_rng(0), 50_000)) < 2e-3
+    assert exact.error(posterior, problem.exact) < 0.06
+
+
+def test_in_an_ellipsoid_the_ratio_is_to_the_users_prior():
+    truth = exact.posterior_of([0.8, -0.4])
+    ellipsoid = Ellipsoid((0, 1), truth.mean, 4.5 * np.linalg.cholesky(truth.cov))
+    region = js.Region(exact.GAUSSIAN.prior).within(ellipsoid)
+    posterior = infer(exact.GAUSSIAN.simulator, region, [0.8, -0.4], budget=4000, rounds=1)
+    assert exact.error(posterior, exact.GAUSSIAN.exact) < 0.05
+    a = np.linspace(0, 1.2, 5)
+    difference = posterior["a"].log_prob(a) - posterior["a"].log_ratio(a)
+    np.testing.assert_allclose(difference, stats.norm.logpdf(a), atol=1e-3)
+
+
+def test_units_clutter_nuisances_and_nesting_do_not_matter():
+    def model(rng, theta):
+        signal = 1e-21 * (theta["m"] / 1e30 + 0.06 * theta["z"].sum() + 0.16 * rng.normal())
+        return {
+            "wave": {"h": signal * 1j, "on": rng.random() < 0.5},
+            "junk": [7, rng.standard_cauchy()],
+        }
+
+    prior = {"m": js.Uniform(0, 1e30), "z": js.Normal(np.zeros(4), 1)}
+    observation = {"junk": [7, 0.3], "wave": {"on": True, "h": 0.7e-21j}}
+    posterior = infer(
+        js.HostSimulator(model), prior, observation, budget=6000, rounds=1, nuisance=["z"]
+    )
+    truth = stats.truncnorm(-3.5, 1.5, 0.7e30, 0.2e30)
+    assert posterior.names == ("m",)
+    assert exact.error(posterior, lambda rng, n: truth.rvs((n, 1), rng)) < 0.06
+
+
+def test_with_x64_a_gps_time_is_resolved():
+    t = 1126259462.4
+    with jax.enable_x64():
+        simulator = js.Simulator(lambda key, theta: theta["t"], normal_noise(0.01))
+        posterior = infer(simulator, {"t": js.Uniform(t - 0.1, t + 0.1)}, t, budget=3000, rounds=1)
+        assert exact.error(posterior, lambda rng, n: rng.normal(t, 0.01, (n, 1))) < 0.06
+
+
+def test_an_integer_and_a_gamma_parameter():
+    def noise(key, theta, output):
+        return output + jax.random.normal(key, (2,))
+
+    simulator = js.Simulator(lambda key, theta: [theta["n"] * 1.0, theta["g"]], noise)
+    prior = {"n": js.Integer(0, 5), "g": js.Gamma(2, rate=1)}
+    posterior = infer(simulator, prior, [1.2, 0.5], budget=4000, rounds=1)
+    masses = stats.norm.pdf(np.arange(6), 1.2)
+    found = np.exp(posterior["n"].log_prob(np.arange(6)))
+    np.testing.assert_allclose(found, masses / masses.sum(), atol=0.04)
+    g = on_grid(
+        np.random.default_rng(0),
+        40_000,
+        lambda g: np.log(g) - g - (g - 0.5) ** 2 / 2,
+        centres(0, 9, 9000),
+    )
+    assert measures.error_1d(posterior["g"].sample(KEY, 40_000)[:, None], g) < 0.06
+
+
+def test_an_image_with_default_features():
+    problem = problems.blob()
+    settings = js.Settings(steps=400, ensemble=1)
+    arguments = problem.simulator, problem.prior, problem.observation
+    posterior, _ = js.infer(
+        KEY, *arguments, budget=3000, rounds=1, settings=settings, progress=False
+    )
+    assert exact.error(posterior, problem.exact) < 0.15  # the prior gives 0.87

@@ -1,0 +1,136 @@
+import signal
+
+import jax
+import numpy as np
+import pytest
+
+import jswyft as js
+from examples.benchmarks import measures, problems
+from tests import exact
+from tests.cache.helpers import Counted, start
+
+KEY = jax.random.key(0)
+RING = problems.ring()
+BRIEF = js.Settings(steps=200)
+
+
+def infer(simulator=RING.simulator, prior=RING.prior, observation=RING.observation, **options):
+    options = {"budget": 3000, "progress": False} | options
+    return js.infer(KEY, simulator, prior, observation, **options)
+
+
+def ring_on_host(rng, theta):
+    return np.float32([theta["a"], np.hypot(theta["a"] - 0.6, theta["b"] - 0.8), theta["c"]])
+
+
+def test_the_ring_is_found_within_its_budget(ring):
+    assert 2700 < sum(info.new for info in ring.state.history) == len(ring.state.used) <= 3000
+    assert ring.posterior.region.mass < 0.1
+    assert ring.posterior.region == ring.state.history[-1].region
+    assert measures.lost_mass(ring.posterior, ring.exact(np.random.default_rng(0), 50_000)) < 1e-3
+    assert exact.error(ring.posterior, ring.exact) < 0.08
+
+
+def test_running_again_on_the_filled_cache_gives_the_same_bits_and_changes_nothing(ring):
+    before = len(ring.state.cache), ring.observation.copy()
+    posterior, state = infer(cache=ring.state.cache, marginals=[("a", "b")])
+    exact.assert_identical(posterior, ring.posterior)
+    assert not any(info.new for info in state.history)
+    exact.assert_identical((len(ring.state.cache), ring.observation), before)
+
+
+def test_a_follow_up_reuses_most_rows_and_compiles_nothing(ring):
+    def listen(event, duration, **details):
+        compiled.extend([details] * event.endswith("jaxpr_to_mlir_module_duration"))
+
+    compiled, other = [], problems.ring(0.55)
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        jax.jit(lambda x: x)(0)
+        assert compiled.pop()
+        posterior, state = js.infer(
+            jax.random.key(1), ring.simulator, ring.prior, other.observation,
+            budget=3100, cache=ring.state.cache, progress=False,
+        )  # fmt: skip
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    assert not compiled
+    assert sum(info.new for info in state.history) < 3100 / 2
+    assert exact.error(posterior, other.exact) < 0.08
+
+
+def test_more_marginals_cost_no_run_and_change_no_other(ring):
+    posterior = js.fit_marginals(KEY, ring.state, ring.simulator, [("c", "a")])
+    assert posterior.marginals[3:] == (("a", "c"),)
+    exact.assert_identical(posterior.params[0], ring.posterior.params[0])
+
+
+@pytest.mark.filterwarnings("ignore::jswyft.InferenceWarning")
+@pytest.mark.parametrize(("budget", "rounds"), [(100, None), (700, None), (500, 3)])
+def test_the_budget_is_a_hard_cap(budget, rounds):
+    counted = Counted(ring_on_host, noise=RING.simulator.noise)
+    _, state = infer(counted.simulator, budget=budget, rounds=rounds, settings=BRIEF)
+    assert 0.6 * budget < len(set(counted.calls)) == len(counted.calls) <= budget
+    assert len(state.history) == (rounds or len(state.history))
+
+
+KILLED = """
+import os, sys, time, jax, jswyft as js
+from tests.inference.test_infer import BRIEF, RING, infer, ring_on_host
+calls = []
+def model(rng, theta):
+    calls.append(theta)
+    if len(calls) == 600:
+        time.sleep(2)
+        os.kill(os.getpid(), 9)
+    return ring_on_host(rng, theta)
+infer(js.HostSimulator(model, RING.simulator.noise), settings=BRIEF, cache=sys.argv[1])
+"""
+
+
+@pytest.mark.filterwarnings("ignore::jswyft.InferenceWarning")
+def test_after_kill_9_the_script_resumes_to_the_bits_of_an_uninterrupted_run(tmp_path):
+    process = start("-c", KILLED, tmp_path / "cache")
+    complaint = process.communicate()[1]
+    assert process.returncode == -signal.SIGKILL, complaint
+    resumed, whole = (Counted(ring_on_host, noise=RING.simulator.noise) for _ in range(2))
+    posterior, _ = infer(resumed.simulator, settings=BRIEF, cache=tmp_path / "cache")
+    exact.assert_identical(posterior, infer(whole.simulator, settings=BRIEF)[0])
+    assert resumed.calls[1:] == whole.calls[599:]  # the first one checks the model
+
+
+def test_a_changed_model_is_refused(ring):
+    changed = js.Simulator(lambda key, theta: 1.01 * problems.ring_model(key, theta))
+    with pytest.raises(js.JswyftError, match=r"new cache.*version="):
+        infer(changed, cache=ring.state.cache)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"marginals": [("a", "d")]}, "'d' is not a parameter"),
+        ({"marginals": ("a", "b")}, "list of tuples"),
+        ({"nuisance": ["d"]}, "'d' is not a parameter"),
+        ({"observation": [0.5, np.nan, 1]}, "not finite"),
+        ({"observation": np.zeros((2, 3))}, r"\(2, 3\).*\(3,\)"),
+        ({"budget": 30}, "at least 100"),
+        ({"rounds": 0}, "rounds"),
+        ({"epsilon": 2}, "epsilon"),
+        ({"featurizer": max}, "flax"),
+        ({"prior": RING.prior | {"a": js.Uniform(1126259462.3, 1126259462.5)}}, "jax_enable_x64"),
+    ],
+)
+def test_wrong_input_costs_at_most_one_run(options, message):
+    counted = Counted(ring_on_host)
+    with pytest.raises(js.JswyftError, match=message):
+        infer(counted.simulator, **options)
+    assert len(counted.calls) <= 1
+
+
+def test_a_log_file_gets_one_line_per_round(ring, capsys):
+    js.run_round(
+        KEY, js.init(ring.prior, ring.observation), ring.simulator, 200, final=False, progress=True
+    )
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("round 1: ")
+    assert "0 reused" in line

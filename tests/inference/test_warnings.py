@@ -1,0 +1,48 @@
+"""Each warning fires when it should. In every other test, one that fires is an error."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+
+import jswyft as js
+from jswyft.inference import alarms
+from jswyft.inference.estimate import Estimate
+from tests import exact
+
+KEY = jax.random.key(0)
+
+
+def test_an_observation_in_the_wrong_units():
+    theta, output = exact.table()
+    with pytest.warns(js.InferenceWarning, match="unlike anything simulated") as caught:
+        js.fit(KEY, exact.GAUSSIAN.prior, theta, output, [800, -400], noise=exact.NOISE)
+    assert caught[0].filename == __file__
+
+
+def test_a_cut_tail():
+    problem = exact.GAUSSIAN
+    region = js.Region(problem.prior).restrict({"a": (0.5, np.inf)})
+    with pytest.warns(js.InferenceWarning, match="'a' presses on an edge"):
+        js.infer(KEY, problem.simulator, region, problem.observation, budget=1000, rounds=1)
+
+
+def test_an_earlier_round_that_is_contradicted(ring):
+    first, *rest = ring.state.history
+    wrong = dataclasses.replace(first, core=first.core | {"b": [(0.0, 0.7)]})
+    with pytest.warns(js.InferenceWarning, match="'b' lies where round 1 saw almost no mass"):
+        js.fit_marginals(KEY, ring.state.replace(history=(wrong, *rest)), ring.simulator)
+
+
+def test_overconfidence_on_held_out_rows(gaussian):
+    rng = np.random.default_rng(0)
+    ranks = np.column_stack([rng.random(400), rng.beta(0.5, 0.5, 400)])
+    with pytest.warns(js.InferenceWarning, match="of 'b' is overconfident"):
+        alarms.overconfidence(Estimate(gaussian.posterior, None, ranks, 400))
+
+
+def test_a_budget_that_ends_while_the_region_shrinks():
+    simulator = js.Simulator(lambda key, theta: 1e3 * exact.model(key, theta), exact.NOISE)
+    with pytest.warns(js.InferenceWarning, match="budget ran out"):
+        js.infer(KEY, simulator, exact.GAUSSIAN.prior, [800, -400], budget=300)

@@ -1,0 +1,55 @@
+import json
+import zipfile
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jswyft as js
+from tests import exact
+from tests.cache.helpers import flip, start
+
+STORED = Path(__file__).parent / "format1.posterior"
+
+
+def test_a_new_process_gives_identical_numbers(ring, tmp_path):
+    js.save(tmp_path / "p", ring.posterior)
+    exact.assert_identical(js.load(tmp_path / "p"), ring.posterior)
+    script = "import sys, jax, jswyft as js; p = js.load(sys.argv[1]); "
+    script += "print(p['a', 'b'].sample(jax.random.key(0), 4000).tolist())"
+    draws = json.loads(start("-c", script, tmp_path / "p").communicate()[0])
+    assert draws == ring.posterior["a", "b"].sample(jax.random.key(0), 4000).tolist()
+
+
+def test_an_interrupted_save_leaves_the_old_file_whole(ring, tmp_path, monkeypatch):
+    def interrupt(*arguments, **options):
+        raise KeyboardInterrupt
+
+    js.save(tmp_path / "p", ring.posterior)
+    before = (tmp_path / "p").read_bytes()
+    monkeypatch.setattr(np, "save", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        js.save(tmp_path / "p", ring.posterior.given([0.5, 0.1, 0.5]))
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [before]
+
+
+def test_a_damaged_missing_or_newer_file_is_refused(tmp_path):
+    (tmp_path / "flipped").write_bytes(STORED.read_bytes())
+    flip(tmp_path / "flipped", 0.02)
+    (tmp_path / "short").write_bytes(STORED.read_bytes()[:-100])
+    with zipfile.ZipFile(tmp_path / "newer", "w") as archive:
+        archive.writestr("posterior.json", '{"format": 99}')
+    cases = {"flipped": "damaged", "short": "damaged", "newer": "Upgrade", "none": "Cannot read"}
+    for name, message in cases.items():
+        with pytest.raises(js.JswyftError, match=message):
+            js.load(tmp_path / name)
+
+
+def test_the_stored_posterior_of_format_1_gives_the_numbers_it_gave():
+    """The file is never remade. It has a nested output, and passes through every default module."""
+    posterior = js.load(STORED)
+    expected = json.loads(STORED.with_suffix(".json").read_text())
+    assert posterior.region.intervals["s"] == [(1, 3), (4, 10)]
+    found = posterior["a", "n", "s"].log_prob(np.array(expected["theta"]))
+    np.testing.assert_allclose(found, expected["log_prob"], atol=1e-3)

@@ -1,0 +1,92 @@
+"""What can be known of accelerators without one: lowering, precision, and host transfers."""
+
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import jswyft as js
+from jswyft import devices
+from jswyft.cache import intensity
+
+KEY = jax.random.key(0)
+
+
+def test_every_jitted_function_lowers_for_cuda_and_tpu_without_float64(gaussian, monkeypatch):
+    calls, run = {}, devices.jit.__call__
+
+    def record(self, *arguments):
+        if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
+            calls[self] = arguments
+        return run(self, *arguments)
+
+    def model(rng, theta):
+        if rng.random() < 0.1:
+            raise MemoryError
+        return np.float32([theta["a"], theta["b"]])
+
+    monkeypatch.setattr(devices.jit, "__call__", record)
+    posterior, state = gaussian.posterior, js.init(gaussian.prior, gaussian.observation)
+    js.run_round(KEY, state, js.HostSimulator(model, gaussian.simulator.noise), 300, final=False)
+    js.coverage(KEY, posterior, state, gaussian.simulator)
+    pair = posterior["a", "b"]
+    (
+        pair.sample(KEY, 100_000),
+        pair.log_prob([0, 0]),
+        pair.log_ratio([0, 0]),
+        pair.mean(),
+        pair.median(),
+    )
+    posterior.doubts(), posterior.region.sample(KEY, 10)
+    js.ppp.thin(KEY, js.ppp.sample(KEY, posterior.region, 10, 50), 0.5)
+    monkeypatch.undo()
+
+    modules = [module for name, module in sys.modules.items() if name.startswith("jswyft")]
+    jitted = {f for module in modules for f in vars(module).values() if isinstance(f, devices.jit)}
+    assert [f.__name__ for f in jitted - set(calls)] == []
+    del calls[intensity._sample]  # the cache's points are drawn on the CPU, in float64
+    for function, arguments in calls.items():
+        leaves, tree = jax.tree.flatten(
+            [a for i, a in enumerate(arguments) if i not in function.static]
+        )
+
+        def flat(*leaves, function=function, arguments=arguments, tree=tree):
+            rest = iter(tree.unflatten(leaves))
+            given = [a if i in function.static else next(rest) for i, a in enumerate(arguments)]
+            return jax.tree.leaves(function(*given))
+
+        text = jax.export.export(jax.jit(flat), platforms=["cuda", "tpu"])(*leaves).mlir_module()
+        assert "f64>" not in text, function.__name__
+        products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+        assert all("HIGHEST" in line for line in products), function.__name__
+
+
+@pytest.mark.parametrize("steps", [100, 600])
+def test_a_round_makes_no_implicit_transfer_and_moves_its_rows_once(gaussian, monkeypatch, steps):
+    sizes, fetches, put, get = [], [], jax.device_put, jax.device_get
+
+    def counted_put(x, *arguments, **options):
+        sizes.append(sum(np.size(leaf) for leaf in jax.tree.leaves(x)))
+        return put(x, *arguments, **options)
+
+    def counted_get(x):
+        fetches.append(any(isinstance(a, jax.Array) and a.size > 2 for a in jax.tree.leaves(x)))
+        return get(x)
+
+    state = js.init(
+        gaussian.prior,
+        gaussian.observation,
+        gaussian.state.cache,
+        settings=js.Settings(steps=steps),
+    )
+    monkeypatch.setattr(jax, "device_put", counted_put)
+    monkeypatch.setattr(jax, "device_get", counted_get)
+    with jax.transfer_guard("disallow"):
+        js.run_round(KEY, state, gaussian.simulator, 1000, final=False)
+    assert sum(size > 3 for size in sizes) <= 12  # however long the training is
+    assert sum(fetches) <= 10
+
+
+def test_determinism_on_a_gpu_is_asked_for_per_function():
+    assert devices.compiler_options("gpu") == {"xla_gpu_deterministic_ops": True}
