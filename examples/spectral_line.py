@@ -38,7 +38,7 @@ def noise(key, theta, output):
 
 keys = jax.random.split(jax.random.key(0))
 observation = noise(keys[0], truth, model(None, truth | {"continuum": [5.5e-18, 4e-19]}))
-posterior, _ = js.infer(
+posterior, state = js.infer(
     keys[1],
     js.HostSimulator(model, noise),
     prior,

@@ -205,7 +205,7 @@ def results_commit(
     """The commit of the results of `rows`. `leaves` have one entry per good row, in order."""
     table = np.stack([rows, status, np.zeros_like(rows)], axis=1).astype(np.int64)
     codes: dict[str, int] = {}
-    for i in np.flatnonzero(status > OK):
+    for i in np.flatnonzero(status > OK).tolist():
         table[i, 2] = codes.setdefault(str(reasons[i]), len(codes))
     fields: dict[str, Any] = {"results": {"cause": cause, "reasons": list(codes)}}
     if structure is not None:

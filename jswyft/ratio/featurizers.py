@@ -9,6 +9,8 @@ import jax.numpy as jnp
 
 from jswyft.outputs import PyTree
 
+__all__ = ["Auto", "Compress", "Convolve", "Flatten", "Trials"]
+
 _SHORT = 32  # a leaf of at most this many numbers is not compressed
 _LONG = 512  # a leaf of more numbers is seen through its compression alone
 _SMALLEST_SIDE = 8  # of an image

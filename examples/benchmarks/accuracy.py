@@ -1,0 +1,111 @@
+"""Errors against exact posteriors, with default settings: `python -m examples.benchmarks.accuracy`.
+
+Each cell is the mean over the keys, with the worst in brackets.
+"""
+
+import argparse
+import functools
+import warnings
+
+import jax
+import numpy as np
+
+import jswyft as js
+from examples.benchmarks import measures, problems
+
+# By name: the problem, the budget, and the target for the 1-dim error.
+CASES = {
+    "ring": (problems.ring, 6000, 0.035),
+    "ring-3000": (problems.ring, 3000, 0.03),
+    "eggbox": (problems.eggbox, 20_000, 0.03),
+    "correlated": (problems.correlated, 10_000, 0.05),
+    "nuisance": (problems.nuisance, 10_000, 0.04),
+    "failing": (problems.failing, 10_000, "none"),
+    "spectrum": (problems.spectrum, 5000, 0.06),
+    "blob": (problems.blob, 5000, 0.08),
+    "ring-cluttered": (problems.cluttered_ring, 6000, 0.045),
+    "ring-data-1e-21": (functools.partial(problems.rescaled_ring, data=1e-21), 6000, 0.045),
+    "ring-data-1e30": (functools.partial(problems.rescaled_ring, data=1e30), 6000, 0.045),
+    "ring-theta-1e-21": (functools.partial(problems.rescaled_ring, parameters=1e-21), 6000, 0.045),
+    "ring-theta-1e30": (functools.partial(problems.rescaled_ring, parameters=1e30), 6000, 0.045),
+}
+FOLLOW_UPS = {"ring": 0.04, "ring-3000": "none"}
+COVERED = ("ring", "eggbox")
+
+
+def analyse(name, problem, budget, seed, cache=None):
+    """The figures of one analysis, by name, and its cache."""
+    key, exact = jax.random.key(seed), problem.exact(np.random.default_rng(0), measures.EXACT_DRAWS)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", js.InferenceWarning)
+        posterior, state = js.infer(
+            key, problem.simulator, problem.prior, problem.observation,
+            budget=budget, cache=cache, progress=False, **problem.options,
+        )  # fmt: skip
+    draws = measures.marginal_draws(key, posterior)
+    figures = {
+        "new": sum(info.new for info in state.history),
+        "error": measures.error_1d(draws, exact),
+        "lost": measures.lost_mass(posterior, exact),
+        "warnings": sum(issubclass(w.category, js.InferenceWarning) for w in caught),
+    }
+    if ("a", "b") in posterior.marginals:
+        pair = np.asarray(posterior["a", "b"].sample(key, measures.DRAWS))
+        figures["2-dim error"] = measures.error_2d(pair, exact[:, :2])
+    if name == "eggbox":
+        upper = posterior["z[0]", "z[1]"].sample(key, measures.DRAWS) > 0.5
+        shares = np.bincount(upper @ np.array([1, 2]), minlength=4) / len(upper)
+        figures["farthest mode from 0.25"] = np.abs(shares - 0.25).max()
+    if name == "failing":
+        figures["mass above 0.5, off 1/11 by"] = abs(np.mean(draws > 0.5) - 1 / 11)
+    if name == "correlated":
+        figures["region over its box"] = posterior.region.mass / bounding_box(posterior.region).mass
+    if name in COVERED:
+        report, _ = js.coverage(key, posterior, state, problem.simulator, n=4000)
+        shown = np.isin(report.levels, [0.68, 0.95])
+        gaps = [(report.levels - observed)[shown] for observed in report.observed.values()]
+        figures["coverage below nominal by"] = np.max(gaps)
+    return figures, state.cache
+
+
+def bounding_box(region):
+    """The smallest box around many draws, which is a little smaller than the true one."""
+    draws = region.draw_matrix(np.random.default_rng(0), 100_000)
+    ends = zip(draws.min(axis=0), draws.max(axis=0), strict=True)
+    return region.box.restrict(dict(zip(region.columns.names, ends, strict=True)))
+
+
+def line(name, budget, target, runs):
+    def cell(figure, form):
+        values = [run[figure] for run in runs]
+        return f"{np.mean(values):{form}} ({max(values):{form}})"
+
+    others = [f"{x} {cell(x, '.0e' if 'box' in x else '.3f')}" for x in list(runs[0])[4:]]
+    errors = cell("error", ".3f"), target, cell("lost", ".0e").replace("0e+00", "0")
+    warned = sum(run["warnings"] for run in runs)
+    cells = name, f"{budget:,}", cell("new", ",.0f"), *errors, warned, "; ".join(others)
+    return "| " + " | ".join(map(str, cells)) + " |"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=CASES, default=CASES)
+    parser.add_argument("--keys", type=int, default=3)
+    given = parser.parse_args()
+    header = "Problem", "Budget", "New runs", "1-dim error", "Target", "Lost mass", "Warnings", "Also"
+    print(measures.markdown(header, []))
+    for name in given.only:
+        make, budget, target = CASES[name]
+        problem = make()
+        runs = [analyse(name, problem, budget, seed) for seed in range(given.keys)]
+        print(line(name, budget, target, [figures for figures, _ in runs]), flush=True)
+        if name in FOLLOW_UPS:
+            later = [
+                analyse("follow-up", problems.ring(0.55), budget, 100 + seed, cache)[0]
+                for seed, (_, cache) in enumerate(runs)
+            ]
+            print(line(f"{name}, follow-up", budget, FOLLOW_UPS[name], later), flush=True)
+
+
+if __name__ == "__main__":
+    main()

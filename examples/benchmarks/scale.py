@@ -1,0 +1,110 @@
+"""Throughput, memory and growth: `python -m examples.benchmarks.scale [--only PART]`."""
+
+import argparse
+import multiprocessing
+import resource
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jswyft as js
+from examples.benchmarks import measures, problems
+
+KEY = jax.random.key(0)
+WORKERS, RUNS, SLEEP = 8, 2000, 0.1
+
+
+def efficiency(path, **placement):
+    """The share of the ideal throughput, once the workers have started."""
+    simulator = js.HostSimulator(lambda rng, theta: time.sleep(SLEEP) or theta["a"], **placement)
+    region = js.Region({"a": js.Uniform(0, 1)})
+    with simulator.running():
+        js.draw(KEY, path, simulator, region, 200)
+        start = time.monotonic()
+        rows = js.draw(KEY, path, simulator, region, 200 + RUNS)[1]
+        return f"{rows.new.sum() * SLEEP / WORKERS / (time.monotonic() - start):.1%}"
+
+
+def throughput(folder):
+    from distributed import Client, LocalCluster
+
+    name = f"Throughput of {RUNS:,} runs of {SLEEP} s on {WORKERS} workers, with a cache on disk"
+    yield name, efficiency(folder / "workers", workers=WORKERS), "≥ 90%"
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with LocalCluster(n_workers=WORKERS, **options) as cluster, Client(cluster) as client:
+        yield "The same on Dask", efficiency(folder / "dask", executor=client), "≥ 90%"
+
+
+def measured(job, *arguments):
+    start = time.monotonic()
+    note = job(*arguments)
+    unit = 1 if sys.platform == "darwin" else 1024
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+    return f"{time.monotonic() - start:.0f} s, {peak:.2f} GB{note}"
+
+
+def alone(job, *arguments):
+    """The time, with compilation, and the peak memory of `job` in a process of its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        return process.submit(measured, job, *arguments).result()
+
+
+def analyse(name, options, budget, rounds=None):
+    problem = getattr(problems, name)(**options)
+    arguments = problem.simulator, problem.prior, problem.observation
+    js.infer(KEY, *arguments, budget=budget, rounds=rounds, progress=False, **problem.options)
+    return ""
+
+
+def stream(path, rows=24_500, width=2**16):
+    """6.4 GB of outputs whose mean is a normal draw about the parameter."""
+
+    def model(key, theta):
+        return jnp.full(width, theta["a"] + 0.05 * jax.random.normal(key))
+
+    prior, observation = {"a": js.Uniform(0, 1)}, np.full(width, 0.5)
+    posterior, _ = js.infer(
+        KEY, js.Simulator(model), prior, observation,
+        budget=rows, rounds=1, cache=path, progress=False,
+    )  # fmt: skip
+    exact = np.random.default_rng(0).normal(0.5, 0.05, (measures.DRAWS, 1))
+    return f", 1-dim error {measures.error_1d(measures.marginal_draws(KEY, posterior), exact):.3f}"
+
+
+def streaming(folder):
+    yield "Simulating and training on 6.4 GB of outputs", alone(stream, folder / "large"), "< 3 GB"
+
+
+def growth(folder):
+    for d, rows in [(2, 5000), (20, 5000), (200, 5000), (20, 50_000)]:
+        name = f"One round of the eggbox, d = {d}, {rows:,} rows"
+        yield name, alone(analyse, "eggbox", {"d": d}, rows, 1), "at most linear"
+
+
+def wide_outputs(folder):
+    yield "spectrum with 500 bins", alone(analyse, "spectrum", {"bins": 500}, 5000), ""
+    for name in ("spectrum", "blob"):
+        yield name, alone(analyse, name, {}, 5000), "< 300 s, < 4 GB"
+
+
+def main():
+    parts = {part.__name__: part for part in (throughput, streaming, growth, wide_outputs)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--folder", help="for the caches; needs 7 GB")
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    given = parser.parse_args()
+    print(measures.markdown(("Measure", "Result", "Target"), []))
+    for name in given.only:
+        with tempfile.TemporaryDirectory(dir=given.folder) as folder:
+            for row in parts[name](Path(folder)):
+                print("|", " | ".join(row), "|", flush=True)
+
+
+if __name__ == "__main__":
+    main()

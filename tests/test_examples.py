@@ -1,0 +1,78 @@
+"""The examples run, and their answers are right."""
+
+import runpy
+import shutil
+import sys
+
+import jax
+import matplotlib.pyplot as plt
+import nbclient
+import nbformat
+import numpy as np
+import pytest
+
+from examples import composition
+from examples.benchmarks import measures
+from tests.cache.helpers import ROOT
+
+KEY = jax.random.key(0)
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *arguments])
+        return runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+
+    monkeypatch.chdir(tmp_path)
+    yield run
+    plt.close("all")
+
+
+def test_the_ring(run, tmp_path):
+    state = run("ring.py")["state"]
+    assert sum(info.new for info in state.history) < len(state.used) / 2
+    assert plt.imread(tmp_path / "ring.png").std() > 0
+
+
+def test_the_eggbox(run):
+    shares = run("eggbox.py", "--dimension=2", "--budget=4000")["shares"]
+    np.testing.assert_allclose(shares, 0.25, atol=0.05)
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+def test_the_compiled_program(run):
+    lifetime = run("program.py")["posterior"]["lifetime"]
+    # 400 decays give the lifetime to a twentieth.
+    assert lifetime.median() == pytest.approx(2, abs=0.05)
+    assert lifetime.std() == pytest.approx(0.1, rel=0.25)
+
+
+def test_the_spectral_line(run):
+    names = run("spectral_line.py", "--budget=600")
+    for name, truth in names["truth"].items():
+        low, high = names["posterior"][name].interval(0.999)
+        (start, end), *_ = names["state"].history[0].region.intervals[name]
+        assert low < truth < high < low + (end - start) / 2
+
+
+def test_composition():
+    posterior, mean = composition.own_rounds(KEY), composition.GAIN @ composition.OBSERVATION
+    draws = composition.nuts(KEY, posterior)
+    np.testing.assert_allclose(draws.mean(axis=0), mean, atol=0.07)
+    np.testing.assert_allclose(np.cov(draws.T), composition.COVARIANCE, atol=0.04)
+    np.testing.assert_allclose(composition.sensitivity(posterior), composition.GAIN[0], atol=0.1)
+    assert composition.own_training(KEY) == pytest.approx(mean[0], abs=0.1)
+
+
+def test_the_notebook(tmp_path):
+    notebook = nbformat.read(ROOT / "docs" / "accelerator.ipynb", 4)
+    nbclient.execute(notebook, cwd=str(tmp_path))
+    shown = [output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert sum("<table" in data.get("text/html", "") for data in shown) == 2
+
+
+def test_the_benchmarks_measure_a_known_error():
+    exact = np.random.default_rng(0).standard_normal((200_000, 1))
+    # Two unit normals 0.5 apart have a total variation of 2 Φ(0.25) − 1.
+    assert measures.error_1d(exact + 0.5, exact) == pytest.approx(0.197, abs=0.005)

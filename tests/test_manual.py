@@ -1,0 +1,88 @@
+"""The manual's code runs, its links lead somewhere, and its reference is current."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+import runpy
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import jswyft as js
+from tests.cache.helpers import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIAL = ROOT / "docs" / "tutorial.md"
+MODULES = [module.name for module in pkgutil.walk_packages(js.__path__, "jswyft.")]
+
+
+def blocks(page):
+    return re.findall(r"(?s)(?<!<!-- not run -->\n)```python\n(.*?)```", page.read_text("utf-8"))
+
+
+def run(page, folder, names):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(folder)
+        for block in blocks(page):
+            exec(compile(block, page.name, "exec"), names)
+    plt.close("all")
+    return names
+
+
+@pytest.fixture(scope="module")
+def tutorial(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("tutorial")
+    return folder, run(TUTORIAL, folder, {"__name__": "__main__"})
+
+
+def test_the_tutorial_ends_with_a_posterior_that_covers(tutorial):
+    _, names = tutorial
+    assert names["low"] < 0.57 < names["high"]
+    assert names["report"].verdict != "overconfident"
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page) and page != TUTORIAL], ids=lambda p: p.name
+)
+def test_the_code_of_a_page_runs_after_the_tutorial(page, tutorial):
+    folder, names = tutorial
+    given = {"__name__": "__main__"} if page.name == "README.md" else dict(names)
+    assert run(page, folder, given)["js"] is js
+
+
+def test_the_examples_in_docstrings(tutorial, monkeypatch):
+    folder, names = tutorial
+    monkeypatch.chdir(folder)
+    names = names | {"np": np, "jax": jax}
+    modules = map(importlib.import_module, MODULES)
+    failed, tried = np.sum([doctest.testmod(module, globs=names)[:2] for module in modules], axis=0)
+    plt.close("all")
+    assert tried > 100
+    assert not failed
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links_lead_to_files_and_headings(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", target.read_text("utf-8").lower())
+            assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
+
+
+def test_the_reference_is_current():
+    build = runpy.run_path(str(ROOT / "docs" / "build_api.py"))["build"]
+    assert (ROOT / "docs" / "api.md").read_text("utf-8") == build(), "run docs/build_api.py"
+
+
+def test_imports_point_down_the_architecture():
+    table = re.findall(r"(?m)^\| (`.*?) \|", (ROOT / "docs" / "architecture.md").read_text("utf-8"))
+    level = {part: i for i, row in enumerate(table) for part in re.findall(r"\w+", row)}
+    for path in (ROOT / "jswyft").rglob("*.py"):
+        part = path.relative_to(ROOT / "jswyft").parts[0].removesuffix(".py")
+        imported = re.findall(r"from jswyft(?:\.| import )(\w+)", path.read_text("utf-8"))
+        assert part.startswith("__") or all(level[name] >= level[part] for name in imported), path
