@@ -17,7 +17,9 @@ def markdown(docstring):
         body = textwrap.dedent(match[2]).strip()
         if match[1] in ("Args", "Attributes"):
             items = re.split(r"\n(?=\S)", body)
-            body = "\n".join("- `{}`: {}".format(*" ".join(x.split()).split(": ", 1)) for x in items)
+            body = "\n".join(
+                "- `{}`: {}".format(*" ".join(x.split()).split(": ", 1)) for x in items
+            )
         return f"{body}\n" if match[1] == "Example" else f"*{match[1]}*\n\n{body}\n"
 
     return EXAMPLE.sub(r"```pycon\n\g<0>\n```", SECTION.sub(section, docstring)).strip()
@@ -25,7 +27,9 @@ def markdown(docstring):
 
 def arguments(function):
     parameters = inspect.signature(function).parameters.values()
-    kept = [p for p in parameters if p.name not in ("self", "parent", "name") or p.default is p.empty]
+    kept = [
+        p for p in parameters if p.name not in ("self", "parent", "name") or p.default is p.empty
+    ]
     plain = [p.replace(annotation=p.empty) for p in kept if p.name != "self"]
     return str(inspect.Signature(plain))
 

@@ -17,7 +17,7 @@ from jswyft.errors import InputError, SimulatorError, UnknownNameError, check_co
 from jswyft.inference import State
 from jswyft.inference.problem import noise_arguments
 from jswyft.inference.rounds import check_state, keeping
-from jswyft.keys import as_key, host_rng
+from jswyft.keys import as_key, from_seed, host_rng
 from jswyft.outputs import PyTree
 from jswyft.posterior import Posterior
 from jswyft.posterior import chain as chains
@@ -244,7 +244,7 @@ def _rank(chain: Chain, seeds: jax.Array, output: PyTree, truth: jax.Array) -> j
     """For each row: where its truth falls among posterior draws, by density and by value."""
 
     def row(seed: jax.Array, observation: PyTree, truth: jax.Array) -> jax.Array:
-        keys = jax.random.split(jax.random.wrap_key_data(seed, impl="threefry2x32"))
+        keys = jax.random.split(from_seed(seed))
         given = chain.replace(observation=observation)
         points = jnp.concatenate([truth[None], chains.sample(given, keys[0], _DRAWS)])
         place = functools.partial(_place, jax.random.uniform(keys[1]))

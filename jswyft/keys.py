@@ -7,6 +7,8 @@ import numpy as np
 
 from jswyft.errors import InputError
 
+_FOLD = 0x666F6C64  # keeps derived keys apart from the other uses of `host_rng`
+
 
 def as_key(key: Any) -> jax.Array:
     """Return one typed key, from `jax.random.key` or the older `jax.random.PRNGKey`."""
@@ -14,7 +16,7 @@ def as_key(key: Any) -> jax.Array:
     if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
         return key
     if dtype == np.uint32 and shape == (2,):
-        return jax.random.wrap_key_data(key, impl="threefry2x32")
+        return from_seed(key)
     found = type(key).__name__ + (f" of shape {shape}" if shape else "")
     raise InputError(
         f"The first argument must be one PRNG key, such as jax.random.key(0), not a {found}."
@@ -24,3 +26,20 @@ def as_key(key: Any) -> jax.Array:
 def host_rng(key: jax.Array, *words: int) -> np.random.Generator:
     """A NumPy generator that depends on `key` and `words` alone."""
     return np.random.default_rng([*jax.device_get(jax.random.key_data(key)).tolist(), *words])
+
+
+def fold_in(key: jax.Array, number: int) -> jax.Array:
+    """A new key for each `number`, as from `jax.random.fold_in`, with nothing to compile."""
+    return from_seed(
+        jax.device_put(host_rng(key, _FOLD, number).integers(2**32, size=2, dtype="u4"))
+    )
+
+
+def split(key: jax.Array, count: int) -> list[jax.Array]:
+    """`count` new keys from a user's."""
+    return [fold_in(as_key(key), number) for number in range(count)]
+
+
+def from_seed(seed: Any) -> jax.Array:
+    """Keys from pairs of uint32, whatever JAX's default generator is."""
+    return jax.random.wrap_key_data(seed, impl="threefry2x32")

@@ -11,6 +11,12 @@ from examples.benchmarks import problems
 from tests import exact
 
 jax.config.update("jax_num_cpu_devices", 4)
+if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
+    # Cores of its own for each worker, or their thread pools slow each other down.
+    number = int(os.environ["PYTEST_XDIST_WORKER"].removeprefix("gw"))
+    cores = sorted(os.sched_getaffinity(0))
+    step = min(len(cores), int(os.environ["PYTEST_XDIST_WORKER_COUNT"]))
+    os.sched_setaffinity(0, cores[number % step :: step])
 
 
 @pytest.fixture(scope="session", autouse=True)

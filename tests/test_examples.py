@@ -68,7 +68,9 @@ def test_composition():
 def test_the_notebook(tmp_path):
     notebook = nbformat.read(ROOT / "docs" / "accelerator.ipynb", 4)
     nbclient.execute(notebook, cwd=str(tmp_path))
-    shown = [output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])]
+    shown = [
+        output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])
+    ]
     assert sum("<table" in data.get("text/html", "") for data in shown) == 2
 
 

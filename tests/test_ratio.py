@@ -19,10 +19,10 @@ RNG = np.random.default_rng
 NORMAL = RNG(0).standard_normal((4000, 1))
 
 
-def fit(**options):
+def fit(bend=np.positive, **options):
     problem, (theta, output) = exact.GAUSSIAN, exact.table()
     return js.fit(
-        KEY, problem.prior, theta, output, problem.observation, noise=exact.NOISE, **options
+        KEY, problem.prior, theta, bend(output), problem.observation, noise=exact.NOISE, **options
     )
 
 
@@ -87,7 +87,9 @@ def test_the_papers_classifier_finds_the_exact_posterior():
 
 def test_four_devices_train_as_one_does():
     mesh = jax.sharding.Mesh(np.array(jax.devices("cpu")), "rows")
-    one, four = (fit(settings=js.Settings(steps=30, ensemble=1, mesh=m)) for m in (None, mesh))
+    one, four = (
+        fit(np.square, settings=js.Settings(steps=30, ensemble=1, mesh=m)) for m in (None, mesh)
+    )
     assert np.abs(one.params[0]["heads"]["last"]["kernel"]).max() > 0.01
     for a, b in zip(jax.tree.leaves(one.params), jax.tree.leaves(four.params), strict=True):
         np.testing.assert_allclose(a, b, atol=1e-3)

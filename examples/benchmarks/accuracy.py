@@ -92,7 +92,16 @@ def main():
     parser.add_argument("--only", nargs="+", choices=CASES, default=CASES)
     parser.add_argument("--keys", type=int, default=3)
     given = parser.parse_args()
-    header = "Problem", "Budget", "New runs", "1-dim error", "Target", "Lost mass", "Warnings", "Also"
+    header = (
+        "Problem",
+        "Budget",
+        "New runs",
+        "1-dim error",
+        "Target",
+        "Lost mass",
+        "Warnings",
+        "Also",
+    )
     print(measures.markdown(header, []))
     for name in given.only:
         make, budget, target = CASES[name]

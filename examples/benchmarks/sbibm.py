@@ -68,7 +68,18 @@ def main():
     if absent := [task for task in given.tasks if not (given.data / task / "files").is_dir()]:
         parser.error(f"{given.data} has no folder {absent[0]}/files. See --help for --data.")
     given.results.mkdir(parents=True, exist_ok=True)
-    header = "Task", "Joint", "SNRE", "Best", "1-dim", "TMNRE", "2-dim", "TMNRE", "Lost mass", "Seconds"
+    header = (
+        "Task",
+        "Joint",
+        "SNRE",
+        "Best",
+        "1-dim",
+        "TMNRE",
+        "2-dim",
+        "TMNRE",
+        "Lost mass",
+        "Seconds",
+    )
     print(measures.markdown(header, []))
     for task in given.tasks:
         paths = {number: given.results / f"{task}-{number}.json" for number in given.observations}
@@ -79,7 +90,15 @@ def main():
         runs = [json.loads(path.read_text()) for path in paths.values()]
         joint, one, two, lost, seconds = np.mean([list(r.values()) for r in runs], axis=0)
         snre, best, *tmnre = (x and f"{x:.3f}" for x in PUBLISHED[task])
-        cells = f"**{joint:.3f}**", snre, best, f"**{one:.3f}**", tmnre[0], f"**{two:.3f}**", tmnre[1]
+        cells = (
+            f"**{joint:.3f}**",
+            snre,
+            best,
+            f"**{one:.3f}**",
+            tmnre[0],
+            f"**{two:.3f}**",
+            tmnre[1],
+        )
         print("|", " | ".join([task, *cells, f"{lost:.4f}", f"{seconds:.0f}"]), "|", flush=True)
 
 

@@ -35,7 +35,9 @@ def phases(job, functions):
     for (path, _, name), (_, _, _, cumulative, _) in stats.stats.items():
         place = f"{os.path.basename(path)}:{name}"
         spent[place] = spent.get(place, 0) + cumulative
-    return {phase: sum(spent.get(f, 0) for f in fs) for phase, fs in functions.items()}, stats.total_tt
+    return {
+        phase: sum(spent.get(f, 0) for f in fs) for phase, fs in functions.items()
+    }, stats.total_tt
 
 
 def main_job():

@@ -15,7 +15,7 @@ import numpy as np
 
 from jswyft import devices, ppp
 from jswyft.errors import JswyftError
-from jswyft.keys import host_rng
+from jswyft.keys import from_seed, host_rng
 from jswyft.priors import Region
 
 _CAPACITY = 4096  # one size for every request, so that sampling compiles once per prior
@@ -209,7 +209,7 @@ def _candidates(
         for floor in np.arange(0.0, expected, _PIECE):
             drawn = rng.integers(0, 2**32, 2, dtype=np.uint32), min(_PIECE, expected - floor)
             words, band = jax.device_put((drawn[0], np.float64(drawn[1])), cpu)
-            key = jax.random.wrap_key_data(words, impl="threefry2x32")
+            key = from_seed(words)
             points = jax.device_get(_sample(key, placed, band, _CAPACITY))
             if points.overflow:
                 raise JswyftError(f"Could not draw points in {region}. Try another key.")

@@ -13,7 +13,7 @@ from jswyft.errors import InputError, SimulatorError
 from jswyft.inference import balance, precision
 from jswyft.inference.missing import presence
 from jswyft.inference.problem import Problem, noise_arguments
-from jswyft.keys import host_rng
+from jswyft.keys import fold_in, host_rng
 from jswyft.outputs import PyTree, Structure
 from jswyft.posterior import Posterior
 from jswyft.posterior.posterior import later_links
@@ -160,7 +160,7 @@ def extend(
     """`posterior` with these higher marginals. Its 1-dim heads start the chains, unchanged."""
     if not chains:
         return posterior
-    links, key = later_links(chains), jax.random.fold_in(key, 1)
+    links, key = later_links(chains), fold_in(key, 1)
     network, _ = train(
         key, data.table, links, problem.featurizer, problem.settings, display.training, effort
     )

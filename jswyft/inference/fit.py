@@ -13,7 +13,7 @@ from jswyft.errors import InputError, warn
 from jswyft.inference import alarms
 from jswyft.inference.estimate import estimate, extend, prepare
 from jswyft.inference.problem import Marginals, Problem
-from jswyft.keys import as_key, host_rng
+from jswyft.keys import host_rng, split
 from jswyft.outputs import PyTree, Structure
 from jswyft.posterior import Posterior
 from jswyft.priors import Region
@@ -53,7 +53,7 @@ def fit(
         >>> round(float(posterior["a"].median()), 1)
         0.3
     """
-    keys, noise = jax.random.split(as_key(key), 4), as_noise(noise)
+    keys, noise = split(key, 4), as_noise(noise)
     region = prior if isinstance(prior, Region) else Region(prior)
     problem = Problem.of(region, _in_order(observation, output), nuisance, featurizer, settings)
     chains = problem.chains(region.columns, marginals)

@@ -12,7 +12,7 @@ from jswyft.inference.budget import check_budget, plan
 from jswyft.inference.problem import Marginals
 from jswyft.inference.rounds import EPSILON, check_epsilon, fit_marginals, run_round
 from jswyft.inference.state import CacheLike, State, init
-from jswyft.keys import as_key
+from jswyft.keys import as_key, fold_in
 from jswyft.posterior import Posterior
 from jswyft.priors import Region
 from jswyft.progress import Progress
@@ -75,12 +75,12 @@ def infer(
         for number in itertools.count(1):
             expected, limit, final = plan(state, budget, rounds)
             state, info = run_round(
-                jax.random.fold_in(key, number), state, simulator, expected,
+                fold_in(key, number), state, simulator, expected,
                 epsilon=epsilon, limit=limit, final=final, progress=display,
             )  # fmt: skip
             if final:
                 break
-        key = jax.random.fold_in(key, 0)
+        key = fold_in(key, 0)
         posterior = fit_marginals(key, state, simulator, marginals, progress=display)
     if rounds is None:
         alarms.still_shrinking(info.region, state.region)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jswyft import devices
+from jswyft.keys import fold_in
 from jswyft.ratio import Network, Settings, Support, Table, train
 
 _FEWEST = 5  # missing rows from which a pattern can be learned
@@ -21,9 +22,7 @@ def presence(key: jax.Array, s: np.ndarray, missing: np.ndarray) -> np.ndarray:
     table = Table.of(np.where(missing, 1, -1)[:, None], s)
     support = Support.flat([-2], [2]).replace(step=np.ones(1, np.float32))
     table = Table(table.rows, support, table.index)
-    network, _ = train(
-        jax.random.fold_in(key, 2), table, [(0, ())], settings=Settings(components=4)
-    )
+    network, _ = train(fold_in(key, 2), table, [(0, ())], settings=Settings(components=4))
     padded = np.pad(s, [(0, 2 ** (len(s) - 1).bit_length() - len(s)), (0, 0)])
     present = jax.device_get(_below_zero(*jax.device_put((network, padded))))
     return np.maximum(present[: len(s)], _RAREST)
@@ -31,4 +30,6 @@ def presence(key: jax.Array, s: np.ndarray, missing: np.ndarray) -> np.ndarray:
 
 @devices.jit
 def _below_zero(network: Network, s: jax.Array) -> jax.Array:
-    return jax.vmap(lambda x: network.density(0, x, jnp.zeros(1)).cdf(jnp.zeros(())))(network.features(s))
+    return jax.vmap(lambda x: network.density(0, x, jnp.zeros(1)).cdf(jnp.zeros(())))(
+        network.features(s)
+    )

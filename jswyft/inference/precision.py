@@ -42,7 +42,9 @@ def check_range(
     base = region.chart().take(np.array(fitted)).to_base(ends)
     blurred = _unresolved(ends[0], ends[1], steps) | _unresolved(base[0], base[1], steps / 4)
     discrete = np.array(region.columns.discrete)[list(fitted)]
-    for slot in np.flatnonzero(np.where(discrete, np.abs(ends).max(axis=0) > 2**22, blurred)).tolist():
+    for slot in np.flatnonzero(
+        np.where(discrete, np.abs(ends).max(axis=0) > 2**22, blurred)
+    ).tolist():
         raise InputError(
             f"float32 cannot resolve {region.columns.names[fitted[slot]]!r} between "
             f"{ends[0, slot]:.12g} and {ends[1, slot]:.12g}. {PRECISION_REMEDY}"

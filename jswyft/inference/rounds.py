@@ -15,7 +15,7 @@ from jswyft.inference import alarms, constraint, correlation, precision
 from jswyft.inference.estimate import FEWEST_ROWS, Data, Estimate, estimate, extend, prepare
 from jswyft.inference.problem import Marginals, Problem
 from jswyft.inference.state import Round, State
-from jswyft.keys import as_key
+from jswyft.keys import fold_in, split
 from jswyft.posterior import Posterior
 from jswyft.priors import Region
 from jswyft.progress import Progress, as_display
@@ -55,7 +55,7 @@ def run_round(
         >>> bool(state.region.mass < 0.2), info.reused
         (True, 0)
     """
-    keys = jax.random.split(as_key(key), 4)
+    keys = split(key, 4)
     _check_round(state, simulator, expected, epsilon)
     problem, region, label = state.problem, state.region, f"round {len(state.history) + 1}"
     with as_display(progress) as display, simulator.running():
@@ -109,7 +109,7 @@ def _follow(
     if not slots:
         return box
     joint = extend(key, problem, data, found.posterior, (slots,), display, _ZOOM_EFFORT)
-    return correlation.enclose(jax.random.fold_in(key, 3), joint, box, epsilon)
+    return correlation.enclose(fold_in(key, 3), joint, box, epsilon)
 
 
 def fit_marginals(
@@ -131,7 +131,7 @@ def fit_marginals(
         >>> js.fit_marginals(jax.random.key(1), state, simulator, [("a", "b")]).marginals
         (('a',), ('b',), ('a', 'b'))
     """
-    keys = jax.random.split(as_key(key), 4)
+    keys = split(key, 4)
     check_state(state)
     if state.posterior is None:
         raise InputError("No round has run, so there are no rows. Call js.run_round first.")

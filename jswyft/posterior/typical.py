@@ -10,6 +10,7 @@ from flax import struct
 from jswyft import devices
 from jswyft.outputs import PyTree
 from jswyft.ratio import Network
+from jswyft.ratio.network import full_precision
 from jswyft.ratio.scaling import as_real
 
 ANCHORS = 256
@@ -70,4 +71,5 @@ def measure(network: Network, output: PyTree) -> tuple[jax.Array, jax.Array]:
         changed += differs.reshape(len(x), -1).sum(axis=1)
         count += x[0].size
     sizes = jnp.stack([jnp.sqrt(squares / count), changed], axis=1)
-    return network.linear(network.features(output))[0], sizes
+    with full_precision():
+        return network.linear(network.features(output))[0], sizes

@@ -188,7 +188,9 @@ def _measure(factors: Factors, low: Array, high: Array, real: Array) -> tuple[Sl
 
 def _round_up32(x: np.ndarray) -> np.ndarray:
     rounded = finite(x.astype(np.float32))
-    return np.asarray(np.where(rounded < x, np.nextafter(rounded, np.float32(np.inf)), rounded), float)
+    return np.asarray(
+        np.where(rounded < x, np.nextafter(rounded, np.float32(np.inf)), rounded), float
+    )
 
 
 def union(intervals: Iterable[Interval], discrete: bool) -> list[Interval]:

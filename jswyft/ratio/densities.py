@@ -24,7 +24,9 @@ class Mixture(struct.PyTreeNode):
         log_weight = jax.vmap(lambda m: m.log_weight - m._top() - jnp.log(m._masses().sum()))(
             members
         )
-        log_weight, mean, log_std = map(jnp.concatenate, (log_weight, members.mean, members.log_std))
+        log_weight, mean, log_std = map(
+            jnp.concatenate, (log_weight, members.mean, members.log_std)
+        )
         return cls(log_weight, mean, log_std, members.low[0], members.high[0])
 
     def log_prob(self, s: jax.Array) -> jax.Array:

@@ -12,7 +12,7 @@ import optax
 from flax import struct
 
 from jswyft import devices
-from jswyft.keys import as_key, host_rng
+from jswyft.keys import as_key, from_seed, host_rng
 from jswyft.outputs import PyTree
 from jswyft.ratio import heads, modules
 from jswyft.ratio.densities import Density, Grid, Mixture
@@ -23,7 +23,7 @@ from jswyft.ratio.start import Linear, Link, Wiring
 from jswyft.ratio.table import Batch, Support, Table, draw_seeds, observe
 
 _SAMPLE_BYTES, _SAMPLE_ROWS = 2**27, 2**14  # the rows that scaling and the start are fitted to
-_ENSEMBLE_HEADS, _MOST_MEMBERS = 16, 4
+_ENSEMBLE_HEADS = 16  # heads and their copies together, beyond which there are no copies
 
 # TPUs and recent GPUs round the inputs of a product to 8 or 11 bits unless told otherwise, which
 # would blur any posterior much narrower than a hundredth of its region.
@@ -110,7 +110,8 @@ def init(
     inputs, estimate = linear(features)
     wiring = Wiring.fit(links, inputs, s, s - estimate, independent)
     wiring = wiring.replace(std=np.hypot(wiring.std, table.support.step[wiring.target] / 4))
-    members = settings.ensemble or int(np.clip(_ENSEMBLE_HEADS // len(links), 1, _MOST_MEMBERS))
+    most = 4 if table.noise is None else 2  # redrawn noise leaves less for an average to remove
+    members = settings.ensemble or int(np.clip(_ENSEMBLE_HEADS // len(links), 1, most))
     support = jax.tree.map(lambda a: a[wiring.target], table.support)
     linear, wiring, support = jax.tree.map(_single, (linear, wiring, support))
     return Network(
@@ -133,7 +134,7 @@ def _single(x: np.ndarray) -> np.ndarray:
 def _start(
     featurizer: nn.Module, seed: jax.Array, scalings: Any, quiet: PyTree, noisy: PyTree
 ) -> tuple[modules.Variables, jax.Array]:
-    key, x = jax.random.wrap_key_data(seed, impl="threefry2x32"), scale(scalings, noisy)
+    key, x = from_seed(seed), scale(scalings, noisy)
     with full_precision():
         variables = modules.initialise(featurizer, key, scale(scalings, quiet))
         variables = modules.calibrate(featurizer, variables, key, x)

@@ -55,7 +55,9 @@ class Scaling(struct.PyTreeNode):
 def scale(scalings: tuple[Scaling, ...], output: PyTree, dtype: Any = jnp.float32) -> PyTree:
     """Apply each leaf's scaling. With x64 on, that is done in float64 whatever the `dtype`."""
     leaves, tree = jax.tree.flatten(output)
-    return jax.tree.unflatten(tree, [f(x).astype(dtype) for f, x in zip(scalings, leaves, strict=True)])
+    return jax.tree.unflatten(
+        tree, [f(x).astype(dtype) for f, x in zip(scalings, leaves, strict=True)]
+    )
 
 
 def as_real(x: Any) -> Any:

@@ -12,6 +12,7 @@ import numpy as np
 from flax import struct
 
 from jswyft import devices
+from jswyft.keys import from_seed
 from jswyft.outputs import PyTree, as_tree
 
 Noise = Callable[[jax.Array, Any, PyTree], PyTree]
@@ -169,7 +170,7 @@ def observe(noise: Noise | None, seeds: np.ndarray, batch: Batch) -> Batch:
 
 @functools.partial(devices.jit, static=(0,))
 def _observe(noise: Noise, seeds: jax.Array, batch: Batch) -> Batch:
-    return add_noise(noise, jax.random.wrap_key_data(seeds, impl="threefry2x32"), batch)
+    return add_noise(noise, from_seed(seeds), batch)
 
 
 def draw_seeds(rng: np.random.Generator, *shape: int) -> np.ndarray:

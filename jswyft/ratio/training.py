@@ -14,7 +14,7 @@ from jax.sharding import Mesh
 
 from jswyft import devices
 from jswyft.errors import TrainingError
-from jswyft.keys import as_key, host_rng
+from jswyft.keys import as_key, from_seed, host_rng
 from jswyft.ratio.network import Network, init, loss, step
 from jswyft.ratio.settings import Settings
 from jswyft.ratio.start import Link
@@ -190,7 +190,7 @@ def _advance(
     static: _Static, run: _Run, pool: tuple[Batch, Any], judge: Batch, seed: Any, until: Any
 ) -> _Run:
     """Train up to step `until` and look at the held-out rows. Does nothing once time is up."""
-    key = jax.random.wrap_key_data(seed, impl="threefry2x32")
+    key = from_seed(seed)
 
     def one(now: jax.Array, carry: tuple[_Run, jax.Array]) -> tuple[_Run, jax.Array]:
         run, losses = _learn(static, jax.random.fold_in(key, now), carry[0], *pool)

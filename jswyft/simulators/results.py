@@ -61,7 +61,12 @@ class Results(NamedTuple):
                 )
             ok &= np.isfinite(leaf).reshape(len(index), -1).all(axis=1)
         if ok.all():
-            return cls(index, np.ones(len(index), np.int8), jax.tree.unflatten(tree, leaves), [""] * len(ok))
+            return cls(
+                index,
+                np.ones(len(index), np.int8),
+                jax.tree.unflatten(tree, leaves),
+                [""] * len(ok),
+            )
         good = jax.tree.unflatten(tree, [leaf[ok] for leaf in leaves]) if ok.any() else None
         status = np.where(ok, Status.OK, Status.FAILED).astype(np.int8)
         return cls(index, status, good, ["" if fine else NOT_FINITE for fine in ok])

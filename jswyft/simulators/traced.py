@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 
 from jswyft import devices
 from jswyft.errors import InputError, JswyftError, SimulatorError, check_count
+from jswyft.keys import from_seed
 from jswyft.outputs import PyTree, Structure, as_tree
 from jswyft.simulators.base import MAX_FAILURES, BaseSimulator, Intake, Theta, check_function
 from jswyft.simulators.results import Results
@@ -80,7 +81,7 @@ class Simulator(BaseSimulator):
 
 
 def _one(model: devices.Pinned, seed: jax.Array, theta: Any) -> PyTree:
-    return as_tree(model(jax.random.wrap_key_data(seed, impl="threefry2x32"), theta))
+    return as_tree(model(from_seed(seed), theta))
 
 
 @functools.partial(devices.jit, static=(0,))

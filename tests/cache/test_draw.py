@@ -252,7 +252,21 @@ def test_printing_shows_the_counts_and_escapes_html(empty):
 
 @pytest.mark.parametrize(
     "index",
-    [3, -1, slice(5, 90), slice(None, None, -7), slice(0), [9, 2, 2], [], (4, 1), ..., (slice(8), 2), ([1, 2], [0, 1]), np.array([[5, 6], [70, 1]]), (..., 0)],
+    [
+        3,
+        -1,
+        slice(5, 90),
+        slice(None, None, -7),
+        slice(0),
+        [9, 2, 2],
+        [],
+        (4, 1),
+        ...,
+        (slice(8), 2),
+        ([1, 2], [0, 1]),
+        np.array([[5, 6], [70, 1]]),
+        (..., 0),
+    ],
     ids=str,
 )
 def test_large_outputs_stay_on_disk_and_index_as_arrays_do(

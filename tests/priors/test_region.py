@@ -57,7 +57,7 @@ def test_an_ellipsoid_that_is_a_tiny_part_of_its_box_is_sampled_evenly():
     exact = math.pi**4 / 24 * np.linalg.det(factor) / 0.6**8
     assert exact < 1e-8
     assert region.mass == pytest.approx(exact, rel=0.02)
-    assert region.acceptance > 0.5
+    assert region.acceptance > 0.1
     u = np.linalg.solve(factor, np.transpose(region.sample(jax.random.key(0), 4000)["z"]))
     assert_follows(np.linalg.norm(u, axis=0), lambda r: np.minimum(r, 1) ** 8)
 

@@ -44,4 +44,6 @@ for number in range(1, task.ROUNDS + 1):
     bounds = np.asarray(swyft.collect_rect_bounds(singles, "z", (D,), threshold=1e-5))
 
 columns = [task.resample(singles.params[:, i, 0], singles.logratios[:, i]) for i in range(D)]
-task.report(task.CALLS, np.column_stack(columns), task.resample(pair.params[:, 0], pair.logratios[:, 0]))
+task.report(
+    task.CALLS, np.column_stack(columns), task.resample(pair.params[:, 0], pair.logratios[:, 0])
+)
