@@ -1,4 +1,4 @@
-"""The paper's first experiment: a ring-shaped posterior, then a second observation from the cache."""
+"""The paper's first experiment: a ring, then a second observation from the cache."""
 
 import jax
 import jax.numpy as jnp

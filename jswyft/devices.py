@@ -70,12 +70,16 @@ def check_mesh(mesh: Mesh | None, name: str, rows: int | None) -> None:
 
 def by_rows(mesh: Mesh | None) -> NamedSharding | None:
     """The first axis split over all devices of `mesh`, whatever its own axes."""
-    return mesh and NamedSharding(Mesh(mesh.devices.ravel(), "rows"), PartitionSpec("rows"))
+    return None if mesh is None else _sharding(mesh, "rows")
 
 
 def everywhere(mesh: Mesh | None) -> NamedSharding | None:
     """A copy on each device of `mesh`."""
-    return mesh and NamedSharding(Mesh(mesh.devices.ravel(), "rows"), PartitionSpec())
+    return None if mesh is None else _sharding(mesh)
+
+
+def _sharding(mesh: Mesh, *axes: str) -> NamedSharding:
+    return NamedSharding(Mesh(mesh.devices.ravel(), "rows"), PartitionSpec(*axes))
 
 
 class Pinned:

@@ -39,7 +39,7 @@ def as_tree(value: Any) -> PyTree:
         return _record(value._fields)(*items) if hasattr(value, "_fields") else tuple(items)
     if isinstance(value, list):
         return _as_stack(value)
-    if jax.tree.structure(value).num_nodes > 1:  # any other registered pytree
+    if not jax.tree_util.all_leaves([value]):  # any other registered pytree
         return tuple(map(as_tree, jax.tree.leaves(value)))
     return _numeric(value)
 
@@ -76,7 +76,8 @@ def _as_stack(value: list[Any]) -> PyTree:
 @functools.cache
 def _record(fields: tuple[str, ...]) -> Any:
     """One class per set of fields, so that equal outputs have equal tree structures."""
-    record: Any = collections.namedtuple("Output", fields)  # type: ignore[misc]
+    make: Any = collections.namedtuple
+    record = make("Output", fields)
     record.__reduce__ = lambda self: (_rebuild_record, (fields, tuple(self)))
     return record
 

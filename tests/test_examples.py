@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from examples import composition
-from examples.benchmarks import measures
+from examples.benchmarks import c2st, measures
 from tests.cache.helpers import ROOT
 
 KEY = jax.random.key(0)
@@ -78,3 +78,8 @@ def test_the_benchmarks_measure_a_known_error():
     exact = np.random.default_rng(0).standard_normal((200_000, 1))
     # Two unit normals 0.5 apart have a total variation of 2 Φ(0.25) − 1.
     assert measures.error_1d(exact + 0.5, exact) == pytest.approx(0.197, abs=0.005)
+    # The best classifier is right with the probability 0.5 + 0.197 / 2.
+    scores = c2st.with_jax(
+        np.stack([exact[:5000] + 0.5, exact[:5000]]), np.stack([exact[-5000:]] * 2)
+    )
+    np.testing.assert_allclose(scores, [0.599, 0.5], atol=0.02)

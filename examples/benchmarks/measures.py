@@ -22,18 +22,6 @@ def error_2d(draws, exact):
     return float(np.abs(shares[0] - shares[1]).sum() / 2)
 
 
-def c2st(draws, reference, seed=1):
-    """The accuracy of a classifier that tells the two apart; 0.5 is perfect."""
-    from sklearn.model_selection import KFold, cross_val_score
-    from sklearn.neural_network import MLPClassifier
-
-    x = (np.concatenate([draws, reference]) - reference.mean(axis=0)) / reference.std(axis=0)
-    labels = np.arange(len(x)) < len(draws)
-    classifier = MLPClassifier((10 * x.shape[1],) * 2, max_iter=10_000, random_state=seed)
-    folds = KFold(5, shuffle=True, random_state=seed)
-    return float(cross_val_score(classifier, x.astype(np.float32), labels, cv=folds).mean())
-
-
 def marginal_draws(key, posterior, n=DRAWS):
     """(n, d) draws of each 1-dim marginal, side by side. They are no joint sample."""
     return np.column_stack([posterior[name].sample(key, n) for name in posterior.names])

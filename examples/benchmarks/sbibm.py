@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 import jswyft as js
-from examples.benchmarks import measures, sbibm_tasks
+from examples.benchmarks import c2st, measures, sbibm_tasks
 
 # Means over ten observations. SNRE and the best method, for the joint: Lueckmann et al. (2021),
 # arXiv:2101.04653. TMNRE, for 1-dim and 2-dim marginals: Miller et al. (2021), arXiv:2107.01214.
@@ -30,7 +30,7 @@ PUBLISHED = {
 MOST_PAIRS = 10
 
 
-def run(data, task, number):
+def run(data, task, number, classify):
     """Infer the joint, and score it and its marginals against the reference draws."""
     observation, truth, reference = sbibm_tasks.read(data, task, number)
     sbibm_tasks.check(task, observation, truth)
@@ -46,9 +46,9 @@ def run(data, task, number):
     pairs = np.random.default_rng(number).permutation(list(itertools.combinations(range(d), 2)))
 
     def score(draws, groups):
-        return np.mean([measures.c2st(draws[:, g], reference[:, g]) for g in groups])
+        return classify(*(np.stack([x[:, g] for g in groups]) for x in (draws, reference))).mean()
 
-    whole = measures.c2st(joint, reference)
+    whole = score(joint, [np.arange(d)])
     return {
         "joint": whole,
         "1-dim": score(singles, np.arange(d)[:, None]),
@@ -64,7 +64,9 @@ def main():
     parser.add_argument("--results", type=Path, default=Path("sbibm.results"))
     parser.add_argument("--tasks", nargs="+", choices=PUBLISHED, default=PUBLISHED)
     parser.add_argument("--observations", type=int, nargs="+", default=[1, 2, 3])
+    parser.add_argument("--sklearn", action="store_true", help="score with scikit-learn; slow")
     given = parser.parse_args()
+    classify = c2st.with_sklearn if given.sklearn else c2st.with_jax
     if absent := [task for task in given.tasks if not (given.data / task / "files").is_dir()]:
         parser.error(f"{given.data} has no folder {absent[0]}/files. See --help for --data.")
     given.results.mkdir(parents=True, exist_ok=True)
@@ -82,10 +84,15 @@ def main():
     )
     print(measures.markdown(header, []))
     for task in given.tasks:
-        paths = {number: given.results / f"{task}-{number}.json" for number in given.observations}
+        paths = {
+            number: given.results / f"{task}-{number}-{classify.__name__}.json"
+            for number in given.observations
+        }
         for number, path in paths.items():
             if not path.exists():
-                path.with_suffix(".part").write_text(json.dumps(run(given.data, task, number)))
+                path.with_suffix(".part").write_text(
+                    json.dumps(run(given.data, task, number, classify))
+                )
                 path.with_suffix(".part").rename(path)
         runs = [json.loads(path.read_text()) for path in paths.values()]
         joint, one, two, lost, seconds = np.mean([list(r.values()) for r in runs], axis=0)

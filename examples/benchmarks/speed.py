@@ -1,4 +1,4 @@
-"""Where the time goes on the ring, and the speed of the parts: `python -m examples.benchmarks.speed`."""
+"""The ring by phase, and the speed of the parts: `python -m examples.benchmarks.speed`."""
 
 import cProfile
 import os

@@ -96,7 +96,7 @@ class Cache:
         return self._now().version
 
     def points(self) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
-        """Every row's θ by name, layer (n,) and status (n,): 0 pending, 1 ok, 2 failed, 3 missing."""
+        """Every row's θ by name, layer and status: 0 pending, 1 ok, 2 failed, 3 missing."""
         now = self._now()
         theta = now.columns.unpack(now.take(np.arange(len(now))).theta) if now.columns else {}
         return theta, np.repeat(np.arange(len(now.layers)), np.diff(now.starts)), now.status.copy()

@@ -32,9 +32,9 @@ def review(posterior: Posterior, history: Sequence[Round] = ()) -> None:
         moved = [n for n, x in zip(names, draws, strict=True) if _share(x, info.core[n]) < 0.5]
         if moved:
             warn(
-                f"The posterior of {listing(moved)} lies where round {number} saw almost no mass, so "
-                "that round was wrong and may have cut off more. Run js.infer again on the same "
-                "cache, with a larger budget or a smaller epsilon."
+                f"The posterior of {listing(moved)} lies where round {number} saw almost no mass, "
+                "so that round was wrong and may have cut off more. Run js.infer again on the "
+                "same cache, with a larger budget or a smaller epsilon."
             )
             break
 
@@ -72,7 +72,8 @@ def failures(rows: Rows, remedy: str = _RETRY) -> None:
     ]
     warn(
         f"{outcomes + missing:,} of {len(rows):,} runs ({np.mean(~rows.ok):.1%}) failed: "
-        f"{'; '.join(filter(None, kinds))}. The commonest reason ({count:,} times): {reason}.{remedy}"
+        f"{'; '.join(filter(None, kinds))}. The commonest reason ({count:,} times): "
+        f"{reason.removesuffix('.')}.{remedy}"
     )
 
 

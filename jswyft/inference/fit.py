@@ -49,7 +49,8 @@ def fit(
     Example:
         >>> a = np.random.default_rng(0).uniform(size=1000)
         >>> noise = lambda key, theta, output: output + 0.05 * jax.random.normal(key)
-        >>> posterior = js.fit(jax.random.key(0), {"a": js.Uniform(0, 1)}, {"a": a}, a, 0.3, noise=noise)
+        >>> key, prior = jax.random.key(0), {"a": js.Uniform(0, 1)}
+        >>> posterior = js.fit(key, prior, {"a": a}, a, 0.3, noise=noise)
         >>> round(float(posterior["a"].median()), 1)
         0.3
     """

@@ -47,7 +47,7 @@ def infer(
             check that a filled cache belongs to this model.
         marginals: tuples of names to fit besides every 1-dim marginal, or `"pairs"`.
         cache: None for one in memory, a path, or a `Cache` such as an earlier `state.cache`.
-        rounds: None stops when the region stops shrinking. 1 gives an estimator for the whole prior.
+        rounds: None stops when the region stops shrinking. 1 trains on the whole prior.
         epsilon: the cutoff on the ratio, and the posterior mass that a cut may lose.
         nuisance: names that are simulated, but get no head and no constraint.
         featurizer: a flax linen module from a batch of scaled outputs to (rows, features).

@@ -35,7 +35,7 @@ class Network(swyft.SwyftModule):
 bounds, observation = np.tile([0.0, 1.0], (D, 1)), swyft.Sample(x=np.float32(task.OBSERVATION))
 for number in range(1, task.ROUNDS + 1):
     simulator, network = Simulator(bounds), Network()
-    samples = simulator.sample(task.CALLS // task.ROUNDS, progress_bar=False)
+    samples = simulator.sample(task.CALLS // task.ROUNDS)
     data = swyft.SwyftDataModule(samples, on_after_load_sample=simulator.get_resampler(["x"]))
     trainer = swyft.SwyftTrainer(accelerator="cpu", enable_progress_bar=False)
     trainer.fit(network, data)
