@@ -34,6 +34,20 @@ def _share_compiled_code(tmp_path_factory):
     os.environ["MPLBACKEND"] = "agg"
 
 
+def pytest_collection_modifyitems(items):
+    """The slowest files first, so that no worker is left alone with one at the end."""
+    slow = ("test_examples", "test_manual", "test_answers", "test_infer", "test_crashes")
+    items.sort(key=lambda item: item.path.stem not in slow)
+
+
+@pytest.fixture(scope="module")
+def _brief_training():
+    """A quarter of the default steps, where the subject is a script and not its accuracy."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(js.ratio.training, "_STEPS", js.ratio.training._STEPS // 4)
+        yield
+
+
 def analysis(problem, **options):
     arguments = problem.simulator, problem.prior, problem.observation
     posterior, state = js.infer(jax.random.key(0), *arguments, progress=False, **options)

@@ -59,7 +59,8 @@ def test_every_jitted_function_lowers_for_cuda_and_tpu_without_float64(gaussian,
         text = jax.export.export(jax.jit(flat), platforms=["cuda", "tpu"])(*leaves).mlir_module()
         assert "f64>" not in text, function.__name__
         products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-        assert all("HIGHEST" in line for line in products), function.__name__
+        users = function.__name__ == "_simulate"  # a model keeps JAX's own default
+        assert users or all("HIGHEST" in line for line in products), function.__name__
 
 
 @pytest.mark.parametrize("steps", [100, 600])

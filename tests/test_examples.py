@@ -15,6 +15,7 @@ from examples import composition
 from examples.benchmarks import c2st, measures
 from tests.cache.helpers import ROOT
 
+pytestmark = pytest.mark.usefixtures("_brief_training")
 KEY = jax.random.key(0)
 
 

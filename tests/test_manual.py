@@ -33,7 +33,7 @@ def run(page, folder, names):
 
 
 @pytest.fixture(scope="module")
-def tutorial(tmp_path_factory):
+def tutorial(tmp_path_factory, _brief_training):
     folder = tmp_path_factory.mktemp("tutorial")
     return folder, run(TUTORIAL, folder, {"__name__": "__main__"})
 

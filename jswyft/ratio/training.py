@@ -86,10 +86,10 @@ def train(
     links: Sequence[Link],
     featurizer: nn.Module | None = None,
     settings: Settings | None = None,
-    report: Callable[[int, int], None] = lambda step, steps: None,
+    report: Callable[[int, int], None] | None = None,
     effort: float = 1.0,
 ) -> tuple[Network, Curves]:
-    """Train a fresh network with one head per link. The rows of `held_out(table)` judge it.
+    """Train a fresh network with one head per link. A tenth of the rows is held out to judge it.
 
     Args:
         report: told the steps done, and the most there can be.
@@ -117,7 +117,8 @@ def train(
             pool = put(fresh)
         run = _advance(static, run, pool, judge, *put((draw_seeds(rng), np.int32(until))))
         jax.block_until_ready(run.looks)
-        report(min(until, steps), steps)
+        if report is not None:
+            report(min(until, steps), steps)
     return _conclude(network, *jax.device_get((run.best, run.curves, run.looks)))
 
 

@@ -10,10 +10,13 @@ import sys
 import cloudpickle
 import numpy as np
 
-_COMMENT = re.compile(r"[#!]|^\s*(%|//)")
+# A # within a word, or one that begins a spreadsheet's error, stands for a value.
+_COMMENT = re.compile(r"(^|\s)(!|#(?!N/A|DIV/0!|NUM!|VALUE!|REF!|NAME\?))|^\s*(%|//)")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([edq][+-]?\d+)?", re.IGNORECASE | re.ASCII)
 _NO_LETTER = re.compile(r"([+-]?\d*\.\d+)([+-]\d{3})", re.ASCII)  # Fortran's 1.0-100
-_NOT_FINITE = re.compile(r"[+-]?(inf(inity)?|[sq]?nan(\(\w*\))?)", re.IGNORECASE)
+_NOT_FINITE = re.compile(
+    r"[+-]?(inf(inity)?|[sq]?nan(\(\w*\))?|1\.#(inf|ind|[sq]nan)[\de+]*)", re.IGNORECASE
+)
 _PADDED = re.compile(r",0\d")  # as in 1,024 or 0,05
 
 
@@ -60,6 +63,7 @@ def _has_ambiguous_comma(line: str, fields: list[str]) -> bool:
 
 
 def _read_number(word: str) -> float:
+    word = word[1:-1] if word[0] == word[-1] == '"' else word
     if _NUMBER.fullmatch(word):
         return float(re.sub("[dDqQ]", "e", word))
     if match := _NO_LETTER.fullmatch(word):

@@ -84,6 +84,8 @@ def test_a_wrong_command_is_refused(command, message):
         (b"1\n2\n3 4", [1, 2, 3, 4]),
         (b"\xef\xbb\xbf1\t2", [1, 2]),
         ("1 2\r\n".encode("utf-16"), [1, 2]),
+        (b'"1.5","2"', [1.5, 2]),
+        (b"1.#INF00 -1.#IND00e+000 2", [np.nan, np.nan, 2]),
         (b"-nan Infinity", [np.nan, np.nan]),
     ],
 )
@@ -92,7 +94,20 @@ def test_numbers_are_read_as_programs_print_them(printout, numbers):
 
 
 @pytest.mark.parametrize(
-    "line", ["1,5", "1,5 2,5", "1,5;2,5", "1,234.5", "1,,2", "1.0-2.0", "*****", "1_000", "x = 1"]
+    "line",
+    [
+        "1,5",
+        "1,5 2,5",
+        "1,5;2,5",
+        "1,234.5",
+        "1,,2",
+        "1.0-2.0",
+        "*****",
+        "1_000",
+        "x = 1",
+        "#N/A,2",
+        "1.5#2",
+    ],
 )
 def test_what_is_ambiguous_is_refused_with_its_line(line):
     with pytest.raises(Unreadable) as caught:
