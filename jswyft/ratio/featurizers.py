@@ -33,8 +33,8 @@ class Compress(nn.Module):
     """A learned linear compression for long vectors, such as spectra and time series.
 
     It starts from the principal axes of the batch that initialises it, so that a few thousand
-    rows suffice. The power and the smoothness of a few bands are appended: they carry what a
-    parameter of the noise does, which no linear map can see.
+    rows suffice. The power and the roughness of the rest, in a few bands, are appended: they
+    carry what a parameter of the noise does, which no linear map can see.
 
     Example:
         >>> x = jax.random.normal(jax.random.key(0), (64, 1000))
@@ -52,10 +52,16 @@ class Compress(nn.Module):
         change = self.param("change", nn.initializers.zeros, axes.shape, x.dtype)
         # Adam moves every weight alike, so that a long vector's many would soon swamp the start.
         linear = x @ (axes + change * 0.1 / math.sqrt(x.shape[1]))
-        bands = jnp.array_split(x, min(self.bands, max(1, x.shape[1] // 2)), axis=1)
+        moments = self._moments(x - jax.lax.stop_gradient(linear) @ axes.T)
+        # Kept to what the parameters can cause, or an observation without noise would lie far out.
+        low, high = self.variable("start", "limits", _limits, moments).value
+        return jnp.column_stack([linear, jnp.clip(moments, low, high)])
+
+    def _moments(self, rest: jax.Array) -> jax.Array:
+        bands = jnp.array_split(rest, min(self.bands, max(1, rest.shape[1] // 2)), axis=1)
         power = [jnp.mean(band**2, axis=1) for band in bands]
         rough = [jnp.sum(jnp.diff(band) ** 2, axis=1) / band.shape[1] for band in bands]
-        return jnp.column_stack([linear, *(jnp.log(1e-3 + moment) for moment in power + rough)])
+        return jnp.log(1e-3 + jnp.column_stack(power + rough))
 
     def _principal_axes(self, x: jax.Array) -> jax.Array:
         """By subspace iteration, at a cost linear in the rows and in their length."""
@@ -65,6 +71,11 @@ class Compress(nn.Module):
         basis = jax.lax.fori_loop(0, 6, lambda _, q: jnp.linalg.qr(((x @ q).T @ x).T)[0], start)
         scores = x @ basis
         return basis @ jnp.linalg.eigh(scores.T @ scores)[1][:, ::-1]
+
+
+def _limits(moments: jax.Array) -> jax.Array:
+    low, high = moments.min(axis=0), moments.max(axis=0)
+    return jnp.stack([low - (high - low) / 8, high + (high - low) / 8])
 
 
 class Convolve(nn.Module):
