@@ -1,6 +1,8 @@
 """From rows to a posterior: the table that heads train on, the 1-dim heads, then the chains."""
 
 import dataclasses
+import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -21,12 +23,14 @@ from jswyft.posterior.profile import log_prior_in
 from jswyft.posterior.typical import Typical, measure
 from jswyft.priors import Region
 from jswyft.progress import Progress
-from jswyft.ratio import Batch, Network, Support, Table, train
+from jswyft.ratio import Batch, Network, Support, Table, featurizers, train
+from jswyft.ratio.start import Link
 from jswyft.ratio.table import Noise, draw_seeds, observe
 from jswyft.ratio.training import Curves, hold_out
 
 FEWEST_ROWS = 20
 _SAMPLE_BYTES, _SAMPLE_ROWS = 2**26, 1024
+_NONLINEAR = 0.25  # nats per head that training gains over the linear start
 _BLIND = 0.25  # where fewer runs than this finish, the heads know too little to cut
 
 
@@ -110,9 +114,7 @@ def estimate(
     output = Structure.of(table.rows.output, batched=True)
     observation, structure = problem.meet(region.columns, output, table.noise)
     links = [(slot, ()) for slot in range(len(problem.fitted))]
-    network, curves = train(
-        key, table, links, problem.featurizer, problem.settings, display.training, effort
-    )
+    network, curves = _train(key, problem, table, links, display, effort)
 
     size, held_out = table.fitting(_SAMPLE_BYTES, _SAMPLE_ROWS), hold_out(table)[0]
     some, unseen = (
@@ -132,6 +134,29 @@ def estimate(
         structure,
     )
     return Estimate(posterior, curves, ranks[unseen.weight > 0], min(size, len(held_out)))
+
+
+def _train(
+    key: jax.Array,
+    problem: Problem,
+    table: Table,
+    links: Sequence[Link],
+    display: Progress,
+    effort: float,
+) -> tuple[Network, Curves]:
+    """Train; and where heads have much to learn from few numbers, try shared features as well.
+
+    With no noise to redraw, separate heads overfit what they could have learned together.
+    """
+    options = problem.settings, display.training, effort
+    plain = train(key, table, links, problem.featurizer, *options)
+    size = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(table.rows.output))
+    free = problem.featurizer is None and problem.settings.estimator == "mixture" and effort >= 1
+    hard = table.noise is None and plain[1].start - plain[1].best > _NONLINEAR
+    if not (free and hard and size <= featurizers.SHORT):
+        return plain
+    shared = train(key, table, links, featurizers.Enrich(), *options)
+    return min(plain, shared, key=lambda trained: trained[1].best)
 
 
 @devices.jit
@@ -161,9 +186,7 @@ def extend(
     if not chains:
         return posterior
     links, key = later_links(chains), fold_in(key, 1)
-    network, _ = train(
-        key, data.table, links, problem.featurizer, problem.settings, display.training, effort
-    )
+    network, _ = _train(key, problem, data.table, links, display, effort)
     return dataclasses.replace(
         posterior,
         params=(posterior.params[0], network.params),

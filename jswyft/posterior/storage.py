@@ -26,10 +26,7 @@ from jswyft.ratio.start import Linear, Wiring
 FORMAT = 1
 _MANIFEST = "posterior.json"
 _RECORDS: dict[str, Any] = {c.__name__: c for c in (Linear, Scaling, Support, Typical, Wiring)}
-_FEATURIZERS = {
-    name: getattr(featurizers, name)
-    for name in ("Auto", "Compress", "Convolve", "Flatten", "Trials")
-}
+_FEATURIZERS = {name: getattr(featurizers, name) for name in featurizers.__all__}
 _NETWORK_FIELDS = ("variables", "scalings", "linear", "wiring", "support")
 
 
@@ -95,9 +92,10 @@ def load(path: str | os.PathLike[str], featurizer: nn.Module | None = None) -> P
             f"{source} is damaged, or is no saved posterior ({error}). Restore it from a copy, or "
             "run the analysis again on its cache, which simulates nothing."
         ) from error
-    posterior = _rebuild(manifest, arrays, _module(source, manifest["featurizer"], featurizer))
+    stored = manifest["featurizers"]
+    posterior = _rebuild(manifest, arrays, [_module(source, each, featurizer) for each in stored])
     if featurizer is not None:
-        _check_module(posterior, _decode(manifest["probe"], arrays), manifest["featurizer"]["name"])
+        _check_module(posterior, _decode(manifest["probe"], arrays), stored[0]["name"])
     return posterior
 
 
@@ -134,7 +132,7 @@ def _describe(posterior: Posterior, arrays: list[np.ndarray]) -> dict[str, Any]:
         "fitted": posterior.fitted,
         "chains": posterior.chains,
         "estimator": first.estimator,
-        "featurizer": _describe_module(first.featurizer),
+        "featurizers": [_describe_module(n.featurizer) for n in posterior.networks],
         "observation": _encode(jax.tree.leaves(posterior.observation), arrays),
         "params": _encode(posterior.params, arrays),
         "networks": _encode(networks, arrays),
@@ -143,12 +141,14 @@ def _describe(posterior: Posterior, arrays: list[np.ndarray]) -> dict[str, Any]:
     }
 
 
-def _rebuild(manifest: dict[str, Any], arrays: list[np.ndarray], module: nn.Module) -> Posterior:
+def _rebuild(
+    manifest: dict[str, Any], arrays: list[np.ndarray], modules: list[nn.Module]
+) -> Posterior:
     region, fitted = Region.from_data(manifest["region"]), tuple(manifest["fitted"])
     structure = Structure.from_data(manifest["structure"])
     networks = (
         Network(params=None, featurizer=module, estimator=manifest["estimator"], **fields)
-        for fields in _decode(manifest["networks"], arrays)
+        for module, fields in zip(modules, _decode(manifest["networks"], arrays), strict=True)
     )
     return Posterior(
         _decode(manifest["params"], arrays),

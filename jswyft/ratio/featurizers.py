@@ -9,9 +9,9 @@ import jax.numpy as jnp
 
 from jswyft.outputs import PyTree
 
-__all__ = ["Auto", "Compress", "Convolve", "Flatten", "Trials"]
+__all__ = ["Auto", "Compress", "Convolve", "Enrich", "Flatten", "Trials"]
 
-_SHORT = 32  # a leaf of at most this many numbers is not compressed
+SHORT = 32  # a leaf of at most this many numbers is not compressed
 _LONG = 512  # a leaf of more numbers is seen through its compression alone
 _SMALLEST_SIDE = 8  # of an image
 
@@ -129,6 +129,27 @@ class Trials(nn.Module):
         return jnp.column_stack([x.mean(axis=1), jnp.log(1e-6 + x.var(axis=1)), learned])
 
 
+class Enrich(nn.Module):
+    """A short output as it is, and features of it that all heads learn together, with dropout.
+
+    Example:
+        >>> module, x = js.featurizers.Enrich(8), jnp.ones((5, 3))
+        >>> module.init_with_output(jax.random.key(0), x)[0].shape
+        (5, 11)
+    """
+
+    features: int = 24
+    width: int = 128
+
+    @nn.compact
+    def __call__(self, x: PyTree, train: bool = False) -> jax.Array:
+        x, drop = Flatten()(x), nn.Dropout(0.25, deterministic=not train)
+        hidden = nn.relu(nn.Dense(self.width)(x))
+        for _ in range(2):
+            hidden += nn.relu(nn.Dense(self.width)(drop(hidden)))
+        return jnp.column_stack([x, nn.Dense(self.features)(drop(hidden))])
+
+
 class Auto(nn.Module):
     """The default: chosen per leaf, from its shape.
 
@@ -147,7 +168,7 @@ class Auto(nn.Module):
             size = math.prod(leaf.shape[1:])
             if size <= _LONG:
                 parts.append(leaf)
-            if size > _SHORT:
+            if size > SHORT:
                 parts.append(Compress()(leaf))
             if leaf.ndim in (3, 4) and min(leaf.shape[1:3]) >= _SMALLEST_SIDE:
                 parts.append(Convolve()(leaf))

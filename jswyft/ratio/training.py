@@ -34,11 +34,16 @@ _HELD_OUT, _HELD_OUT_BYTES, _HELD_OUT_ROWS = 0.1, 2**26, 2048
 
 
 class Curves(NamedTuple):
-    """The course of one training: the mean loss of a head after each of `steps`."""
+    """The course of one training: the mean loss of a head after each of `steps`.
+
+    `start` and `best` are the held-out losses of the first weights and of the best ones.
+    """
 
     steps: np.ndarray
     training: np.ndarray
     held_out: np.ndarray
+    start: float
+    best: float
 
 
 class _Clock(struct.PyTreeNode):
@@ -119,7 +124,7 @@ def train(
         jax.block_until_ready(run.looks)
         if report is not None:
             report(min(until, steps), steps)
-    return _conclude(network, *jax.device_get((run.best, run.curves, run.looks)))
+    return _conclude(network, *jax.device_get((run.best, run.best_loss, run.curves, run.looks)))
 
 
 def hold_out(table: Table) -> tuple[Table, Table]:
@@ -139,7 +144,7 @@ def _finished(run: _Run) -> bool:
 
 
 def _conclude(
-    network: Network, best: Any, curves: np.ndarray, looks: int
+    network: Network, best: Any, best_loss: np.ndarray, curves: np.ndarray, looks: int
 ) -> tuple[Network, Curves]:
     steps, training, held_out = curves[:looks].T
     if not np.isfinite(curves[:looks]).all() or training[-1] > held_out[0] + 3:
@@ -149,7 +154,9 @@ def _conclude(
             "check that it gives finite values and gradients."
         )
     network = network.replace(params=best[0], variables=best[1])
-    return network, Curves(steps[1:].astype(int), training[1:], held_out[1:])
+    return network, Curves(
+        steps[1:].astype(int), training[1:], held_out[1:], held_out[0], best_loss.mean()
+    )
 
 
 class _Static(NamedTuple):

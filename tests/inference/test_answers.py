@@ -1,6 +1,7 @@
 """Whole analyses of awkward problems, against their exact posteriors."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
@@ -132,6 +133,28 @@ def test_an_integer_and_a_gamma_parameter():
         centres(0, 9, 9000),
     )
     assert measures.error_1d(posterior["g"].sample(KEY, 40_000)[:, None], g) < 0.06
+
+
+def test_without_noise_shared_features_are_tried_and_the_better_network_is_kept(monkeypatch):
+    def recorded(*arguments):
+        tried.append(js.ratio.train(*arguments))
+        return tried[-1]
+
+    def model(key, theta):
+        return jnp.exp(theta["s"]) * jax.random.normal(key, (6,))
+
+    def exact_draws(rng, n):
+        return on_grid(rng, n, lambda s: -6 * s - 3 * np.exp(-2 * s), centres(-2, 2, 4000))
+
+    tried = []
+    monkeypatch.setattr(js.inference.estimate, "train", recorded)
+    observation = [1, -1, 1, 1, -1, 1]
+    posterior = infer(
+        js.Simulator(model), {"s": js.Uniform(-2, 2)}, observation, budget=6000, rounds=1
+    )
+    assert [type(network.featurizer).__name__ for network, _ in tried] == ["Auto", "Enrich"]
+    exact.assert_identical(posterior.params[0], min(tried, key=lambda t: t[1].best)[0].params)
+    assert exact.error(posterior, exact_draws) < 0.15  # the prior gives 0.66
 
 
 def test_an_image_with_default_features():
