@@ -43,7 +43,7 @@ class Profile(NamedTuple):
     def spans(self, column: int, keep: np.ndarray) -> np.ndarray:
         """The intervals (n, 2) in `s` that reach one node beyond each stretch of kept ones."""
         edges = np.flatnonzero(np.diff(keep, prepend=False, append=False)).reshape(-1, 2)
-        return self.s[column, np.clip(edges - [1, 0], 0, len(keep) - 1)]
+        return self.s[column].take(edges - [1, 0], mode="clip")
 
 
 def profiles(network: Network, observation: PyTree, chart: Chart) -> Profile:

@@ -47,7 +47,7 @@ def test_a_damaged_missing_or_newer_file_is_refused(tmp_path):
 
 
 def test_the_stored_posterior_of_format_1_gives_the_numbers_it_gave():
-    """The file is never remade. It has a nested output, and passes through every default module."""
+    """The file is never remade. It has a nested output."""
     posterior = js.load(STORED)
     expected = json.loads(STORED.with_suffix(".json").read_text())
     assert posterior.region.intervals["s"] == [(1, 3), (4, 10)]
