@@ -1,5 +1,6 @@
 """Fixtures that several files share, since each analysis takes seconds to compile."""
 
+import contextlib
 import os
 from types import SimpleNamespace
 
@@ -46,6 +47,27 @@ def _brief_training():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(js.ratio.training, "_STEPS", js.ratio.training._STEPS // 4)
         yield
+
+
+@pytest.fixture
+def compilations():
+    """A block that lists the functions compiled within it."""
+
+    @contextlib.contextmanager
+    def block():
+        def listen(event, duration, **details):
+            compiled.extend([details] * event.endswith("jaxpr_to_mlir_module_duration"))
+
+        compiled = []
+        jax.monitoring.register_event_duration_secs_listener(listen)
+        try:
+            jax.jit(lambda x: x)(0)
+            assert compiled.pop()
+            yield compiled
+        finally:
+            jax.monitoring.unregister_event_duration_listener(listen)
+
+    return block
 
 
 def analysis(problem, **options):

@@ -70,7 +70,7 @@ def training_step(d=20):
         return js.ratio.train(KEY, table, links, settings=js.Settings(steps=steps))[0]
 
     heads = train(100).params["heads"]
-    step = (seconds(lambda: train(1100), repeats=2) - seconds(lambda: train(100), repeats=2)) / 1000
+    step = (seconds(lambda: train(1100)) - seconds(lambda: train(100))) / 1000
     layers = [heads["first"], *heads["hidden"], heads["last"]]
     # Forward, and backward to weights and inputs; the first layer's inputs need no gradient.
     weights = 3 * sum(layer["kernel"].size for layer in layers) - heads["first"]["kernel"].size
@@ -79,6 +79,15 @@ def training_step(d=20):
     peak = 2 * 2048**3 / seconds(lambda: product(matrix).block_until_ready(), repeats=8)
     share = f"{rate / peak:.0%} of {peak / 1e9:.0f} GFLOP/s"
     yield f"A training step of the eggbox, d = {d}", f"{1e3 * step:.1f} ms, {share}"
+
+    kernel = heads["hidden"][0]["kernel"][:, 0]
+    rows = np.zeros((*kernel.shape[:2], js.Settings().batch_size), np.float32)
+    repeated = jax.jit(lambda k, x: jax.lax.fori_loop(0, 1000, lambda _, x: k @ x, x))
+    taken = seconds(lambda: repeated(kernel, rows).block_until_ready(), repeats=8) / 1000
+    yield (
+        "… the product of one of its layers, alone",
+        f"{2 * kernel.size * rows.shape[2] / taken / peak:.0%}",
+    )
 
 
 if __name__ == "__main__":

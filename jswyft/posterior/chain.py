@@ -89,7 +89,7 @@ def log_prob(chain: Chain, theta: jax.Array) -> jax.Array:
 
 def _log_factor(density: Density, s: jax.Array, step: jax.Array) -> jax.Array:
     return jax.lax.cond(
-        step > 0, lambda: density.log_mass(s - step / 2, s + step / 2), lambda: density.log_prob(s)
+        step > 0, lambda: density.log_cell(s, step) + jnp.log(step), lambda: density.log_prob(s)
     )
 
 

@@ -11,6 +11,7 @@ from jswyft.priors import Region
 from jswyft.ratio import Network
 
 _PRESSING = 0.1  # of the peak density: a normal cut there has lost 1.6% of its mass
+_DECIDED = 0.25  # an integer with a value this likely can rightly have no mass next to it
 
 
 def strange_observation(typical: Typical, network: Network, observation: PyTree) -> list[str]:
@@ -30,6 +31,8 @@ def cut_tails(profile: Profile, region: Region, fitted: Sequence[int]) -> list[s
     chart, whole = region.chart(), Region(region.prior).intervals
     pressed = []
     for slot, column in enumerate(fitted):
+        if np.exp(profile.log_prob[slot].max()) * chart.step[column] > _DECIDED:
+            continue
         name = region.columns.names[column]
         made = [x for pair in region.intervals[name] for x in pair]
         made = [x for x in made if x not in (whole[name][0][0], whole[name][-1][1])]

@@ -147,7 +147,13 @@ def _rebuild(
     region, fitted = Region.from_data(manifest["region"]), tuple(manifest["fitted"])
     structure = Structure.from_data(manifest["structure"])
     networks = (
-        Network(params=None, featurizer=module, estimator=manifest["estimator"], **fields)
+        Network(
+            params=None,
+            featurizer=module,
+            estimator=manifest["estimator"],
+            integers=bool(fields["support"].step.any()),
+            **fields,
+        )
         for module, fields in zip(modules, _decode(manifest["networks"], arrays), strict=True)
     )
     return Posterior(

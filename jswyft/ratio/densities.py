@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from flax import struct
 from jax.scipy.special import erfc, logsumexp, ndtri
 
+_THIN = 0.03  # deviations: across a thinner cell, float32 cannot take the difference of Φ
+
 
 class Mixture(struct.PyTreeNode):
     """A mixture of normals, cut to [low, high]. The weights need not be normalised."""
@@ -31,15 +33,15 @@ class Mixture(struct.PyTreeNode):
 
     def log_prob(self, s: jax.Array) -> jax.Array:
         """The log density at `s`, which is taken to lie within the ends."""
-        log_weight = self.log_weight - self._top()
-        terms = log_weight - self.log_std - self._standard(s) ** 2 / 2
-        total = self._masses().sum(axis=0) * math.sqrt(2 * math.pi)
-        return logsumexp(terms, axis=0) - jnp.log(total)
+        return logsumexp(self._log_terms(s), axis=0) - jnp.log(self._masses().sum(axis=0))
 
-    def log_mass(self, low: jax.Array, high: jax.Array) -> jax.Array:
-        """The log probability of an interval, accurate in both tails."""
-        inside = self._masses(low, high).sum(axis=0)
-        return jnp.log(jnp.maximum(inside, 1e-37) / self._masses().sum(axis=0))
+    def log_cell(self, s: jax.Array, step: jax.Array) -> jax.Array:
+        """The log of the mean density from s − step/2 to s + step/2, accurate in both tails."""
+        inside = self._masses(s - step / 2, s + step / 2)
+        wide = (step * jnp.exp(-self.log_std) > _THIN) & (inside > 1e-30)
+        mean = jnp.log(jnp.maximum(inside, 1e-30)) - jnp.log(jnp.maximum(step, 1e-30))
+        terms = jnp.where(wide, mean, self._log_terms(s))
+        return logsumexp(terms, axis=0) - jnp.log(self._masses().sum(axis=0))
 
     def cdf(self, s: jax.Array) -> jax.Array:
         """The probability below `s`."""
@@ -60,6 +62,10 @@ class Mixture(struct.PyTreeNode):
 
     def _cumulative(self) -> jax.Array:
         return jnp.cumsum(self._masses())
+
+    def _log_terms(self, s: jax.Array) -> jax.Array:
+        log_height = self.log_weight - self._top() - self.log_std - math.log(2 * math.pi) / 2
+        return log_height - self._standard(s) ** 2 / 2
 
     def _standard(self, s: Any) -> jax.Array:
         return (s - self.mean) * jnp.exp(-self.log_std)
@@ -126,9 +132,11 @@ class Grid(struct.PyTreeNode):
         inside = jnp.interp(s, self._nodes(), self.log_values) - self._log_total()
         return inside - beyond * (s - beyond / 2)
 
-    def log_mass(self, low: jax.Array, high: jax.Array) -> jax.Array:
-        """The log probability of an interval."""
-        return jnp.log(jnp.maximum(self.cdf(high) - self.cdf(low), 1e-37))
+    def log_cell(self, s: jax.Array, step: jax.Array) -> jax.Array:
+        """The log of the mean density from s − step/2 to s + step/2."""
+        inside = self.cdf(s + step / 2) - self.cdf(s - step / 2)
+        mean = jnp.log(jnp.maximum(inside, 1e-30) / jnp.maximum(step, 1e-30))
+        return jnp.where((step > self._spacing()) & (inside > 1e-5), mean, self.log_prob(s))
 
     def cdf(self, s: jax.Array) -> jax.Array:
         """The probability below `s`."""

@@ -40,6 +40,7 @@ class Network(struct.PyTreeNode):
         linear: the standardisation of the features, and the linear fit that heads start from.
         wiring: each head's target, conditions and inputs.
         support: of each head's target.
+        integers: whether any target is one. Only then is the loss compiled for cells.
     """
 
     params: Any
@@ -50,6 +51,7 @@ class Network(struct.PyTreeNode):
     support: Support
     featurizer: nn.Module = struct.field(pytree_node=False)
     estimator: str = struct.field(pytree_node=False)
+    integers: bool = struct.field(pytree_node=False)
 
     def features(self, output: PyTree) -> jax.Array:
         """The features (n, k) of a batch of outputs, each row by itself."""
@@ -109,10 +111,12 @@ def init(
     linear = Linear.fit(features, s, independent, learned=bool(params))
     inputs, estimate = linear(features)
     wiring = Wiring.fit(links, inputs, s, s - estimate, independent)
-    wiring = wiring.replace(std=np.hypot(wiring.std, table.support.step[wiring.target] / 4))
     most = 4 if table.noise is None else 2  # redrawn noise leaves less for an average to remove
     members = settings.ensemble or int(np.clip(_ENSEMBLE_HEADS // len(links), 1, most))
     support = jax.tree.map(lambda a: a[wiring.target], table.support)
+    # Rounding to an integer adds a variance of step²/12, which the start must not count twice.
+    variance = np.maximum(wiring.std**2 - support.step**2 / 12, (support.step / 4) ** 2)
+    wiring = wiring.replace(std=np.sqrt(variance))
     linear, wiring, support = jax.tree.map(_single, (linear, wiring, support))
     return Network(
         {"featurizer": params, "heads": heads.initial_weights(rng, wiring, members, settings)},
@@ -123,6 +127,7 @@ def init(
         support,
         featurizer,
         settings.estimator,
+        bool(support.step.any()),
     )
 
 
@@ -154,18 +159,21 @@ def loss(network: Network, batch: Batch) -> jax.Array:
 def _head_losses(network: Network, features: jax.Array, batch: Batch) -> jax.Array:
     def head(members: heads.Weights, wiring: Wiring, support: Support) -> jax.Array:
         seen = heads.context(wiring, inputs.T, estimate.T, batch.coordinates.T)
-        s = batch.coordinates[:, wiring.target] + support.step * jitter
-        contrast = batch.contrast[:, wiring.target] + support.step * jitter
+        s, contrast = batch.coordinates[:, wiring.target], batch.contrast[:, wiring.target]
 
         def member(weights: heads.Weights) -> jax.Array:
             if network.estimator == "mixture":
-                return -heads.mixture(weights, wiring, support, *seen).log_prob(s)
+                density = heads.mixture(weights, wiring, support, *seen)
+                if network.integers:
+                    return -density.log_cell(s, support.step)
+                return -density.log_prob(s)
             logit = functools.partial(heads.logit, weights, wiring, *seen)
-            return jax.nn.softplus(-logit(s)) + jax.nn.softplus(logit(contrast))
+            shift = support.step * jitter
+            return jax.nn.softplus(-logit(s + shift)) + jax.nn.softplus(logit(contrast + shift))
 
         return jax.vmap(member)(members) @ share
 
-    # Rows come in a random order, so even steps spread each integer uniformly over its cell.
+    # The paper's heads need each integer spread over its cell. Even steps do, as rows are shuffled.
     n = len(features)
     jitter = ((np.arange(n) + 0.5) * 0.6180339887 % 1 - 0.5).astype(np.float32)
     share = batch.weight / jnp.maximum(batch.weight.sum(), 1e-30)

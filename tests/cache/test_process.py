@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from jswyft.cache import Cache, add_samples, draw, intensity
+from jswyft.cache import Cache, add_samples, draw
 from jswyft.priors import Ellipsoid, Integer, LogUniform, Normal, Region, Uniform
 from jswyft.simulators import HostSimulator
 from tests.cache.helpers import (
@@ -189,10 +189,10 @@ def test_discrete_parameters_and_priors_of_other_families():
     assert rows.theta["n"].dtype == np.float64
 
 
-def test_later_requests_compile_nothing(tmp_path):
+def test_later_requests_compile_nothing(tmp_path, compilations):
     cache, _ = draw(key(0), tmp_path, FAST, WHOLE, 100)
-    compiled = intensity._sample._cache_size()
-    for i in range(1, 4):
-        region = WHOLE.restrict({"a": [(0, 0.1 * i), (0.8, 0.9)]})
-        cache, _ = draw(key(i), cache, FAST, region, 3000 * i)
-    assert intensity._sample._cache_size() == compiled
+    with compilations() as compiled:
+        for i in range(1, 4):
+            region = WHOLE.restrict({"a": [(0, 0.1 * i), (0.8, 0.9)]})
+            cache, _ = draw(key(i), cache, FAST, region, 3000 * i)
+    assert not compiled

@@ -15,7 +15,7 @@ from tests import exact
 KEY = jax.random.key(0)
 LEAN = js.Settings(ensemble=1)
 UNIT = {"a": js.Uniform(0, 1)}
-NOISE = normal_noise(0.2)
+NOISE, UNIT_NOISE = normal_noise(0.2), normal_noise(1.0)
 
 
 def infer(simulator, prior, observation, **options):
@@ -64,7 +64,7 @@ def test_no_region_is_cut_because_it_was_slow():
 
 
 def test_a_cut_keeps_the_side_that_the_prior_pulls_towards():
-    simulator = js.Simulator(lambda key, theta: theta["a"], normal_noise(1.0))
+    simulator = js.Simulator(lambda key, theta: theta["a"], UNIT_NOISE)
     state = js.init({"a": js.Normal(0, 1)}, 5.0, settings=LEAN)
     state, _ = js.run_round(KEY, state, simulator, 4000, final=False)
     kept = np.diff(stats.norm(2.5, 0.5**0.5).cdf(state.region.intervals["a"])).sum()
@@ -116,16 +116,19 @@ def test_with_x64_a_gps_time_is_resolved():
         assert exact.error(posterior, lambda rng, n: rng.normal(t, 0.01, (n, 1))) < 0.06
 
 
-def test_an_integer_and_a_gamma_parameter():
-    def noise(key, theta, output):
-        return output + jax.random.normal(key, (2,))
-
-    simulator = js.Simulator(lambda key, theta: [theta["n"] * 1.0, theta["g"]], noise)
-    prior = {"n": js.Integer(0, 5), "g": js.Gamma(2, rate=1)}
-    posterior = infer(simulator, prior, [1.2, 0.5], budget=4000, rounds=1)
-    masses = stats.norm.pdf(np.arange(6), 1.2)
-    found = np.exp(posterior["n"].log_prob(np.arange(6)))
-    np.testing.assert_allclose(found, masses / masses.sum(), atol=0.04)
+@pytest.mark.parametrize(
+    ("most", "n", "std", "rounds"),
+    [(5, 1.2, 1, 1), (9, 4.3, 0.5, 1), (9, 4, 0.05, 2), (10**6, 4e5, 3e4, 1)],
+    ids=["broad", "narrower than a step", "decided, with no warning", "a million values"],
+)
+def test_an_integer_and_a_gamma_parameter(most, n, std, rounds):
+    simulator = js.Simulator(lambda key, theta: [theta["n"] / std, theta["g"]], UNIT_NOISE)
+    prior = {"n": js.Integer(0, most), "g": js.Gamma(2, rate=1)}
+    posterior = infer(simulator, prior, [n / std, 0.5], budget=4000, rounds=rounds)
+    masses = stats.norm.pdf(np.arange(most + 1), n, std)
+    found = np.exp(posterior["n"].log_prob(np.arange(most + 1)))
+    assert found.sum() == pytest.approx(1, abs=1e-3)
+    assert np.abs(found - masses / masses.sum()).sum() / 2 < 0.04
     g = on_grid(
         np.random.default_rng(0),
         40_000,

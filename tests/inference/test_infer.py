@@ -39,21 +39,13 @@ def test_running_again_on_the_filled_cache_gives_the_same_bits_and_changes_nothi
     exact.assert_identical((len(ring.state.cache), ring.observation), before)
 
 
-def test_a_follow_up_reuses_most_rows_and_compiles_nothing(ring):
-    def listen(event, duration, **details):
-        compiled.extend([details] * event.endswith("jaxpr_to_mlir_module_duration"))
-
-    compiled, other = [], problems.ring(0.55)
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        jax.jit(lambda x: x)(0)
-        assert compiled.pop()
+def test_a_follow_up_reuses_most_rows_and_compiles_nothing(ring, compilations):
+    other = problems.ring(0.55)
+    with compilations() as compiled:
         posterior, state = js.infer(
             jax.random.key(1), ring.simulator, ring.prior, other.observation,
             budget=3100, cache=ring.state.cache, progress=False,
         )  # fmt: skip
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
     assert not compiled
     assert sum(info.new for info in state.history) < 3100 / 2
     assert exact.error(posterior, other.exact) < 0.08
