@@ -151,3 +151,13 @@ def test_rows_that_do_not_fit_are_streamed_and_none_held_out_is_trained_on(monke
 def test_wrong_settings_are_refused(options):
     with pytest.raises(js.JswyftError, match=next(iter(options))):
         js.Settings(**options)
+
+
+def test_training_cannot_leak_a_strong_signal_into_the_weak_features():
+    x = np.outer(np.linspace(-2, 2, 64), np.ones(1000))
+    x = np.float32(x + 0.01 * np.random.default_rng(0).standard_normal(x.shape))
+    module = js.featurizers.Compress(4)
+    before, variables = jax.jit(module.init_with_output)(KEY, x)
+    moved = {"params": jax.tree.map(lambda a: a + 1, variables["params"])}
+    # Along the signal, that step would move every feature by 600 times the noise.
+    np.testing.assert_allclose(jax.jit(module.apply)(variables | moved, x), before, atol=0.01)

@@ -20,7 +20,7 @@ def presence(key: jax.Array, s: np.ndarray, missing: np.ndarray) -> np.ndarray:
     if missing.sum() < _FEWEST:
         return np.ones(len(s))
     table = Table.of(np.where(missing, 1, -1)[:, None], s)
-    support = Support.flat([-2], [2]).replace(step=np.ones(1, np.float32))
+    support = Support.flat([-2], [2]).replace(step=np.full(1, 2, np.float32))
     table = Table(table.rows, support, table.index)
     network, _ = train(fold_in(key, 2), table, [(0, ())], settings=Settings(components=4))
     padded = np.pad(s, [(0, 2 ** (len(s) - 1).bit_length() - len(s)), (0, 0)])

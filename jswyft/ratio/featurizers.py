@@ -51,7 +51,9 @@ class Compress(nn.Module):
         axes = self.variable("start", "axes", self._principal_axes, x).value
         change = self.param("change", nn.initializers.zeros, axes.shape, x.dtype)
         # Adam moves every weight alike, so that a long vector's many would soon swamp the start.
-        linear = x @ (axes + change * 0.1 / math.sqrt(x.shape[1]))
+        # They are kept small, and off the principal axes, whose signal would drown a weak feature.
+        change = (change - axes @ (axes.T @ change)) * 0.1 / math.sqrt(x.shape[1])
+        linear = x @ (axes + change)
         moments = self._moments(x - jax.lax.stop_gradient(linear) @ axes.T)
         # Kept to what the parameters can cause, or an observation without noise would lie far out.
         low, high = self.variable("start", "limits", _limits, moments).value

@@ -32,7 +32,7 @@ class Linear(struct.PyTreeNode):
         Features that are `learned` will move, so their weak directions are not amplified.
         """
         center, std = features.mean(axis=0), features.std(axis=0)
-        floor = 0.01 * np.median(std) if learned else 0
+        floor = max(0.01 * np.median(std), 1e-5 * std.max()) if learned else 0
         factor = np.where(std > 1e-6 * np.abs(center), 1 / np.maximum(std, floor + 1e-12), 0)
         z = (features - center) * factor
         gram, cross = z.T @ z / len(z), z.T @ (s - s.mean(axis=0)) / len(z)
