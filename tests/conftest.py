@@ -43,9 +43,10 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(scope="module")
 def _brief_training():
-    """A quarter of the default steps, where the subject is a script and not its accuracy."""
+    """A quarter of the steps and of the start's rows, where the subject is a script."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(js.ratio.training, "_STEPS", js.ratio.training._STEPS // 4)
+        patch.setattr(js.ratio.network, "_SAMPLE_ROWS", js.ratio.network._SAMPLE_ROWS // 4)
         yield
 
 

@@ -23,6 +23,7 @@ CASES = {
     "failing": (problems.failing, 10_000, "none"),
     "spectrum": (problems.spectrum, 5000, 0.06),
     "blob": (problems.blob, 5000, 0.08),
+    "frequency": (problems.frequency, 5000, "none"),
     "ring-cluttered": (problems.cluttered_ring, 6000, 0.045),
     "ring-data-1e-21": (functools.partial(problems.rescaled_ring, data=1e-21), 6000, 0.045),
     "ring-data-1e30": (functools.partial(problems.rescaled_ring, data=1e30), 6000, 0.045),

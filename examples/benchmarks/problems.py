@@ -150,6 +150,22 @@ def spectrum(seed=0, bins=5000):
     )
 
 
+def frequency(seed=0):
+    """A sine in unit noise: one narrow peak among many side lobes."""
+    times = np.linspace(0, 1, 200)
+    x = np.sin(37 * times) + np.random.default_rng(seed).standard_normal(len(times))
+
+    def log_density(omega):
+        return -((np.sin(omega[..., None] * times) - x) ** 2).sum(axis=-1) / 2
+
+    return Problem(
+        {"omega": js.Uniform(5, 150)},
+        js.Simulator(lambda key, theta: jnp.sin(theta["omega"] * times), normal_noise(1.0)),
+        x,
+        lambda rng, n: on_grid(rng, n, log_density, centres(5, 150, 40_000)),
+    )
+
+
 def blob(seed=0):
     pixels = centres(0, 1, 32)
 

@@ -16,6 +16,8 @@ _ZOOM_SHARE = 0.12  # of the budget, for each round that looks for the region
 _ZOOM_ROWS = 200  # the fewest that may decide a cut
 _FINAL_SHARE = 0.35  # of the budget, kept for the last round
 _SHRINKING = 0.4  # a region of more than this share of the last has stopped shrinking
+_SHARP = 2.3  # nats: a marginal ten times narrower than its region; a cut normal has about 1
+_LEARNING = 0.25  # nats gained in the second half of a training that had not finished
 
 
 class Plan(NamedTuple):
@@ -63,7 +65,19 @@ def plan(state: State, budget: int, rounds: int | None) -> Plan:
 
 
 def _has_settled(state: State) -> bool:
-    """One round that cuts little may have had too few rows, so the first is given a second."""
+    """Whether better heads would cut no more. They may if these were sharp, or still learning.
+
+    Looking again costs no run: if nothing is cut, the last round uses every row.
+    """
+    if state.posterior is None or not has_stalled(state):
+        return False
+    losses = state.history[-1].curves.held_out
+    learning = losses[len(losses) // 2] - losses[-1] > _LEARNING
+    return not learning and state.posterior.profiles().information().max() < _SHARP
+
+
+def has_stalled(state: State) -> bool:
+    """Whether the last round cut little. The first may have had too few rows, and never counts."""
     if len(state.history) < 2:
         return False
     return bool(state.region.log_mass - state.history[-1].region.log_mass > math.log(_SHRINKING))

@@ -12,6 +12,7 @@ from jswyft.cache import Rows, check_model, draw
 from jswyft.cache.cache import declared_structure
 from jswyft.errors import InputError, JswyftError
 from jswyft.inference import alarms, constraint, correlation, precision
+from jswyft.inference.budget import has_stalled
 from jswyft.inference.estimate import FEWEST_ROWS, Data, Estimate, estimate, extend, prepare
 from jswyft.inference.problem import Marginals, Problem
 from jswyft.inference.state import Round, State
@@ -42,8 +43,8 @@ def run_round(
         expected: the mean number of rows, reused and new together.
         epsilon: the cutoff on the ratio, and the posterior mass that a cut may lose.
         limit: the most rows to use that no earlier round of this analysis used.
-        final: False trains briefly, since only the region is wanted. True looks for no ellipsoid,
-            since no round follows. None does both in full.
+        final: False trains briefly while the region shrinks, since only the region is wanted.
+            True looks for no ellipsoid, since no round follows. None does both in full.
 
     Returns:
         The state, whose `region` is the next round's, and this round's `info`.
@@ -71,7 +72,8 @@ def run_round(
             if final is not False:
                 alarms.failures(rows)
             data = prepare(keys[1], problem, region, rows, simulator.noise)
-            found = estimate(keys[2], problem, data, display, _ZOOM_EFFORT if final is False else 1)
+            effort = _ZOOM_EFFORT if final is False and not has_stalled(state) else 1
+            found = estimate(keys[2], problem, data, display, effort)
             profile = found.posterior.profiles()
             following = constraint.constrain(region, problem.fitted, profile, epsilon, data.blind)
             if not final:
@@ -125,11 +127,8 @@ def fit_marginals(
     The 1-dim marginals are the last round's own, so asking for more never changes them.
 
     Example:
-        >>> prior = {"a": js.Normal(0, 1), "b": js.Normal(0, 1)}
-        >>> simulator = js.Simulator(lambda key, t: t["a"] + t["b"] + jax.random.normal(key))
-        >>> state, _ = js.run_round(jax.random.key(0), js.init(prior, 0.5), simulator, 1000)
-        >>> js.fit_marginals(jax.random.key(1), state, simulator, [("a", "b")]).marginals
-        (('a',), ('b',), ('a', 'b'))
+        >>> js.fit_marginals(jax.random.key(1), state, simulator, [("b", "c")]).marginals
+        (('a',), ('b',), ('c',), ('b', 'c'))
     """
     keys = split(key, 4)
     check_state(state)

@@ -40,6 +40,13 @@ class Profile(NamedTuple):
         below = np.cumsum((np.exp(log_prob) * np.gradient(self.s[column]))[order])
         return log_prob >= log_prob[order[np.searchsorted(below, (1 - mass) * below[-1])]]
 
+    def information(self) -> np.ndarray:
+        """(columns,) each marginal's Kullback–Leibler divergence from the cut prior, in nats."""
+        widths = np.gradient(self.s, axis=1)
+        prior = np.exp(self.log_prob - self.log_ratio) * widths
+        gain = np.exp(self.log_prob) * widths * self.log_ratio
+        return gain.sum(axis=1) + np.log(prior.sum(axis=1))
+
     def spans(self, column: int, keep: np.ndarray) -> np.ndarray:
         """The intervals (n, 2) in `s` that reach one node beyond each stretch of kept ones."""
         edges = np.flatnonzero(np.diff(keep, prepend=False, append=False)).reshape(-1, 2)

@@ -160,7 +160,8 @@ def test_without_noise_shared_features_are_tried_and_the_better_network_is_kept(
     assert exact.error(posterior, exact_draws) < 0.15  # the prior gives 0.66
 
 
-def test_an_image_with_default_features():
+def test_an_image_with_default_features(monkeypatch):
+    monkeypatch.setattr(js.ratio.network, "_SAMPLE_ROWS", 2**12)  # for a quicker start
     problem, settings = problems.blob(), js.Settings(steps=300, ensemble=1)
     region = js.Region(problem.prior).restrict({"theta[0]": (0.3, 0.5), "theta[1]": (0.45, 0.65)})
     arguments = problem.simulator, region, problem.observation

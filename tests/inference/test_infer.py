@@ -1,3 +1,4 @@
+import dataclasses
 import signal
 
 import jax
@@ -6,6 +7,7 @@ import pytest
 
 import jswyft as js
 from examples.benchmarks import measures, problems
+from jswyft.inference.budget import plan
 from tests import exact
 from tests.cache.helpers import Counted, start
 
@@ -126,3 +128,23 @@ def test_a_log_file_gets_one_line_per_round(ring, capsys):
     (line,) = capsys.readouterr().err.splitlines()
     assert line.startswith("round 1: ")
     assert "0 reused" in line
+
+
+def test_a_stalled_region_is_looked_at_again_while_heads_learn_or_are_sharp(ring, gaussian):
+    def is_final(losses, posterior):
+        last = ring.state.history[-1]
+        last = dataclasses.replace(last, curves=last.curves._replace(held_out=np.array(losses)))
+        state = ring.state.replace(history=(last, last), region=last.region, posterior=posterior)
+        return plan(state, 100_000, None).final
+
+    # The divergence of a normal from the unit normal.
+    truth = exact.posterior_of(gaussian.observation)
+    variance = np.diag(truth.cov)
+    information = (variance + truth.mean**2 - 1 - np.log(variance)) / 2
+    np.testing.assert_allclose(gaussian.posterior.profiles().information(), information, atol=0.06)
+
+    assert is_final([1, 0.1, 0], gaussian.posterior)
+    assert not is_final([1, 0.5, 0], gaussian.posterior)
+    network = gaussian.posterior.networks[0]
+    sharp = network.replace(wiring=network.wiring.replace(std=network.wiring.std / 30))
+    assert not is_final([1, 0.1, 0], gaussian.posterior.replace(networks=(sharp,)))
