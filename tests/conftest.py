@@ -41,13 +41,11 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.path.stem not in slow)
 
 
-@pytest.fixture(scope="module")
-def _brief_training():
-    """A quarter of the steps and of the start's rows, where the subject is a script."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(js.ratio.training, "_STEPS", js.ratio.training._STEPS // 4)
-        patch.setattr(js.ratio.network, "_SAMPLE_ROWS", js.ratio.network._SAMPLE_ROWS // 4)
-        yield
+@pytest.fixture
+def _brief_training(monkeypatch):
+    """A quarter of the steps and of the start's rows: enough for a script, too few for tails."""
+    monkeypatch.setattr(js.ratio.training, "_STEPS", js.ratio.training._STEPS // 4)
+    monkeypatch.setattr(js.ratio.network, "_SAMPLE_ROWS", js.ratio.network._SAMPLE_ROWS // 4)
 
 
 @pytest.fixture

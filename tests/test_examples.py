@@ -15,7 +15,7 @@ from examples import composition
 from examples.benchmarks import c2st, measures
 from tests.cache.helpers import ROOT
 
-pytestmark = pytest.mark.usefixtures("_brief_training")
+brief = pytest.mark.usefixtures("_brief_training")
 KEY = jax.random.key(0)
 
 
@@ -30,18 +30,21 @@ def run(tmp_path, monkeypatch):
     plt.close("all")
 
 
+@brief
 def test_the_ring(run, tmp_path):
     state = run("ring.py")["state"]
     assert sum(info.new for info in state.history) < len(state.used) / 2
     assert plt.imread(tmp_path / "ring.png").std() > 0
 
 
+@brief
 def test_the_eggbox(run):
     shares = run("eggbox.py", "--dimension=2", "--budget=4000")["shares"]
     np.testing.assert_allclose(shares, 0.25, atol=0.05)
 
 
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+@brief
 def test_the_compiled_program(run):
     lifetime = run("program.py")["posterior"]["lifetime"]
     # 400 decays give the lifetime to a twentieth.
@@ -57,6 +60,7 @@ def test_the_spectral_line(run):
         assert low < truth < high < low + (end - start) / 2
 
 
+@brief
 def test_composition():
     posterior, mean = composition.own_rounds(KEY), composition.GAIN @ composition.OBSERVATION
     draws = composition.nuts(KEY, posterior)

@@ -33,7 +33,7 @@ def run(page, folder, names):
 
 
 @pytest.fixture(scope="module")
-def tutorial(tmp_path_factory, _brief_training):
+def tutorial(tmp_path_factory):
     folder = tmp_path_factory.mktemp("tutorial")
     return folder, run(TUTORIAL, folder, {"__name__": "__main__"})
 
@@ -44,6 +44,7 @@ def test_the_tutorial_ends_with_a_posterior_that_covers(tutorial):
     assert names["report"].verdict != "overconfident"
 
 
+@pytest.mark.usefixtures("_brief_training")
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page) and page != TUTORIAL], ids=lambda p: p.name
 )
@@ -53,6 +54,7 @@ def test_the_code_of_a_page_runs_after_the_tutorial(page, tutorial):
     assert run(page, folder, given)["js"] is js
 
 
+@pytest.mark.usefixtures("_brief_training")
 def test_the_examples_in_docstrings(tutorial, monkeypatch):
     folder, names = tutorial
     monkeypatch.chdir(folder)
