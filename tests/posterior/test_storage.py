@@ -10,7 +10,8 @@ import jswyft as js
 from tests import exact
 from tests.cache.helpers import flip, start
 
-STORED = Path(__file__).parent / "format1.posterior"
+FORMAT_1 = Path(__file__).parent / "format1"
+STORED = FORMAT_1 / "nested.posterior"
 
 
 def test_a_new_process_gives_identical_numbers(ring, tmp_path):
@@ -46,10 +47,14 @@ def test_a_damaged_missing_or_newer_file_is_refused(tmp_path):
             js.load(tmp_path / name)
 
 
-def test_the_stored_posterior_of_format_1_gives_the_numbers_it_gave():
-    """The file is never remade. It has a nested output."""
-    posterior = js.load(STORED)
-    expected = json.loads(STORED.with_suffix(".json").read_text())
-    assert posterior.region.intervals["s"] == [(1, 3), (4, 10)]
-    found = posterior["a", "n", "s"].log_prob(np.array(expected["theta"]))
+@pytest.mark.parametrize("name", ["nested", "enrich", "trials-paper"])
+def test_a_stored_posterior_of_format_1_gives_the_numbers_it_gave(name):
+    """The files are never remade. Together they use every built-in featurizer and head."""
+    posterior = js.load(FORMAT_1 / f"{name}.posterior")
+    expected = json.loads((FORMAT_1 / f"{name}.json").read_text())
+    found = posterior[posterior.marginals[-1]].log_prob(np.array(expected["theta"]))
     np.testing.assert_allclose(found, expected["log_prob"], atol=1e-3)
+
+
+def test_a_stored_region_keeps_its_intervals():
+    assert js.load(STORED).region.intervals["s"] == [(1, 3), (4, 10)]
