@@ -1,35 +1,118 @@
 """Weights that even out the chance clumps of the rows, since the prior they came from is known.
 
 Where the noise is redrawn, those clumps are the main error left: a head takes them for the prior.
+Fresh draws of the region, the probes, stand for that prior, and need no correction at an edge.
 """
 
+import math
+
+import jax
 import numpy as np
 
 from jswyft.priors import Region
+from jswyft.ratio import Table
+from jswyft.ratio.table import draw_seeds, observe
 
-_MOST_COLUMNS = 6  # in more, neighbours are too far apart to even out anything
 _MOST_ROWS = 2**15  # with more, the clumps are negligible
+_MOST_COLUMNS = 64
+_MOST_NEAR_COLUMNS = 6  # in more, neighbours are too far apart to even out anything
 _PROBES = 2**17
 _NEIGHBOURS = 2
+_MOST_STRETCH = 6  # of one direction against another
+_SWEEPS = 10
 
 
-def applies(region: Region, rows: int) -> bool:
-    """Whether weights can help."""
-    columns = region.columns
-    return len(columns) <= _MOST_COLUMNS and rows <= _MOST_ROWS and not any(columns.discrete)
+def weights(
+    rng: np.random.Generator,
+    region: Region,
+    s: np.ndarray,
+    rows: np.ndarray,
+    table: Table,
+    sample: int,
+) -> np.ndarray:
+    """Weights of mean 1, with which the points `s[rows]` resemble the region more closely.
+
+    Args:
+        s: (n, d) the coordinates of all rows behind `table`.
+        table: those of `rows` that have an output. `sample` of them are read.
+    """
+    points, d = s[rows], s.shape[1]
+    weight = np.ones(len(rows))
+    if len(rows) > _MOST_ROWS or d > _MOST_COLUMNS:
+        return weight
+    drawn = region.draw_matrix(rng, min(64 * len(rows), _PROBES))
+    probes = region.chart().encode(drawn).astype(s.dtype)
+    if d <= _MOST_NEAR_COLUMNS and not any(region.columns.discrete):
+        values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(probes.T)))
+        axes = vectors / np.sqrt(np.maximum(values, 1e-12))
+        if d > 1:
+            index, response = _response(rng, table, sample)
+            axes = axes @ stretch(s[index] @ axes, response)
+        weight = _nearest_mass(points @ axes, probes @ axes)
+    return rake(rng, points, probes, weight)
 
 
-def weights(rng: np.random.Generator, region: Region, s: np.ndarray) -> np.ndarray:
-    """For rows at the coordinates `s` (n, d): the region's mass nearest to each, with mean 1.
+def _response(rng: np.random.Generator, table: Table, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Some rows, and their data in units of the noise, all with one and the same draw of it."""
+    batch, n = table.filled(size), min(size, len(table))
+    alike = observe(table.noise, np.tile(draw_seeds(rng), (size, 1)), batch)
+    apart = observe(table.noise, draw_seeds(rng, size), batch)
+    good = np.flatnonzero((alike.weight * apart.weight)[:n])
+    if len(good) < 2:
+        return table.index[:0], np.zeros((0, 0))
+    data, other = (
+        np.hstack([a.reshape(size, -1)[good] * np.float64(1) for a in jax.tree.leaves(b.output)])
+        for b in (alike, apart)
+    )
+    noise = np.std(data - other, axis=0)
+    return table.index[good], data[:, noise > 0] / noise[noise > 0]
 
-    Fresh draws of the region share themselves among their nearest rows, which needs no
-    correction at an edge of any shape.
+
+def stretch(points: np.ndarray, response: np.ndarray) -> np.ndarray:
+    """A (d, d) map of `points` after which their `response` changes alike in all directions.
+
+    Rows are then neighbours if the data can hardly tell them apart. The squared change between
+    nearby points is fitted as a quadratic form; randomness in the model only makes that rounder.
     """
     from scipy.spatial import KDTree
 
-    probes = region.chart().encode(region.draw_matrix(rng, min(32 * len(s), _PROBES)))
-    values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(probes.T)))
-    whitening = vectors / np.sqrt(np.maximum(values, 1e-12))
-    nearest = KDTree(s @ whitening).query(probes @ whitening, _NEIGHBOURS)[1]
-    counts = np.bincount(nearest.ravel(), minlength=len(s)) + 0.5
-    return counts / counts.mean()
+    n, d = points.shape
+    if n < 4 * d * d:
+        return np.eye(d)
+    near = KDTree(points).query(points, 5)[1].T[1:]
+    steps = (points[near] - points).reshape(-1, d)
+    change = np.concatenate([np.sum(np.abs(response[i] - response) ** 2, axis=1) for i in near])
+    products = (steps[:, :, None] * steps[:, None]).reshape(-1, d * d)
+    values, vectors = np.linalg.eigh(np.linalg.lstsq(products, change)[0].reshape(d, d))
+    if not values[-1] > 0:
+        return np.eye(d)
+    return vectors * np.sqrt(np.maximum(values / values[-1], _MOST_STRETCH**-2))
+
+
+def _nearest_mass(points: np.ndarray, probes: np.ndarray) -> np.ndarray:
+    from scipy.spatial import KDTree
+
+    nearest = KDTree(points).query(probes, _NEIGHBOURS)[1]
+    return np.bincount(nearest.ravel(), minlength=len(points)) + 0.5
+
+
+def rake(
+    rng: np.random.Generator, points: np.ndarray, probes: np.ndarray, weight: np.ndarray
+) -> np.ndarray:
+    """`weight`, adjusted until each column's coarse histogram is that of the probes.
+
+    The bins shift at every sweep, so that the weights have no steps. They are few enough to
+    leave most of the rows' freedom alone.
+    """
+    n, d = points.shape
+    bins, weight = min(math.sqrt(n) / 2, n / (8 * d)), weight / weight.mean()
+    if bins < 2:
+        return weight
+    columns = list(zip(points.T, np.sort(probes.T), strict=True))
+    for values, ordered in columns * _SWEEPS:
+        shares = np.arange(0.5 + rng.random(), bins - 0.5) / bins
+        edges = ordered[(shares * len(ordered)).astype(int)]
+        wanted = np.diff([0, *np.searchsorted(ordered, edges), len(ordered)]) * n / len(ordered)
+        cell = np.searchsorted(edges, values, "right")
+        weight = weight * np.sqrt((wanted[cell] + 1) / (np.bincount(cell, weight)[cell] + 1))
+    return weight / weight.mean()

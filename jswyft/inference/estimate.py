@@ -90,10 +90,11 @@ def prepare(
     arguments = noise and noise_arguments(region.columns, theta)
     batch = Batch(s[:, fitted], rows.output, weight, contrast[:, fitted], arguments)
     table = Table(batch, _support(region, fitted), index, noise)
-    if noise is not None and balance.applies(region, len(s)):
+    if noise is not None:
         # Among the rows that are trained on, and the failed ones between them.
-        trained = order[np.argmax(order == hold_out(table)[1].index[0]) :]
-        weight[trained] *= balance.weights(host_rng(key, 1), region, s[trained])
+        learned, size = hold_out(table)[1], table.fitting(_SAMPLE_BYTES, _SAMPLE_ROWS)
+        trained = order[np.argmax(order == learned.index[0]) :]
+        weight[trained] *= balance.weights(host_rng(key, 1), region, s, trained, learned, size)
     sample = index[: table.fitting(_SAMPLE_BYTES // 4, _SAMPLE_ROWS)]
     precision.check_outputs(jax.tree.map(lambda leaf: np.asarray(leaf[sample]), rows.output))
     return Data(region, table, batch.coordinates[rows.missing & (present < _BLIND)])
