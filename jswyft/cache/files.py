@@ -9,6 +9,7 @@ import json
 import math
 import os
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from io import FileIO
 from typing import Any
 
@@ -19,7 +20,7 @@ from jswyft.errors import CacheError
 
 CHUNK_BYTES = 1 << 19  # one checksum, and the least that can be read
 SHARD_BYTES = 1 << 24  # one file
-_IN_FLIGHT = 4  # writes at once; bounds the memory that they take
+_IN_FLIGHT = 4  # files read or written at once; bounds the memory that they take
 _ZARR_FLOATS = {"float16", "float32", "float64", "complex64", "complex128"}
 _CHECKED = [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}]
 
@@ -195,20 +196,21 @@ class StoredArray:
 
         The files are read directly: through tensorstore it takes four times as long.
         """
-        buffer = np.empty((self.chunk, *self.shape[1:]), self.dtype)
-        for shard, part in _runs(rows // self.shard):
+
+        def copy(run: tuple[int, slice]) -> None:
+            shard, part = run
             name = f"{self.path}/c.{shard}" + ".0" * (len(self._stored_shape) - 1)
             with _reading(self.root, name) as file:
-                self._copy_shard(file, rows[part] % self.shard, out, places[part], buffer)
+                self._copy_shard(file, rows[part] % self.shard, out, places[part])
+
+        runs = list(_runs(rows // self.shard))
+        with ThreadPoolExecutor(_IN_FLIGHT) as pool:  # it starts no thread until it is used
+            list((pool.map if len(runs) > 1 else map)(copy, runs))
 
     def _copy_shard(
-        self,
-        file: FileIO,
-        rows: np.ndarray,
-        out: np.ndarray,
-        places: np.ndarray,
-        buffer: np.ndarray,
+        self, file: FileIO, rows: np.ndarray, out: np.ndarray, places: np.ndarray
     ) -> None:
+        buffer = np.empty((self.chunk, *self.shape[1:]), self.dtype)
         index = np.zeros((self.shard // self.chunk, 2), "<u8")  # each chunk's start and length
         if len(index) > 1:
             _read_checked(file, os.fstat(file.fileno()).st_size - index.nbytes - 4, index)
