@@ -15,6 +15,7 @@ from jswyft.ratio.scaling import as_real
 
 ANCHORS = 256
 _MARGIN = 1.5  # over the largest score of a simulated row
+_ROUNDING = 0.05  # a long sum is rounded differently for one row than for a batch
 
 
 class Typical(struct.PyTreeNode):
@@ -45,7 +46,7 @@ class Typical(struct.PyTreeNode):
         anchors = inputs[anchor][np.arange(ANCHORS) % anchor.sum()]
         typical = cls(anchors, gain, None)
         nearest = typical._nearest(inputs[~anchor]).max(initial=0)
-        return typical.replace(limits=_MARGIN * np.array([nearest + 1e-3, *sizes.max(axis=0)]))
+        return typical.replace(limits=_MARGIN * np.array([nearest + _ROUNDING, *sizes.max(axis=0)]))
 
     def excess(self, network: Network, observation: PyTree) -> bool:
         """Whether `observation` lies farther out than the limits."""

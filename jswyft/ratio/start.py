@@ -29,10 +29,11 @@ class Linear(struct.PyTreeNode):
     def fit(cls, features: np.ndarray, s: np.ndarray, rows: int, learned: bool) -> Self:
         """Fit to `features` and coordinates `s`, which come from `rows` independent rows.
 
-        Features that are `learned` will move, so their weak directions are not amplified.
+        Features that are `learned` will move, so their weak directions are not amplified. Nor
+        are those so much weaker than the strongest that they are mostly its rounding error.
         """
         center, std = features.mean(axis=0), features.std(axis=0)
-        floor = max(0.01 * np.median(std), 1e-5 * std.max()) if learned else 0
+        floor = max(0.01 * np.median(std), 1e-4 * std.max()) if learned else 0
         factor = np.where(std > 1e-6 * np.abs(center), 1 / np.maximum(std, floor + 1e-12), 0)
         z = (features - center) * factor
         gram, cross = z.T @ z / len(z), z.T @ (s - s.mean(axis=0)) / len(z)
