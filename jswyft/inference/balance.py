@@ -11,7 +11,7 @@ import numpy as np
 
 from jswyft.priors import Region
 from jswyft.ratio import Table
-from jswyft.ratio.table import draw_seeds, observe
+from jswyft.ratio.table import draw_seeds, observe_twice
 
 _MOST_ROWS = 2**15  # with more, the clumps are negligible
 _MOST_COLUMNS = 64
@@ -54,10 +54,8 @@ def weights(
 
 def _response(rng: np.random.Generator, table: Table, size: int) -> tuple[np.ndarray, np.ndarray]:
     """Some rows, and their data in units of the noise, all with one and the same draw of it."""
-    batch, n = table.filled(size), min(size, len(table))
-    alike = observe(table.noise, np.tile(draw_seeds(rng), (size, 1)), batch)
-    apart = observe(table.noise, draw_seeds(rng, size), batch)
-    good = np.flatnonzero((alike.weight * apart.weight)[:n])
+    apart, alike = observe_twice(table.noise, draw_seeds(rng, size), table.filled(size))
+    good = np.flatnonzero((alike.weight * apart.weight)[: len(table)])
     if len(good) < 2:
         return table.index[:0], np.zeros((0, 0))
     data, other = (

@@ -20,7 +20,7 @@ from jswyft.ratio.featurizers import Auto
 from jswyft.ratio.scaling import Scaling, scale
 from jswyft.ratio.settings import Settings
 from jswyft.ratio.start import Linear, Link, Wiring
-from jswyft.ratio.table import Batch, Support, Table, draw_seeds, observe
+from jswyft.ratio.table import Batch, Support, Table, draw_seeds, observe_twice
 
 _SAMPLE_BYTES, _SAMPLE_ROWS = 2**27, 2**14  # the rows that scaling and the start are fitted to
 _ENSEMBLE_HEADS = 16  # heads and their copies together, beyond which there are no copies
@@ -96,12 +96,10 @@ def init(
     featurizer = Auto() if featurizer is None else featurizer
     clean = table.filled(table.fitting(_SAMPLE_BYTES, _SAMPLE_ROWS))
     seeds = draw_seeds(rng, len(clean.weight))
-    noisy = observe(table.noise, seeds, clean)
+    noisy, quiet = observe_twice(table.noise, seeds, clean)
     good = noisy.weight > 0
     pooled = getattr(featurizer, "exchangeable", False)
     scalings = tuple(Scaling.fit(leaf[good], pooled) for leaf in jax.tree.leaves(noisy.output))
-    # With one draw of the noise for all rows, what varies between them is signal.
-    quiet = observe(table.noise, np.broadcast_to(seeds[0], seeds.shape), clean)
     started = _start(featurizer, *jax.device_put((seeds[0], scalings, quiet.output, noisy.output)))
     variables, features = jax.device_get(started)
     params = variables.pop("params", {})

@@ -168,6 +168,14 @@ def observe(noise: Noise | None, seeds: np.ndarray, batch: Batch) -> Batch:
     return jax.device_get(_observe(noise, *jax.device_put((seeds, batch))))
 
 
+def observe_twice(noise: Noise | None, seeds: np.ndarray, batch: Batch) -> tuple[Batch, Batch]:
+    """`observe`, and again with one seed for all rows: what then varies between them is signal."""
+    if noise is None:
+        return batch, batch
+    *both, batch = jax.device_put((seeds, np.broadcast_to(seeds[0], seeds.shape), batch))
+    return jax.device_get(tuple(_observe(noise, each, batch) for each in both))
+
+
 @functools.partial(devices.jit, static=(0,))
 def _observe(noise: Noise, seeds: jax.Array, batch: Batch) -> Batch:
     return add_noise(noise, from_seed(seeds), batch)
