@@ -11,6 +11,7 @@ import nbformat
 import numpy as np
 import pytest
 
+import jswyft as js
 from examples import composition
 from examples.benchmarks import c2st, measures
 from tests.cache.helpers import ROOT
@@ -52,7 +53,9 @@ def test_the_compiled_program(run):
     assert lifetime.std() == pytest.approx(0.1, rel=0.25)
 
 
-def test_the_spectral_line(run):
+def test_the_spectral_line(run, monkeypatch):
+    extend = js.inference.rounds.extend  # the pairs are only plotted, so they can train briefly
+    monkeypatch.setattr(js.inference.rounds, "extend", lambda *a: extend(*a[:6], effort=0.1))
     names = run("spectral_line.py", "--budget=600")
     for name, truth in names["truth"].items():
         low, high = names["posterior"][name].interval(0.999)

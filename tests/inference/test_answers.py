@@ -24,7 +24,7 @@ def infer(simulator, prior, observation, **options):
 
 def test_the_two_modes_of_the_eggbox_become_two_intervals():
     simulator = js.Simulator(problems.eggbox().simulator.model, normal_noise(0.02))
-    posterior = infer(simulator, {"z": js.Uniform(0, 1)}, np.sin(np.pi / 4), budget=3000)
+    posterior = infer(simulator, {"z": js.Uniform(0, 1)}, np.sin(np.pi / 4), budget=3000, rounds=5)
     modes = [i for i in posterior.region.intervals["z"] if np.diff(i) > 0.05]
     (a, b), (c, d) = modes
     assert a < 0.22 < 0.28 < b < 0.45 < 0.55 < c < 0.72 < 0.78 < d
