@@ -54,6 +54,7 @@ def test_the_compiled_program(run):
 
 
 def test_the_spectral_line(run, monkeypatch):
+    monkeypatch.setattr(js.ratio.network, "_SAMPLE_ROWS", 2**12)  # for a quicker start
     extend = js.inference.rounds.extend  # the pairs are only plotted, so they can train briefly
     monkeypatch.setattr(js.inference.rounds, "extend", lambda *a: extend(*a[:6], effort=0.1))
     names = run("spectral_line.py", "--budget=600")

@@ -15,7 +15,7 @@ from jswyft.ratio.scaling import as_real
 
 ANCHORS = 256
 _MARGIN = 1.5  # over the largest score of a simulated row
-_ROUNDING = 0.05  # a long sum is rounded differently for one row than for a batch
+_ROUNDING = 0.3  # the least distance that counts: long sums round differently for a row alone
 
 
 class Typical(struct.PyTreeNode):
@@ -45,8 +45,8 @@ class Typical(struct.PyTreeNode):
         anchor = np.arange(len(inputs)) % rows < min(ANCHORS, max(1, rows // 2))
         anchors = inputs[anchor][np.arange(ANCHORS) % anchor.sum()]
         typical = cls(anchors, gain, None)
-        nearest = typical._nearest(inputs[~anchor]).max(initial=0)
-        return typical.replace(limits=_MARGIN * np.array([nearest + _ROUNDING, *sizes.max(axis=0)]))
+        nearest = typical._nearest(inputs[~anchor]).max(initial=_ROUNDING)
+        return typical.replace(limits=_MARGIN * np.array([nearest, *sizes.max(axis=0)]))
 
     def excess(self, network: Network, observation: PyTree) -> bool:
         """Whether `observation` lies farther out than the limits."""
