@@ -13,6 +13,7 @@ from jswyft.cache import intensity
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 def test_every_jitted_function_lowers_for_cuda_and_tpu_without_float64(gaussian, monkeypatch):
     calls, run = {}, devices.jit.__call__
 

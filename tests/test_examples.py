@@ -17,6 +17,7 @@ from examples.benchmarks import c2st, measures
 from tests.cache.helpers import ROOT
 
 brief = pytest.mark.usefixtures("_brief_training")
+pytestmark = pytest.mark.slow
 KEY = jax.random.key(0)
 
 

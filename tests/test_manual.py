@@ -38,6 +38,7 @@ def tutorial(tmp_path_factory):
     return folder, run(TUTORIAL, folder, {"__name__": "__main__"})
 
 
+@pytest.mark.slow
 def test_the_tutorial_ends_with_a_posterior_that_covers(tutorial):
     _, names = tutorial
     assert names["low"] < 0.57 < names["high"]
@@ -48,6 +49,7 @@ def test_the_tutorial_ends_with_a_posterior_that_covers(tutorial):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page) and page != TUTORIAL], ids=lambda p: p.name
 )
+@pytest.mark.slow
 def test_the_code_of_a_page_runs_after_the_tutorial(page, tutorial):
     folder, names = tutorial
     given = {"__name__": "__main__"} if page.name == "README.md" else dict(names)
@@ -55,6 +57,7 @@ def test_the_code_of_a_page_runs_after_the_tutorial(page, tutorial):
 
 
 @pytest.mark.usefixtures("_brief_training")
+@pytest.mark.slow
 def test_the_examples_in_docstrings(tutorial, monkeypatch):
     folder, names = tutorial
     monkeypatch.chdir(folder)

@@ -80,11 +80,13 @@ def test_a_constant_feature_becomes_zero():
     assert not Scaling.fit(np.full((100, 1), 7.0))(np.array([[7.0], [9.0]])).any()
 
 
+@pytest.mark.slow
 def test_the_papers_classifier_finds_the_exact_posterior():
     posterior = fit(settings=js.Settings(estimator="paper", ensemble=1))
     assert exact.error(posterior, exact.GAUSSIAN.exact) < 0.05
 
 
+@pytest.mark.slow
 def test_four_devices_train_as_one_does():
     mesh = jax.sharding.Mesh(np.array(jax.devices("cpu")), "rows")
     one, four = (
@@ -107,6 +109,7 @@ class Noisy(nn.Module):
         return jnp.column_stack([x, nn.Dropout(0.2, deterministic=not train)(hidden)])
 
 
+@pytest.mark.slow
 def test_a_module_with_dropout_and_batch_statistics_trains_saves_and_sees_rows_alone(tmp_path):
     posterior = fit(featurizer=Noisy(), settings=js.Settings(steps=400, ensemble=1))
     assert exact.error(posterior, exact.GAUSSIAN.exact) < 0.06

@@ -63,6 +63,7 @@ def assert_resumes(path):
     assert verify(path) == []
 
 
+@pytest.mark.slow
 def test_kill_between_writes(tmp_path, launch):
     for writes in (1, 3, 3, 4, 8):  # each run starts from the wreck of the last
         (process,) = launch({"cache": tmp_path, "writes": writes})
@@ -128,6 +129,7 @@ def test_a_failure_of_each_write_in_turn(tmp_path, monkeypatch):
         assert_resumes(path)
 
 
+@pytest.mark.slow
 def test_four_writers_create_and_fill_one_cache(tmp_path, launch):
     bounds = [(0, 1), (0, 1), (0.2, 0.7), (0.5, 1)]
     plans = [[(low, high, 150 * step) for step in range(1, 9)] for low, high in bounds]

@@ -22,6 +22,7 @@ def infer(simulator, prior, observation, **options):
     return js.infer(KEY, simulator, prior, observation, progress=False, settings=LEAN, **options)[0]
 
 
+@pytest.mark.slow
 def test_the_two_modes_of_the_eggbox_become_two_intervals():
     simulator = js.Simulator(problems.eggbox().simulator.model, normal_noise(0.02))
     posterior = infer(simulator, {"z": js.Uniform(0, 1)}, np.sin(np.pi / 4), budget=3000, rounds=5)
@@ -40,6 +41,7 @@ def test_a_failure_counts_against_its_parameters():
     assert np.mean(posterior["a"].sample(KEY, 40_000) > 0.5) == pytest.approx(1 / 11, abs=0.03)
 
 
+@pytest.mark.slow
 def test_missing_runs_bias_nothing():
     def model(rng, theta):
         if theta["a"] > 0.5 and rng.random() < 0.8:
@@ -52,6 +54,7 @@ def test_missing_runs_bias_nothing():
     assert np.mean(posterior["a"].sample(KEY, 40_000) > 0.5) == pytest.approx(0.5, abs=0.07)
 
 
+@pytest.mark.slow
 def test_no_region_is_cut_because_it_was_slow():
     def model(rng, theta):
         if theta["a"] > 0.6:
@@ -71,6 +74,7 @@ def test_a_cut_keeps_the_side_that_the_prior_pulls_towards():
     assert kept > 1 - 2e-3
 
 
+@pytest.mark.slow
 def test_correlated_parameters_get_an_ellipsoid_and_keep_their_marginals():
     problem = problems.correlated(d=3)
     posterior = infer(problem.simulator, problem.prior, problem.observation, budget=5000)
@@ -79,6 +83,7 @@ def test_correlated_parameters_get_an_ellipsoid_and_keep_their_marginals():
     assert exact.error(posterior, problem.exact) < 0.06
 
 
+@pytest.mark.slow
 def test_in_an_ellipsoid_the_ratio_is_to_the_users_prior():
     truth = exact.posterior_of([0.8, -0.4])
     ellipsoid = Ellipsoid((0, 1), truth.mean, 4.5 * np.linalg.cholesky(truth.cov))
@@ -90,6 +95,7 @@ def test_in_an_ellipsoid_the_ratio_is_to_the_users_prior():
     np.testing.assert_allclose(difference, stats.norm.logpdf(a), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_units_clutter_nuisances_and_nesting_do_not_matter():
     def model(rng, theta):
         signal = 1e-21 * (theta["m"] / 1e30 + 0.06 * theta["z"].sum() + 0.16 * rng.normal())
@@ -108,6 +114,7 @@ def test_units_clutter_nuisances_and_nesting_do_not_matter():
     assert exact.error(posterior, lambda rng, n: truth.rvs((n, 1), rng)) < 0.06
 
 
+@pytest.mark.slow
 def test_with_x64_a_gps_time_is_resolved():
     t = 1126259462.4
     with jax.enable_x64():
@@ -121,6 +128,7 @@ def test_with_x64_a_gps_time_is_resolved():
     [(5, 1.2, 1, 1), (9, 4.3, 0.5, 1), (9, 4, 0.05, 2), (10**6, 4e5, 3e4, 1)],
     ids=["broad", "narrower than a step", "decided, with no warning", "a million values"],
 )
+@pytest.mark.slow
 def test_an_integer_and_a_gamma_parameter(most, n, std, rounds):
     simulator = js.Simulator(lambda key, theta: [theta["n"] / std, theta["g"]], UNIT_NOISE)
     prior = {"n": js.Integer(0, most), "g": js.Gamma(2, rate=1)}
@@ -138,6 +146,7 @@ def test_an_integer_and_a_gamma_parameter(most, n, std, rounds):
     assert measures.error_1d(posterior["g"].sample(KEY, 40_000)[:, None], g) < 0.06
 
 
+@pytest.mark.slow
 def test_without_noise_shared_features_are_tried_and_the_better_network_is_kept(monkeypatch):
     def recorded(*arguments):
         tried.append(js.ratio.train(*arguments))
@@ -160,6 +169,7 @@ def test_without_noise_shared_features_are_tried_and_the_better_network_is_kept(
     assert exact.error(posterior, exact_draws) < 0.15  # the prior gives 0.66
 
 
+@pytest.mark.slow
 def test_an_image_with_default_features(monkeypatch):
     monkeypatch.setattr(js.ratio.network, "_SAMPLE_ROWS", 2**12)  # for a quicker start
     problem, settings = problems.blob(), js.Settings(steps=300, ensemble=1)

@@ -83,6 +83,7 @@ infer(js.HostSimulator(model, RING.simulator.noise), settings=BRIEF, cache=sys.a
 
 
 @pytest.mark.filterwarnings("ignore::jswyft.InferenceWarning")
+@pytest.mark.slow
 def test_after_kill_9_the_script_resumes_to_the_bits_of_an_uninterrupted_run(tmp_path):
     process = start("-c", KILLED, tmp_path / "cache")
     complaint = process.communicate()[1]
