@@ -1,6 +1,5 @@
 """Saving a posterior to one file, and loading it. docs/results.md gives the format."""
 
-import dataclasses
 import io
 import json
 import os
@@ -17,17 +16,12 @@ import numpy as np
 from jswyft.errors import CacheError, InputError
 from jswyft.outputs import Structure
 from jswyft.posterior.posterior import Posterior
-from jswyft.posterior.typical import Typical, measure
+from jswyft.posterior.tags import FEATURIZERS, NETWORK, RECORDS, tag_of
+from jswyft.posterior.typical import measure
 from jswyft.priors import Region
-from jswyft.ratio import Network, Support, featurizers
-from jswyft.ratio.scaling import Scaling
-from jswyft.ratio.start import Linear, Wiring
 
 FORMAT = 1
 _MANIFEST = "posterior.json"
-_RECORDS: dict[str, Any] = {c.__name__: c for c in (Linear, Scaling, Support, Typical, Wiring)}
-_FEATURIZERS = {name: getattr(featurizers, name) for name in featurizers.__all__}
-_NETWORK_FIELDS = ("variables", "scalings", "linear", "wiring", "support")
 
 
 def save(path: str | os.PathLike[str], posterior: Posterior) -> None:
@@ -124,7 +118,7 @@ def _check_format(source: Path, manifest: dict[str, Any]) -> None:
 
 def _describe(posterior: Posterior, arrays: list[np.ndarray]) -> dict[str, Any]:
     first = posterior.networks[0]
-    networks = [{name: getattr(n, name) for name in _NETWORK_FIELDS} for n in posterior.networks]
+    networks = [NETWORK.parts(network) for network in posterior.networks]
     return {
         "format": FORMAT,
         "region": posterior.region.to_data(),
@@ -147,12 +141,12 @@ def _rebuild(
     region, fitted = Region.from_data(manifest["region"]), tuple(manifest["fitted"])
     structure = Structure.from_data(manifest["structure"])
     networks = (
-        Network(
+        NETWORK.build(
+            fields,
             params=None,
             featurizer=module,
             estimator=manifest["estimator"],
             integers=bool(fields["support"].step.any()),
-            **fields,
         )
         for module, fields in zip(modules, _decode(manifest["networks"], arrays), strict=True)
     )
@@ -173,8 +167,8 @@ def _encode(tree: Any, arrays: list[np.ndarray]) -> Any:
     """`tree` as JSON values, with each array moved to `arrays` and replaced by its number."""
     if tree is None:
         return None
-    if type(tree) in _RECORDS.values():
-        return {type(tree).__name__: _encode(vars(tree), arrays)["dict"]}
+    if tag := tag_of(tree, RECORDS):
+        return {tag: _encode(RECORDS[tag].parts(tree), arrays)["dict"]}
     if hasattr(tree, "items"):
         return {"dict": {name: _encode(item, arrays) for name, item in tree.items()}}
     if isinstance(tree, list | tuple):
@@ -190,15 +184,14 @@ def _decode(node: Any, arrays: list[np.ndarray]) -> Any:
     ((kind, items),) = node.items()
     if kind in ("list", "tuple"):
         return (list if kind == "list" else tuple)(_decode(item, arrays) for item in items)
-    return _RECORDS.get(kind, dict)(**{name: _decode(item, arrays) for name, item in items.items()})
+    parts = {name: _decode(item, arrays) for name, item in items.items()}
+    return parts if kind == "dict" else RECORDS[kind].build(parts)
 
 
 def _describe_module(module: nn.Module) -> dict[str, Any]:
-    name = type(module).__name__
-    if _FEATURIZERS.get(name) is not type(module):
-        return {"name": name, "fields": None}
-    names = [f.name for f in dataclasses.fields(module) if f.name not in ("name", "parent")]
-    return {"name": name, "fields": {field: int(getattr(module, field)) for field in names}}
+    if not (tag := tag_of(module, FEATURIZERS)):
+        return {"name": type(module).__name__, "fields": None}
+    return {"name": tag, "fields": {k: int(v) for k, v in FEATURIZERS[tag].parts(module).items()}}
 
 
 def _module(source: Path, stored: dict[str, Any], given: nn.Module | None) -> nn.Module:
@@ -209,7 +202,7 @@ def _module(source: Path, stored: dict[str, Any], given: nn.Module | None) -> nn
             f"{source} was trained with the featurizer {stored['name']}, and code is never stored. "
             f"Pass that module: js.load(path, featurizer={stored['name']}(...))."
         )
-    return _FEATURIZERS[stored["name"]](**stored["fields"])
+    return FEATURIZERS[stored["name"]].build(stored["fields"])
 
 
 def _probe(posterior: Posterior) -> np.ndarray:

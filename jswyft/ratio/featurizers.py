@@ -1,5 +1,6 @@
 """Featurizers: flax modules from a batch of scaled outputs to features of shape (batch, n)."""
 
+import itertools
 import math
 from typing import ClassVar
 
@@ -165,13 +166,13 @@ class Auto(nn.Module):
 
     @nn.compact
     def __call__(self, x: PyTree) -> jax.Array:
-        parts = []
+        parts, compressed, convolved = [], itertools.count(), itertools.count()
         for leaf in jax.tree.leaves(x):
             size = math.prod(leaf.shape[1:])
             if size <= _LONG:
                 parts.append(leaf)
-            if size > SHORT:
-                parts.append(Compress()(leaf))
+            if size > SHORT:  # the names are tags of saved weights
+                parts.append(Compress(name=f"Compress_{next(compressed)}")(leaf))
             if leaf.ndim in (3, 4) and min(leaf.shape[1:3]) >= _SMALLEST_SIDE:
-                parts.append(Convolve()(leaf))
+                parts.append(Convolve(name=f"Convolve_{next(convolved)}")(leaf))
         return Flatten()(parts)

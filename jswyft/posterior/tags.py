@@ -1,0 +1,51 @@
+"""The tags by which a saved posterior names its parts.
+
+Tags belong to the format and never change. When a class or an attribute is renamed, only the
+code beside its tag does: `Stored(cls, "a b", c="new_name")` keeps the tag "c" for `new_name`.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+from jswyft.posterior.typical import Typical
+from jswyft.ratio import Network, Support, featurizers
+from jswyft.ratio.scaling import Scaling
+from jswyft.ratio.start import Linear, Wiring
+
+
+class Stored:
+    """A class, and the attribute behind each tag."""
+
+    def __init__(self, cls: type, tags: str = "", **renamed: str) -> None:
+        self.cls, self._attributes = cls, {tag: tag for tag in tags.split()} | renamed
+
+    def parts(self, value: Any) -> dict[str, Any]:
+        """The attributes of `value`, by tag."""
+        return {tag: getattr(value, name) for tag, name in self._attributes.items()}
+
+    def build(self, parts: Mapping[str, Any], **others: Any) -> Any:
+        """The inverse of `parts`. A tag that an older file lacks takes its default."""
+        return self.cls(**{self._attributes[tag]: part for tag, part in parts.items()}, **others)
+
+
+def tag_of(value: Any, table: Mapping[str, Stored]) -> str | None:
+    """The tag of the class of `value`, if `table` has it."""
+    return next((tag for tag, stored in table.items() if type(value) is stored.cls), None)
+
+
+NETWORK = Stored(Network, "variables scalings linear wiring support")
+RECORDS = {
+    "Linear": Stored(Linear, "center factor whitening slope intercept"),
+    "Scaling": Stored(Scaling, "knee center factor"),
+    "Support": Stored(Support, "low high step log_prior"),
+    "Typical": Stored(Typical, "anchors gain limits"),
+    "Wiring": Stored(Wiring, "target given mask decorrelate slope std reads gain"),
+}
+FEATURIZERS = {
+    "Auto": Stored(featurizers.Auto),
+    "Compress": Stored(featurizers.Compress, "features bands"),
+    "Convolve": Stored(featurizers.Convolve, "features channels"),
+    "Enrich": Stored(featurizers.Enrich, "features width"),
+    "Flatten": Stored(featurizers.Flatten),
+    "Trials": Stored(featurizers.Trials, "features width"),
+}
