@@ -83,3 +83,8 @@ def ring():
 @pytest.fixture(scope="session")
 def gaussian():
     return analysis(exact.GAUSSIAN, budget=4000, rounds=1, marginals=[("a", "b")])
+
+
+@pytest.fixture(scope="session")
+def curved():
+    return analysis(exact.CURVED, budget=4000, rounds=1, marginals=[("a", "b")])

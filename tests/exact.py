@@ -1,4 +1,4 @@
-"""A conjugate Gaussian problem, and comparisons with exact answers."""
+"""A curved problem, a conjugate Gaussian one, and comparisons with exact answers."""
 
 import jax
 import jax.numpy as jnp
@@ -7,7 +7,7 @@ from scipy import stats
 
 import jswyft as js
 from examples.benchmarks import measures
-from examples.benchmarks.problems import Problem, normal_noise
+from examples.benchmarks.problems import Problem, centres, normal_noise, on_grid
 
 MIXING, STD = np.array([[1.0, 0.5], [0.0, 1.0]]), 0.5
 COVARIANCE = np.linalg.inv(np.eye(2) + MIXING.T @ MIXING / STD**2)
@@ -27,6 +27,32 @@ GAUSSIAN = Problem(
     js.Simulator(model, NOISE),
     np.array([0.8, -0.4]),
     lambda rng, n: posterior_of([0.8, -0.4]).rvs(n, rng),
+)
+
+BEND_STD = np.array([0.8, 0.3])
+
+
+def bend(key, theta):
+    return jnp.array([theta["a"], theta["b"] + theta["a"] ** 2])
+
+
+def bend_log_likelihood(x, a, b):
+    return -(((x[0] - a) / BEND_STD[0]) ** 2 + ((x[1] - b - a**2) / BEND_STD[1]) ** 2) / 2
+
+
+def bend_posterior_of(x):
+    def log_density(a, b):
+        return bend_log_likelihood(x, a, b) - (a**2 + b**2) / 2
+
+    return lambda rng, n: on_grid(rng, n, log_density, *[centres(-5, 5, 500)] * 2)
+
+
+# A banana, which the linear fit that heads start from cannot follow.
+CURVED = Problem(
+    GAUSSIAN.prior,
+    js.Simulator(bend, normal_noise(BEND_STD)),
+    np.array([0.3, 1.2]),
+    bend_posterior_of([0.3, 1.2]),
 )
 
 

@@ -25,6 +25,17 @@ def test_the_ratio_is_that_of_the_conjugate_gaussian(gaussian, x):
     )
 
 
+def test_training_finds_a_curved_posterior_and_its_start_does_not(curved):
+    def ratio_error(posterior):
+        return np.std(posterior["a", "b"].log_ratio(theta) - log_likelihood)
+
+    theta = curved.exact(np.random.default_rng(0), 2000)
+    log_likelihood = exact.bend_log_likelihood(curved.observation, *theta.T)
+    start = curved.posterior.replace(params=jax.tree.map(np.zeros_like, curved.posterior.params))
+    assert ratio_error(curved.posterior) < 0.25 < 0.5 < ratio_error(start)
+    assert exact.error(curved.posterior, curved.exact) < 0.05 < exact.error(start, curved.exact) / 2
+
+
 def test_summaries_are_those_of_the_conjugate_gaussian(gaussian):
     posterior, truth = gaussian.posterior, exact.posterior_of(gaussian.observation)
     a = stats.norm(truth.mean[0], truth.cov[0, 0] ** 0.5)
@@ -51,16 +62,16 @@ def test_outside_the_intervals_there_is_no_mass_and_no_nan(ring):
     assert (value, slope) == (-np.inf, 0)
 
 
-def test_gradients_match_finite_differences_under_jit_and_vmap(gaussian):
+def test_gradients_match_finite_differences_under_jit_and_vmap(curved):
     def log_ratio(inputs):
         theta, x, params = inputs
-        return gaussian.posterior.replace(params=params).given(x)["a", "b"].log_ratio(theta)
+        return curved.posterior.replace(params=params).given(x)["a", "b"].log_ratio(theta)
 
     def along(direction, step):
         return log_ratio(jax.tree.map(lambda a, d: a + step * d, point, direction))
 
     rng = np.random.default_rng(0)
-    point = np.array([0.6, -0.1]), gaussian.observation, gaussian.posterior.params
+    point = np.array([0.6, -0.1]), curved.observation, curved.posterior.params
     # Three directions: in θ alone, in the observation alone, and in the weights alone.
     directions = tuple(
         jax.tree.map(lambda a, i=i: np.multiply.outer(np.eye(3)[i], rng.normal(size=a.shape)), part)
@@ -74,11 +85,11 @@ def test_gradients_match_finite_differences_under_jit_and_vmap(gaussian):
     np.testing.assert_allclose(slope, (above - below) / 2e-6, rtol=1e-4)
 
 
-def test_a_posterior_passes_through_jit_and_vmap(gaussian):
+def test_a_posterior_passes_through_jit_and_vmap(curved):
     sample = jax.jit(jax.vmap(lambda p, x: p.given(x)["b"].sample(KEY, 4000), (None, 0)))
-    observations = jnp.array([[0.8, -0.4], [0.0, 1.0]])
-    means = [exact.posterior_of(x).mean[1] for x in observations]
-    np.testing.assert_allclose(sample(gaussian.posterior, observations).mean(1), means, atol=0.06)
+    observations, rng = jnp.array([[0.8, -0.4], [0.0, 1.0]]), np.random.default_rng(0)
+    means = [exact.bend_posterior_of(x)(rng, 40_000)[:, 1].mean() for x in np.array(observations)]
+    np.testing.assert_allclose(sample(curved.posterior, observations).mean(1), means, atol=0.06)
 
 
 @pytest.mark.parametrize("form", [list, tuple, jnp.array, pd.Series, np.atleast_2d])
