@@ -26,7 +26,8 @@ from jswyft.progress import Progress
 from jswyft.ratio import Batch, Network, Support, Table, featurizers, train
 from jswyft.ratio.start import Link
 from jswyft.ratio.table import Noise, draw_seeds, observe
-from jswyft.ratio.training import Curves, hold_out
+from jswyft.ratio.training import hold_out
+from jswyft.training import Curves
 
 FEWEST_ROWS = 20
 _SAMPLE_BYTES, _SAMPLE_ROWS = 2**26, 1024

@@ -15,7 +15,7 @@ from jswyft.outputs import PyTree
 from jswyft.posterior import Posterior
 from jswyft.priors import Region
 from jswyft.ratio import Settings
-from jswyft.ratio.training import Curves
+from jswyft.training import Curves
 
 CacheLike = Cache | str | os.PathLike[str] | None
 

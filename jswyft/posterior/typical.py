@@ -10,8 +10,8 @@ from flax import struct
 from jswyft import devices
 from jswyft.outputs import PyTree
 from jswyft.ratio import Network
-from jswyft.ratio.network import full_precision
 from jswyft.ratio.scaling import as_real
+from jswyft.training import full_precision
 
 ANCHORS = 256
 _MARGIN = 1.5  # over the largest score of a simulated row

@@ -21,13 +21,10 @@ from jswyft.ratio.scaling import Scaling, scale
 from jswyft.ratio.settings import Settings
 from jswyft.ratio.start import Linear, Link, Wiring
 from jswyft.ratio.table import Batch, Support, Table, draw_seeds, observe_twice
+from jswyft.training import descend, full_precision
 
 _SAMPLE_BYTES, _SAMPLE_ROWS = 2**27, 2**14  # the rows that scaling and the start are fitted to
 _ENSEMBLE_HEADS = 16  # heads and their copies together, beyond which there are no copies
-
-# TPUs and recent GPUs round the inputs of a product to 8 or 11 bits unless told otherwise, which
-# would blur any posterior much narrower than a hundredth of its region.
-full_precision = functools.partial(jax.default_matmul_precision, "highest")
 
 
 class Network(struct.PyTreeNode):
@@ -194,16 +191,16 @@ def step(
     Returns:
         The network, the optimiser's state, and the losses (heads, members) before the step.
     """
+    return descend(losses_and_variables, key, network, opt_state, batch, optimizer)
 
-    def objective(params: Any) -> tuple[jax.Array, Any]:
-        variables = network.variables | {"params": params["featurizer"]}
-        features, changed = modules.in_training(network.featurizer, variables, key, scaled)
-        losses = _head_losses(network.replace(params=params), features, batch)
-        return losses.sum(), (losses, network.variables | changed)
 
-    with full_precision():
-        scaled = scale(network.scalings, batch.output)
-        gradient, (losses, variables) = jax.grad(objective, has_aux=True)(network.params)
-    updates, opt_state = optimizer.update(gradient, opt_state, network.params)
-    params = optax.apply_updates(network.params, updates)
-    return network.replace(params=params, variables=variables), opt_state, losses
+def losses_and_variables(
+    network: Network, batch: Batch, key: jax.Array | None
+) -> tuple[jax.Array, modules.Variables]:
+    """`loss` as the trainer takes it. With a `key` the featurizer is in training."""
+    if key is None:
+        return loss(network, batch), network.variables
+    variables = network.variables | {"params": network.params["featurizer"]}
+    scaled = scale(network.scalings, batch.output)
+    features, changed = modules.in_training(network.featurizer, variables, key, scaled)
+    return _head_losses(network, features, batch), network.variables | changed
