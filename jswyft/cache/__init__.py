@@ -3,6 +3,7 @@
 from jswyft.cache.cache import Cache, as_cache
 from jswyft.cache.damage import repair, verify
 from jswyft.cache.intensity import Layer
+from jswyft.cache.proposal import Proposal
 from jswyft.cache.replay import check_model
 from jswyft.cache.requests import draw, retry
 from jswyft.cache.rows import Rows
@@ -11,6 +12,7 @@ from jswyft.cache.tables import add_samples
 __all__ = [
     "Cache",
     "Layer",
+    "Proposal",
     "Rows",
     "add_samples",
     "as_cache",

@@ -8,18 +8,16 @@ import functools
 import hashlib
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import numpy as np
 
-from jswyft import devices, ppp
-from jswyft.errors import JswyftError
-from jswyft.keys import from_seed, host_rng
+from jswyft.cache.proposal import Proposal
+from jswyft.keys import host_rng
 from jswyft.priors import Region
+from jswyft.priors.scores import NormalScores
 
-_CAPACITY = 4096  # one size for every request, so that sampling compiles once per prior
-_PIECE = 3400.0  # points expected per call: 12 deviations below the capacity
 _BLOCK = 1 << 16  # values handled at a time, so that temporaries stay in the processor's cache
 
 
@@ -31,17 +29,31 @@ class Layer:
         label: what asked for the layer.
         table: the digest of an imported table, which adds to the layers before it.
             None for a drawn layer, which combines with them by the maximum.
+        proposal: a density that takes the place of the normalised prior. The layer is then
+            `expected` times that density, within `region`.
     """
 
     region: Region
     expected: float
     label: str = ""
     table: str | None = None
+    proposal: Proposal | None = None
 
     @property
     def log_scale(self) -> float:
-        """log c, where the layer is c times the prior's density on the region."""
-        return math.log(self.expected) - float(self.region.log_mass)
+        """log c, where the layer is c times the prior's density, or the proposal's, on the region."""
+        return math.log(self.expected) - (0 if self.proposal else float(self.region.log_mass))
+
+    @functools.cached_property
+    def scores(self) -> NormalScores:
+        """The coordinates of the proposal."""
+        return NormalScores(self.region.prior)
+
+    def log_density(self, theta: np.ndarray) -> np.ndarray:
+        """log p̃, the intensity over `expected`, at rows of `theta` that lie in the region."""
+        if self.proposal is None:
+            return log_prior(self.region, theta) - float(self.region.log_mass)
+        return log_prior(self.region, theta) + self.proposal.log_ratio(self.scores.of(theta))
 
     @functools.cached_property
     def _bounds(self) -> list[tuple[int, float, float]]:
@@ -98,11 +110,18 @@ def _with_densities(
 ) -> Iterator[tuple[Layer, np.ndarray]]:
     """Each layer with its log intensity at `theta`, as if its region were the whole prior."""
     densities: dict[str, np.ndarray] = {}
+    scores: dict[str, np.ndarray] = {}
     for layer in layers:
         digest = layer.region.prior.digest
         if digest not in densities:
             densities[digest] = log_prior(layer.region, theta)
-        yield layer, layer.log_scale + densities[digest]
+        value = layer.log_scale + densities[digest]
+        if layer.proposal:
+            if digest not in scores:
+                scores[digest] = layer.scores.of(theta)
+            possible = np.flatnonzero(value > -np.inf)
+            value[possible] += layer.proposal.log_ratio(scores[digest][possible])
+        yield layer, value
 
 
 def log_intensity(
@@ -127,27 +146,25 @@ def is_covered(layers: Sequence[Layer], request: Layer) -> bool:
     """Whether layers of the request's own prior are known to lie above it everywhere."""
     floor = -math.inf
     for layer in layers:
-        if _encloses(layer.region, request.region):
+        if _shape(layer) == _shape(request) and _encloses(layer.region, request.region):
             floor = (np.logaddexp if layer.table else max)(floor, layer.log_scale)
     return bool(floor >= request.log_scale)
+
+
+def _shape(layer: Layer) -> list[str]:
+    return [layer.proposal.digest] if layer.proposal else []
 
 
 def _encloses(outer: Region, inner: Region) -> bool:
     if outer.prior.digest != inner.prior.digest:
         return False
-    if not all(any(_same(a, b) for b in inner.ellipsoids) for a in outer.ellipsoids):
+    if not set(outer.ellipsoids) <= set(inner.ellipsoids):
         return False
     wide = outer.intervals
     return all(
         any(low <= a and b <= high for low, high in wide[name])
         for name, intervals in inner.intervals.items()
         for a, b in intervals
-    )
-
-
-def _same(a: Any, b: Any) -> bool:
-    return all(
-        np.array_equal(getattr(a, f), getattr(b, f)) for f in ("columns", "center", "factor")
     )
 
 
@@ -165,10 +182,10 @@ def new_points(key: jax.Array, layers: Sequence[Layer], request: Layer) -> Point
     """
     region = request.region
     tables = [layer.table for layer in layers if layer.table]
-    rng = seeded(key, region.digest, request.expected.hex(), *tables)
-    theta, rank = _candidates(rng, region, request.expected)
+    rng = seeded(key, region.digest, request.expected.hex(), *tables, *_shape(request))
+    theta, rank = _candidates(rng, request)
     with np.errstate(divide="ignore"):
-        height = np.log(rank) + log_prior(region, theta) - float(region.log_mass)
+        height = np.log(rank) + request.log_density(theta)
     points = Points(theta, height, rng.integers(0, 2**64, len(theta), dtype=np.uint64))
     return points.take(np.flatnonzero(height >= log_intensity(layers, theta, height)))
 
@@ -195,34 +212,21 @@ def replacement(key: jax.Array, layers: Sequence[Layer], lost: Layer, count: int
     return pool.take(np.sort(rng.choice(len(pool), count, replace=False)))
 
 
-_sample = devices.jit(ppp.sample, static=(3,))
-
-
-def _candidates(
-    rng: np.random.Generator, region: Region, expected: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """θ and ascending h/p̃ of a Poisson process, superposed from bands of heights."""
-    thetas, ranks = [], []
-    cpu = jax.local_devices(backend="cpu")[0]
-    with jax.enable_x64(True), jax.default_device(cpu):
-        placed = jax.device_put(region, cpu)
-        for floor in np.arange(0.0, expected, _PIECE):
-            drawn = rng.integers(0, 2**32, 2, dtype=np.uint32), min(_PIECE, expected - floor)
-            words, band = jax.device_put((drawn[0], np.float64(drawn[1])), cpu)
-            key = from_seed(words)
-            points = jax.device_get(_sample(key, placed, band, _CAPACITY))
-            if points.overflow:
-                raise JswyftError(f"Could not draw points in {region}. Try another key.")
-            thetas.append(np.asarray(region.columns.pack(points.theta), float)[points.mask])
-            ranks.append(floor + points.height[points.mask])
-    return np.concatenate(thetas), np.concatenate(ranks)
+def _candidates(rng: np.random.Generator, request: Layer) -> tuple[np.ndarray, np.ndarray]:
+    """θ and ascending h/p̃ of the Poisson process under `request`."""
+    if request.proposal is None:
+        theta = request.region.draw_process(rng, request.expected)
+    else:
+        count, width = rng.poisson(request.expected), len(request.region.columns)
+        theta = request.scores.theta(request.proposal.sample(rng, count, width))
+        theta = theta[request.inside(theta, np.arange(count))]
+    return theta, np.sort(rng.uniform(0, request.expected, len(theta)))
 
 
 def under(request: Layer, points: Points, above: float) -> tuple[np.ndarray, np.ndarray]:
     """The indices and log h/p̃ of the points under `request` whose h/p̃ is at least `above`."""
     inside = request.inside(points.theta, np.arange(len(points)))
-    density = log_prior(request.region, points.theta[inside]) - float(request.region.log_mass)
     with np.errstate(invalid="ignore"):
-        rank = points.log_height[inside] - density
+        rank = points.log_height[inside] - request.log_density(points.theta[inside])
     keep = (rank >= (math.log(above) if above else -math.inf)) & (rank < math.log(request.expected))
     return inside[keep], rank[keep]

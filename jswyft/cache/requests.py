@@ -1,6 +1,7 @@
 """Requests to a cache: plan the points, commit them, then simulate those that are needed."""
 
 import contextlib
+import dataclasses
 import math
 import numbers
 import os
@@ -23,6 +24,7 @@ from jswyft.cache.cache import (
 )
 from jswyft.cache.files import Unwritable
 from jswyft.cache.intensity import Layer
+from jswyft.cache.proposal import Proposal
 from jswyft.cache.rows import Rows, as_rows, gather
 from jswyft.cache.snapshot import (
     FAILED,
@@ -58,6 +60,7 @@ def draw(
     label: str = "",
     progress: Progress | bool | None = None,
     on_first: Callable[[Structure], Any] | None = None,
+    proposal: Proposal | None = None,
 ) -> tuple[Cache, Rows]:
     """Draw a Poisson sample of the prior in `region`, and simulate only what the cache lacks.
 
@@ -77,6 +80,8 @@ def draw(
         label: is stored with a new layer, for display.
         progress: True shows a progress display.
         on_first: is shown the structure of a cache's very first output, and may stop by raising.
+        proposal: a density to take for p̃, such as a `Round.proposal`. Its points outside the
+            region are dropped.
 
     Returns:
         The cache with the new rows, and the rows of the request. An error or Ctrl-C carries the
@@ -99,7 +104,8 @@ def draw(
         declared = declared_structure(simulator, region.columns)
         rows = np.zeros(0, np.int64)
         if expected > 0:
-            request = _plan(key, cache, writer, Layer(region, above + expected, str(label)))
+            request = Layer(region, above + expected, str(label), proposal=proposal)
+            request = _plan(key, cache, writer, request)
             rows = _select(writer.snapshot(), request, above)
             rows = _prefix(writer.snapshot(), rows, limit, known)
         new = writer.snapshot().status[rows] == PENDING
@@ -196,7 +202,7 @@ def _with_stored_mass(now: Snapshot, request: Layer) -> Layer:
     digest = request.region.digest
     for layer in now.layers:
         if layer.region.digest == digest and layer.region.log_mass != request.region.log_mass:
-            return Layer(layer.region, request.expected, request.label)
+            return dataclasses.replace(request, region=layer.region)
     return request
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from jswyft.cache.files import StoredArray
 from jswyft.cache.intensity import Layer, Points
+from jswyft.cache.proposal import Proposal
 from jswyft.cache.store import Commit
 from jswyft.errors import CacheError
 from jswyft.outputs import Structure
@@ -160,7 +161,8 @@ def _layer(data: dict[str, Any], earlier: list[Layer]) -> Layer:
     stored = data["prior"]  # a prior that an earlier layer has is that layer's index
     prior = earlier[stored].region.prior if isinstance(stored, int) else Prior.from_data(stored)
     region = Region.from_data(data["region"], prior=prior)
-    return Layer(region, data["expected"], data["label"], data["table"])
+    proposal = Proposal.from_data(data["proposal"]) if "proposal" in data else None
+    return Layer(region, data["expected"], data["label"], data["table"], proposal)
 
 
 def _apply(commit: Commit, results: np.ndarray, source: int) -> Source:
@@ -189,6 +191,8 @@ def layer_commit(earlier: Sequence[Layer], layer: Layer, points: Points) -> Comm
         "label": layer.label,
         "table": layer.table,
     }
+    if layer.proposal:
+        data["proposal"] = layer.proposal.to_data()
     arrays = {name: getattr(points, name) for name in Points.FIELDS}
     return Commit({"layer": data, "parameters": list(prior.columns.names)}, arrays)
 

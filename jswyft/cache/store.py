@@ -22,7 +22,7 @@ from jswyft.cache import files
 from jswyft.cache.files import StoredArray
 from jswyft.errors import CacheError, InputError
 
-FORMAT = 1
+FORMAT = 2
 MARKER = "jswyft.json"
 SPARE = "spare/"  # holds a second copy of all that no simulation can bring back
 INLINE_BYTES = 4096  # smaller arrays live in their commit, so that small commits are cheap
@@ -63,9 +63,9 @@ def unseal(data: bytes | None) -> dict[str, Any] | None:
     return json.loads(data[29:-2]) if data and _wrap(data[29:-2]) == data else None
 
 
-def new_marker() -> bytes:
-    """The file that makes a folder a cache, with an identity of its own."""
-    return seal({"jswyft_cache_format": FORMAT, "id": uuid.uuid4().hex})
+def new_marker(identity: str | None = None) -> bytes:
+    """The file that makes a folder a cache, by default with an identity of its own."""
+    return seal({"jswyft_cache_format": FORMAT, "id": identity or uuid.uuid4().hex})
 
 
 def resolve(path: Any) -> str:
@@ -126,8 +126,8 @@ class Store:
             "folder for writing."
         )
 
-    def check_marker(self, name: str = MARKER) -> None:
-        """Refuse a folder that is no cache, of a newer format, or no longer the one opened."""
+    def check_marker(self, name: str = MARKER) -> int:
+        """The format. Refuses a folder that is no cache, newer, or no longer the one opened."""
         data = self.read_file(name)
         if data is None and self.read_file(SPARE + MARKER) is None and self.newest() == 0:
             raise self._not_a_cache()
@@ -144,6 +144,7 @@ class Store:
                 f"The cache at {self.root} was replaced after it was opened. Open it again."
             )
         self._identity = marker["id"]
+        return marker["jswyft_cache_format"]
 
     def newest(self) -> int:
         """The highest number that a commit or its spare has; commits count from 1."""
@@ -191,7 +192,9 @@ class Store:
     def stage(self, commit: Commit) -> dict[str, Any]:
         """Write a commit's segment, which no reader sees yet, and return its record."""
         self.require_writable()
-        self.check_marker()
+        if self.check_marker() < FORMAT:  # first, so that an older jswyft misreads nothing
+            for name in (SPARE + MARKER, MARKER):
+                files.write_file(self.root, name, new_marker(self._identity), replace=True)
         segment = f"segments/{uuid.uuid4().hex}"
         record = {**commit.fields, "segment": segment}
         try:

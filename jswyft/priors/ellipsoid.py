@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Iterable, Mapping
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -59,9 +59,10 @@ class Ellipsoid:
         return {"columns": list(self.columns), "center": center, "factor": factor}
 
     @classmethod
-    def from_data(cls, data: Mapping[str, Any]) -> Self:
+    def from_data(cls, data: Mapping[str, Any]) -> "Ellipsoid":
         """The inverse of `to_data`."""
-        return cls(data["columns"], data["center"], data["factor"])
+        whole = Ellipsoid(data["columns"], data["center"], data["factor"])
+        return Union(whole, data["centers"], data["factors"]) if "centers" in data else whole
 
     @property
     def digest(self) -> str:
@@ -73,6 +74,37 @@ class Ellipsoid:
 
     def __hash__(self) -> int:
         return hash(self.digest)
+
+
+@pytree
+class Union(Ellipsoid):
+    """The points of an ellipsoid that lie in any of several smaller ones, its parts.
+
+    It follows a curved ridge or separate modes. Draws are proposed within the `whole`.
+    """
+
+    centers: Array  # (parts, k)
+    factors: Array  # (parts, k, k)
+    inverses: Array
+
+    def __init__(self, whole: Ellipsoid, centers: Any, factors: Any) -> None:
+        parts = [Ellipsoid(whole.columns, *pair) for pair in zip(centers, factors, strict=True)]
+        vars(self).update(vars(whole))
+        for name in ("center", "factor", "inverse"):
+            vars(self)[name + "s"] = np.stack([getattr(part, name) for part in parts])
+
+    def holds(self, y: Array) -> Array:
+        """Whether it holds the base coordinates (..., k) of its own columns."""
+        in_part = False
+        for center, inverse in zip(self.centers, self.inverses, strict=True):
+            u = matmul(y - center, inverse.T)
+            in_part = in_part | ((u * u).sum(-1) <= 1)
+        return Ellipsoid.holds(self, y) & in_part
+
+    def to_data(self) -> dict[str, Any]:
+        """The union as JSON values."""
+        parts = {"centers": to_json(self.centers), "factors": to_json(self.factors)}
+        return Ellipsoid.to_data(self) | parts
 
 
 def _checked_columns(columns: Any) -> tuple[int, ...]:

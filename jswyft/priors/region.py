@@ -34,6 +34,7 @@ from jswyft.priors.prior import Prior
 from jswyft.priors.sampling import lowest_points
 
 MAX_INTERVALS = 1024
+_BATCH = 2**13  # proposals at a time, on the host
 _MIN_LOG_MEASURE = -1e6  # about 1,400 deviations out
 
 
@@ -169,25 +170,33 @@ class Region:
     def draw_matrix(self, rng: np.random.Generator, n: int) -> np.ndarray:
         """Draw n independent points (n, d) in NumPy float64, with no compilation."""
         region, n = on_host(self), as_count(n, "n")
-        matrix = np.empty((n, len(self.columns)))
-        constrained = list(region.envelope.columns) if region.envelope else []
-        free = np.setdiff1d(np.arange(len(self.columns)), constrained)
-        with np.errstate(all="ignore"):
-            matrix[:, free] = region.cut.take(free).draw(*host_uniforms(rng, (n, len(free))))
-            if region.envelope:
-                matrix[:, constrained] = region._draw_constrained(region.envelope, rng, n)
-        return matrix
-
-    def _draw_constrained(self, envelope: Envelope, rng: np.random.Generator, n: int) -> Array:
-        k = len(envelope.columns)
-        parts, missing = [np.empty((0, k))], n
+        parts, missing = [region._kept(rng, 0)], n
         while missing > 0:
-            batch = min(int(1.1 * (missing + 10) / self.acceptance), 2**14)
-            uniforms = host_uniforms(rng, (batch, k))
-            theta, chance = envelope.propose(self.cut, self.ellipsoids, *uniforms)
-            parts.append(theta[rng.random(batch) < chance])
+            wanted = int(1.1 * (missing + 10) / self.acceptance) if self.envelope else missing
+            parts.append(region._kept(rng, min(wanted, _BATCH)))
             missing -= len(parts[-1])
         return np.concatenate(parts)[:n]
+
+    def draw_process(self, rng: np.random.Generator, expected: float) -> np.ndarray:
+        """A Poisson process (n, d) of the exact intensity (expected / mass) · p(θ), in NumPy."""
+        region, count = on_host(self), rng.poisson(expected / self.acceptance)
+        batches = [_BATCH] * (count // _BATCH) + [count % _BATCH]
+        return np.concatenate([region._kept(rng, batch) for batch in batches])
+
+    def _kept(self, rng: np.random.Generator, proposals: int) -> np.ndarray:
+        """Those of some proposals that lie in the region, on the host."""
+        constrained, own = [], np.empty((proposals, 0))
+        with np.errstate(all="ignore"):
+            if self.envelope:
+                constrained = list(self.envelope.columns)
+                uniforms = host_uniforms(rng, (proposals, len(constrained)))
+                own, chance = self.envelope.propose(self.cut, self.ellipsoids, *uniforms)
+                own = own[rng.random(proposals) < chance]
+            free = np.setdiff1d(np.arange(len(self.columns)), constrained)
+            matrix = np.empty((len(own), len(self.columns)))
+            matrix[:, free] = self.cut.take(free).draw(*host_uniforms(rng, (len(own), len(free))))
+        matrix[:, constrained] = own
+        return matrix
 
     def chart(self) -> Chart:
         """The coordinates in which networks see the intervals. It ignores the ellipsoids."""
