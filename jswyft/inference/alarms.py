@@ -10,6 +10,7 @@ from jswyft.cache import Rows
 from jswyft.errors import warn
 from jswyft.inference import precision
 from jswyft.inference.estimate import Estimate
+from jswyft.inference.runs import Runs
 from jswyft.inference.state import Round
 from jswyft.posterior import Posterior
 from jswyft.posterior.doubts import listing
@@ -29,7 +30,8 @@ def review(posterior: Posterior, history: Sequence[Round] = ()) -> None:
     draws = profile.quantiles((np.arange(100) + 0.5) / 100, posterior.chart)
     names = [posterior.region.columns.names[column] for column in posterior.fitted]
     for number, info in enumerate(history[:-1], 1):
-        moved = [n for n, x in zip(names, draws, strict=True) if _share(x, info.core[n]) < 0.5]
+        pairs = zip(names, draws, strict=True)
+        moved = [name for name, x in pairs if info.core and _share(x, info.core[name]) < 0.5]
         if moved:
             warn(
                 f"The posterior of {listing(moved)} lies where round {number} saw almost no mass, "
@@ -57,7 +59,7 @@ def overconfidence(estimate: Estimate) -> None:
         )
 
 
-def failures(rows: Rows, remedy: str = _RETRY) -> None:
+def failures(rows: Rows | Runs, remedy: str = _RETRY) -> None:
     """Warn of the share of runs that failed, and of the commonest reason."""
     if rows.ok.all():
         return
@@ -71,7 +73,7 @@ def failures(rows: Rows, remedy: str = _RETRY) -> None:
         f"{missing:,} timed out or were killed, which counts as missing data" * bool(missing),
     ]
     warn(
-        f"{outcomes + missing:,} of {len(rows):,} runs ({np.mean(~rows.ok):.1%}) failed: "
+        f"{outcomes + missing:,} of {len(rows.ok):,} runs ({np.mean(~rows.ok):.1%}) failed: "
         f"{'; '.join(filter(None, kinds))}. The commonest reason ({count:,} times): "
         f"{reason.removesuffix('.')}.{remedy}"
     )

@@ -8,6 +8,10 @@ import math
 import numbers
 from typing import NamedTuple
 
+import numpy as np
+
+from jswyft.cache import Layer, Proposal
+from jswyft.cache.intensity import log_intensity
 from jswyft.errors import InputError
 from jswyft.inference.state import State
 
@@ -17,6 +21,8 @@ _ZOOM_ROWS = 200  # the fewest that may decide a cut
 _FINAL_SHARE = 0.35  # of the budget, kept for the last round
 _SHRINKING = 0.4  # a region of more than this share of the last has stopped shrinking
 _SHARP = 2.3  # nats: a marginal ten times narrower than its region; a cut normal has about 1
+_PROBES = 2048  # points at which a request is compared with the earlier ones
+_MOST_GROWTH = 4  # times the rows so far: a bound on a request that lies mostly outside the region
 _LEARNING = 0.25  # nats gained in the second half of a training that had not finished
 
 
@@ -59,9 +65,8 @@ def plan(state: State, budget: int, rounds: int | None) -> Plan:
         final = len(state.history) + 1 >= rounds
     # Aim two deviations short, so that the limit seldom cuts a draw and leaves points pending.
     added = left - 2 * math.sqrt(left) if final else share
-    return Plan(
-        _expected(state, added), left if final else int(share + 3 * math.sqrt(share)), final
-    )
+    limit = left if final else int(share + 3 * math.sqrt(share))
+    return Plan(expected_to_add(state, added), limit, final)
 
 
 def _has_settled(state: State) -> bool:
@@ -78,18 +83,23 @@ def _has_settled(state: State) -> bool:
 
 def has_stalled(state: State) -> bool:
     """Whether the last round cut little. The first may have had too few rows, and never counts."""
-    if len(state.history) < 2:
+    if sum(info.purpose == "heads" for info in state.history) < 2:
         return False
     return bool(state.region.log_mass - state.history[-1].region.log_mass > math.log(_SHRINKING))
 
 
-def _expected(state: State, added: float) -> float:
-    """The size of a request that adds `added` rows to those that the analysis has in its region.
-
-    Each region lies within the last, so those are the last round's rows, in proportion.
-    """
-    if not state.history:
+def expected_to_add(state: State, added: float, proposal: Proposal | None = None) -> float:
+    """The size of a request in `state.region` that adds `added` rows to those of the analysis."""
+    layers = [info.layer for info in state.history if info.expected]
+    if not layers:
         return float(round(added))
-    last = state.history[-1]
-    share = math.exp(state.region.log_mass - last.region.log_mass)
-    return float(round(added + last.expected * share))
+    rng, request = np.random.default_rng(0), Layer(state.region, 1.0, proposal=proposal)
+    if proposal is None:
+        theta = state.region.draw_matrix(rng, _PROBES)
+    else:
+        theta = request.scores.theta(proposal.sample(rng, _PROBES, len(state.region.columns)))
+        theta = theta[state.region.covers(theta)]
+    # A request of size N adds the mean of max(N − held, 0), where `held` is in units of its own.
+    held = np.sort(np.exp((log_intensity(layers, theta) - request.log_density(theta)).clip(max=50)))
+    sizes = (added * _PROBES + np.cumsum(held)) / np.arange(1, len(held) + 1)
+    return float(round(min(sizes.min(initial=np.inf), added + _MOST_GROWTH * len(state.used))))

@@ -16,6 +16,7 @@ from jswyft.inference import balance, precision
 from jswyft.inference.missing import presence
 from jswyft.inference.problem import Problem, noise_arguments
 from jswyft.keys import fold_in, host_rng
+from jswyft.likelihood.summary import Summary
 from jswyft.outputs import PyTree, Structure
 from jswyft.posterior import Posterior
 from jswyft.posterior.posterior import later_links
@@ -32,6 +33,8 @@ from jswyft.training import Curves
 FEWEST_ROWS = 20
 _SAMPLE_BYTES, _SAMPLE_ROWS = 2**26, 1024
 _NONLINEAR = 0.25  # nats per head that training gains over the linear start
+_BUNCHES = 200  # in which rows are ordered, with those of one point in the same
+_SUMMARY_STEPS = 0.45  # of the usual steps: a few good features are learned quickly
 _BLIND = 0.25  # where fewer runs than this finish, the heads know too little to cut
 
 
@@ -40,11 +43,17 @@ class Data(NamedTuple):
 
     Attributes:
         blind: (n, columns) the coordinates of missing rows from where nearly all are missing.
+        summary: what made the table's outputs from data, if they are not the model's own.
+        origin: with a summary, the structure of the model's output and the noise.
+        simulated: the table without any rows at the observation itself.
     """
 
     region: Region
     table: Table
     blind: np.ndarray
+    summary: Summary | None = None
+    origin: tuple[Structure, Noise | None] | None = None
+    simulated: Table | None = None
 
 
 class Estimate(NamedTuple):
@@ -101,6 +110,34 @@ def prepare(
     return Data(region, table, batch.coordinates[rows.missing & (present < _BLIND)])
 
 
+def summarised(
+    rng: np.random.Generator,
+    problem: Problem,
+    region: Region,
+    summary: Summary,
+    origin: tuple[Structure, Noise | None],
+    simulated: tuple[np.ndarray, np.ndarray, np.ndarray],
+    at_observation: tuple[np.ndarray, np.ndarray, np.ndarray],
+) -> Data:
+    """Prepare rows that are features already.
+
+    Args:
+        simulated: θ that follows the prior in `region`, features, and the number of the point
+            behind each row. All rows of a point are held out, or none.
+        at_observation: the same for draws of the posterior, which share one row of features.
+    """
+    fitted, n = list(problem.fitted), len(simulated[0])
+    theta, groups = (np.concatenate([simulated[i], at_observation[i]]) for i in (0, 2))
+    features = np.concatenate([simulated[1], np.repeat(at_observation[1], len(theta) - n, axis=0)])
+    s = region.chart().encode(theta)[:, fitted].astype(np.float32)
+    batch = Batch(s, features.astype(np.float32), np.ones(len(s), np.float32), s)
+    place = rng.random(groups.max() + 1)[groups]
+    index = np.argsort(np.floor(place * _BUNCHES) + rng.random(len(s)))
+    table = Table(batch, _support(region, fitted), index)
+    only = dataclasses.replace(table, index=index[index < n])
+    return Data(region, table, s[:0], summary, origin, only)
+
+
 def _support(region: Region, fitted: list[int]) -> Support:
     chart = region.chart().take(np.array(fitted))
     support = Support.flat(chart.low, chart.high)
@@ -112,11 +149,11 @@ def estimate(
     key: jax.Array, problem: Problem, data: Data, display: Progress, effort: float = 1.0
 ) -> Estimate:
     """Train a fresh head for every 1-dim marginal."""
-    region, table, rng = data.region, data.table, host_rng(key, 2)
-    output = Structure.of(table.rows.output, batched=True)
-    observation, structure = problem.meet(region.columns, output, table.noise)
+    region, table, rng = data.region, data.simulated or data.table, host_rng(key, 2)
+    origin = data.origin or (Structure.of(table.rows.output, batched=True), table.noise)
+    observation, structure = problem.meet(region.columns, *origin)
     links = [(slot, ()) for slot in range(len(problem.fitted))]
-    network, curves = _train(key, problem, table, links, display, effort)
+    network, curves = _train(key, problem, data, links, display, effort)
 
     size, held_out = table.fitting(_SAMPLE_BYTES, _SAMPLE_ROWS), hold_out(table)[0]
     some, unseen = (
@@ -129,7 +166,7 @@ def estimate(
         observation,
         region,
         region.chart().take(np.array(problem.fitted)),
-        (network.replace(params=None),),
+        (network.replace(params=None, summary=data.summary),),
         Typical.fit(network, measures, len(table)),
         problem.fitted,
         (),
@@ -141,7 +178,7 @@ def estimate(
 def _train(
     key: jax.Array,
     problem: Problem,
-    table: Table,
+    data: Data,
     links: Sequence[Link],
     display: Progress,
     effort: float,
@@ -150,7 +187,12 @@ def _train(
 
     With no noise to redraw, separate heads overfit what they could have learned together.
     """
-    options = problem.settings, display.training, effort
+    table, settings = data.table, problem.settings
+    if data.summary is not None:  # with rows in plenty, an ensemble has nothing to average away
+        settings = dataclasses.replace(settings, ensemble=settings.ensemble or 1)
+        effort *= _SUMMARY_STEPS
+        return train(key, table, links, featurizers.Flatten(), settings, display.training, effort)
+    options = settings, display.training, effort
     plain = train(key, table, links, problem.featurizer, *options)
     size = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(table.rows.output))
     free = problem.featurizer is None and problem.settings.estimator == "mixture" and effort >= 1
@@ -188,10 +230,10 @@ def extend(
     if not chains:
         return posterior
     links, key = later_links(chains), fold_in(key, 1)
-    network, _ = _train(key, problem, data.table, links, display, effort)
+    network, _ = _train(key, problem, data, links, display, effort)
     return dataclasses.replace(
         posterior,
         params=(posterior.params[0], network.params),
-        networks=(posterior.networks[0], network.replace(params=None)),
+        networks=(posterior.networks[0], network.replace(params=None, summary=data.summary)),
         chains=chains,
     )

@@ -1,16 +1,16 @@
 """The whole analysis in one call: a short recipe over `init`, `run_round` and `fit_marginals`."""
 
-import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import flax.linen as nn
 import jax
 
-from jswyft.inference import alarms
+from jswyft.inference import alarms, search
 from jswyft.inference.budget import check_budget, plan
+from jswyft.inference.conclusion import conclude
 from jswyft.inference.problem import Marginals
-from jswyft.inference.rounds import EPSILON, check_epsilon, fit_marginals, run_round
+from jswyft.inference.rounds import EPSILON, check_epsilon, check_round, fit_marginals, run_round
 from jswyft.inference.state import CacheLike, State, init
 from jswyft.keys import as_key, fold_in
 from jswyft.posterior import Posterior
@@ -72,16 +72,35 @@ def infer(
     state.problem.chains(state.region.columns, marginals)  # a wrong name must cost no simulation
     state.cache.check(state.region.columns, simulator)
     with Progress(progress) as display, simulator.running():
-        for number in itertools.count(1):
-            expected, limit, final = plan(state, budget, rounds)
-            state, info = run_round(
-                fold_in(key, number), state, simulator, expected,
-                epsilon=epsilon, limit=limit, final=final, progress=display,
-            )  # fmt: skip
-            if final:
-                break
-        key = fold_in(key, 0)
-        posterior = fit_marginals(key, state, simulator, marginals, progress=display)
+        found = None
+        if rounds is None and search.applies(state, simulator):
+            check_round(state, simulator, epsilon)
+            state, found = search.search(key, state, simulator, budget, epsilon, display)
+        if found is not None:
+            state = conclude(key, state, found, epsilon, budget, display)
+        else:
+            state = _zoom(key, state, simulator, budget, rounds, epsilon, display)
+        posterior = fit_marginals(fold_in(key, 0), state, simulator, marginals, progress=display)
     if rounds is None:
-        alarms.still_shrinking(info.region, state.region)
+        alarms.still_shrinking(state.history[-1].region, state.region)
     return posterior, state
+
+
+def _zoom(
+    key: jax.Array,
+    state: State,
+    simulator: BaseSimulator,
+    budget: int,
+    rounds: int | None,
+    epsilon: float,
+    display: Progress,
+) -> State:
+    """Rounds of heads, each in the region that the last has left, until the budget is spent."""
+    final = False
+    while not final:
+        expected, limit, final = plan(state, budget, rounds)
+        state, _ = run_round(
+            fold_in(key, len(state.history) + 1), state, simulator, expected,
+            epsilon=epsilon, limit=limit, final=final, progress=display,
+        )  # fmt: skip
+    return state

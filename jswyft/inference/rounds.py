@@ -1,6 +1,7 @@
 """One round of nested ratio estimation, and the marginals that its rows allow."""
 
 import contextlib
+import math
 import numbers
 from collections.abc import Iterator
 from typing import Any
@@ -8,9 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jswyft.cache import Rows, check_model, draw
+from jswyft.cache import Proposal, Rows, check_model, draw
 from jswyft.cache.cache import declared_structure
-from jswyft.errors import InputError, JswyftError
+from jswyft.errors import InputError
 from jswyft.inference import alarms, constraint, correlation, precision
 from jswyft.inference.budget import has_stalled
 from jswyft.inference.estimate import FEWEST_ROWS, Data, Estimate, estimate, extend, prepare
@@ -57,61 +58,73 @@ def run_round(
         (True, 0)
     """
     keys = split(key, 4)
-    _check_round(state, simulator, expected, epsilon)
-    problem, region, label = state.problem, state.region, f"round {len(state.history) + 1}"
+    check_round(state, simulator, epsilon, expected)
+    problem, region = state.problem, state.region
     with as_display(progress) as display, simulator.running():
-        display.stage(label)
-        if not state.history:
-            check_model(state.cache, simulator, region.columns)
-        cache, rows = draw(
-            keys[0], state.cache, simulator, region, expected,
-            limit=limit, known=state.used, label=label, progress=display,
-            on_first=lambda output: problem.meet(region.columns, output, simulator.noise),
-        )  # fmt: skip
-        with keeping(cache):
+        drawn, rows = draw_round(keys[0], state, simulator, expected, limit, display)
+        with keeping(drawn.cache):
             if final is not False:
                 alarms.failures(rows)
-            data = prepare(keys[1], problem, region, rows, simulator.noise)
             effort = _ZOOM_EFFORT if final is False and not has_stalled(state) else 1
+            data = prepare(keys[1], problem, region, rows, simulator.noise)
             found = estimate(keys[2], problem, data, display, effort)
-            profile = found.posterior.profiles()
-            following = constraint.constrain(region, problem.fitted, profile, epsilon, data.blind)
-            if not final:
-                following = _follow(keys[3], problem, data, found, following, epsilon, display)
             if final is not False:
                 alarms.overconfidence(found)
-        new, failed = int(rows.new.sum()), int((~rows.ok).sum())
-        core = constraint.cores(region, problem.fitted, profile)
-        info = Round(new, len(rows) - new, failed, region, float(expected), found.curves, core)
-        display.report(_describe(label, info))
-    return state.replace(
-        cache=cache,
+            following, core = _next_region(keys[3], problem, data, found, epsilon, final, display)
+        info = Round.of(rows, region, expected, curves=found.curves, core=core)
+        display.report(info.describe(len(state.history) + 1))
+    return drawn.replace(
         region=following,
         posterior=found.posterior,
-        used=np.union1d(state.used, rows.id),
         history=(*state.history, info),
         noise=simulator.noise,
+        source=None,
     ), info
 
 
-def _follow(
+def draw_round(
+    key: jax.Array,
+    state: State,
+    simulator: BaseSimulator,
+    expected: float,
+    limit: int | None,
+    display: Progress,
+    proposal: Proposal | None = None,
+) -> tuple[State, Rows]:
+    """A round's first step: its rows, and the state with them in its cache and its budget."""
+    columns, label = state.region.columns, f"round {len(state.history) + 1}"
+    display.stage(label)
+    if not state.history:
+        check_model(state.cache, simulator, columns)
+    cache, rows = draw(
+        key, state.cache, simulator, state.region, expected,
+        limit=limit, known=state.used, label=label, progress=display, proposal=proposal,
+        on_first=lambda output: state.problem.meet(columns, output, simulator.noise),
+    )  # fmt: skip
+    return state.replace(cache=cache, used=np.union1d(state.used, rows.id)), rows
+
+
+def _next_region(
     key: jax.Array,
     problem: Problem,
     data: Data,
     found: Estimate,
-    box: Region,
     epsilon: float,
+    final: bool | None,
     display: Progress,
-) -> Region:
-    """`box`, within an ellipsoid if the 1-dim heads' errors show that one may pay."""
-    if problem.settings.regions == "boxes" or len(data.blind):
-        return box
+) -> tuple[Region, dict[str, constraint.Intervals]]:
+    """A round's last step: intervals, within an ellipsoid if that may pay. Also the cores."""
+    profile = found.posterior.profiles()
+    box = constraint.constrain(data.region, problem.fitted, profile, epsilon, data.blind)
+    core = constraint.cores(data.region, problem.fitted, profile)
+    if final or problem.settings.regions == "boxes" or len(data.blind):
+        return box, core
     discrete = np.array(box.columns.discrete)[list(problem.fitted)]
     slots = correlation.correlated(found.ranks, found.independent, discrete)
     if not slots:
-        return box
+        return box, core
     joint = extend(key, problem, data, found.posterior, (slots,), display, _ZOOM_EFFORT)
-    return correlation.enclose(fold_in(key, 3), joint, box, epsilon)
+    return correlation.enclose(fold_in(key, 3), joint, box, epsilon), core
 
 
 def fit_marginals(
@@ -137,12 +150,17 @@ def fit_marginals(
     problem, last, posterior = state.problem, state.history[-1], state.posterior
     chains = problem.chains(last.region.columns, marginals)
     with as_display(progress) as display, keeping(state.cache):
-        rows = _last_rows(keys[0], state, simulator)
-        changed = simulator.noise != state.noise or last.failed != (~rows.ok).sum()
+        changed = simulator.noise != state.noise
+        if state.source is None:
+            rows = _last_rows(keys[0], state, simulator)
+            changed |= last.failed != (~rows.ok).sum()  # by a retry, say
         if chains or changed:
             display.stage("marginals")
-            data = prepare(keys[1], problem, last.region, rows, simulator.noise)
-            if changed:  # by a retry, say
+            if state.source is None:
+                data = prepare(keys[1], problem, last.region, rows, simulator.noise)
+            else:
+                data = state.source.rows(keys[1], problem, simulator.noise)
+            if changed:
                 posterior = estimate(keys[2], problem, data, display).posterior
             posterior = extend(keys[3], problem, data, posterior, chains, display)
         alarms.review(posterior, state.history)
@@ -159,9 +177,9 @@ def keeping(cache: Any) -> Iterator[None]:
     """Hand `cache` to whoever catches an error or Ctrl-C, so that no run is lost with it."""
     try:
         yield
-    except (JswyftError, KeyboardInterrupt) as error:
+    except BaseException as error:
         if getattr(error, "cache", None) is None:
-            error.cache = cache  # type: ignore[union-attr]
+            error.cache = cache  # type: ignore[attr-defined]
         raise
 
 
@@ -179,7 +197,10 @@ def check_epsilon(epsilon: float) -> None:
         raise InputError(f"epsilon must lie between 0 and 1, such as 1e-4, not {epsilon!r}.")
 
 
-def _check_round(state: State, simulator: BaseSimulator, expected: float, epsilon: float) -> None:
+def check_round(
+    state: State, simulator: BaseSimulator, epsilon: float, expected: float = math.inf
+) -> None:
+    """Refuse a round that could not succeed, before it costs a run."""
     check_state(state)
     check_epsilon(epsilon)
     if isinstance(expected, numbers.Real) and not float(expected) >= 2.5 * FEWEST_ROWS:
@@ -193,11 +214,3 @@ def _check_round(state: State, simulator: BaseSimulator, expected: float, epsilo
         precision.check_region(state.region, state.problem.fitted)
         if output := state.cache.structure or declared_structure(simulator, columns):
             state.problem.meet(columns, output, simulator.noise)
-
-
-def _describe(label: str, info: Round) -> str:
-    failed = f", {info.failed:,} failed" if info.failed else ""
-    return (
-        f"{label}: {info.new:,} new runs, {info.reused:,} reused{failed}, "
-        f"in {float(info.region.mass):.3g} of the prior"
-    )

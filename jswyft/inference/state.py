@@ -9,7 +9,7 @@ import flax.linen as nn
 import numpy as np
 from flax import struct
 
-from jswyft.cache import Cache, as_cache
+from jswyft.cache import Cache, Layer, Proposal, Rows, as_cache
 from jswyft.inference.problem import Problem
 from jswyft.outputs import PyTree
 from jswyft.posterior import Posterior
@@ -18,6 +18,7 @@ from jswyft.ratio import Settings
 from jswyft.training import Curves
 
 CacheLike = Cache | str | os.PathLike[str] | None
+_UNTRAINED = Curves(np.zeros(0, int), np.zeros(0), np.zeros(0), np.nan, np.nan)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -32,6 +33,13 @@ class Round:
         expected: the mean number of rows that it asked for.
         curves: the training and held-out losses, by step.
         core: by name, the intervals that held 99.9% of its estimate of the marginal.
+        purpose: `"heads"` trained heads on its rows. `"search"` was steered by the fit, and
+            `"probe"` repeated a few points; these have no `curves` and no `core`. `"fit"` ends
+            a search: it runs nothing, and trains the heads in the final region.
+        proposal: the density that it drew from, if that was not the prior.
+        emulated: rows that a learned model made for its heads.
+        emulator_error: in the log-likelihood, on the last fresh runs. None if none judged it.
+        confirmed: whether those runs confirmed the emulator.
     """
 
     new: int
@@ -39,8 +47,29 @@ class Round:
     failed: int
     region: Region = dataclasses.field(repr=False)
     expected: float = dataclasses.field(repr=False)
-    curves: Curves = dataclasses.field(repr=False)
-    core: dict[str, list[tuple[float, float]]] = dataclasses.field(repr=False)
+    curves: Curves = dataclasses.field(default=_UNTRAINED, repr=False)
+    core: dict[str, list[tuple[float, float]]] = dataclasses.field(default_factory=dict, repr=False)
+    purpose: str = "heads"
+    proposal: Proposal | None = dataclasses.field(default=None, repr=False)
+    emulated: int = 0
+    emulator_error: float | None = None
+    confirmed: bool = False
+
+    @classmethod
+    def of(cls, rows: Rows, region: Region, expected: float, **others: Any) -> "Round":
+        new, failed = int(rows.new.sum()), int((~rows.ok).sum())
+        return cls(new, len(rows) - new, failed, region, float(expected), **others)
+
+    @property
+    def layer(self) -> Layer:
+        return Layer(self.region, self.expected, proposal=self.proposal)
+
+    def describe(self, number: int) -> str:
+        failed = f", {self.failed:,} failed" if self.failed else ""
+        where = f"in {float(self.region.mass):.3g} of the prior"
+        if self.proposal:
+            where = "to repeat a few points" if self.purpose == "probe" else "where the fit is good"
+        return f"round {number}: {self.new:,} new runs, {self.reused:,} reused{failed}, {where}"
 
     @property
     def rows(self) -> int:
@@ -66,6 +95,8 @@ class State(struct.PyTreeNode):
     used: np.ndarray
     history: tuple[Round, ...] = struct.field(pytree_node=False)
     noise: Any = struct.field(pytree_node=False)  # that `posterior` was trained with
+    # What the last heads learned from, if that was not simply their round's rows.
+    source: Any = struct.field(pytree_node=False, default=None)
 
     @property
     def params(self) -> Any:

@@ -106,17 +106,20 @@ def _extent(history: tuple[Round, ...], name: str) -> tuple[float, float]:
 
 
 def training(state: State) -> Figure:
-    """The loss on training rows and on held-out rows, for the 1-dim heads of every round.
+    """The loss on training rows and on held-out rows, for the 1-dim heads of each training.
 
     Example:
         >>> js.plot.training(state).savefig("training.png")
     """
-    history = _history(state)
+    history = [pair for pair in enumerate(_history(state), 1) if pair[1].core]
     figure, axes = canvas.flow(len(history), (2.6, 2.0))
-    for number, (panel, info) in enumerate(zip(axes, history, strict=True), 1):
+    for panel, (number, info) in zip(axes, history, strict=True):
         panel.plot(info.curves.steps, info.curves.training, ".-", color=canvas.colour(0))
         panel.plot(info.curves.steps, info.curves.held_out, ".-", color=canvas.colour(1))
-        panel.set(title=f"round {number}: {info.rows:,} rows", xlabel="step")
+        panel.set(
+            title=f"round {number}: {info.emulated or info.rows or len(state.used):,} rows",
+            xlabel="step",
+        )
         panel.set_ylabel("loss per head" * panel.get_subplotspec().is_first_col())
     entries = [("training", canvas.colour(0)), ("held out", canvas.colour(1))]
     canvas.add_legend(figure, entries, loc="outside upper center", ncols=2)

@@ -15,14 +15,18 @@ _DECIDED = 0.25  # an integer with a value this likely can rightly have no mass 
 
 
 def strange_observation(typical: Typical, network: Network, observation: PyTree) -> list[str]:
-    """A doubt if no simulated output resembles the observation."""
-    if not typical.excess(network, observation):
-        return []
-    return [
-        "The observation is unlike anything simulated in the region, so the posterior is an "
-        "extrapolation. Check its units and its order, that the model and its noise can produce "
-        "it, and that the prior is wide enough. For data from elsewhere in the prior, run "
-        "js.infer again on the same cache."
+    """A doubt if no simulated output resembles the observation, or it lies out of reach."""
+    misfit, far = network.summary.distrust(observation) if network.summary else (False, False)
+    if misfit or typical.excess(network, observation):
+        return [
+            "The observation is unlike anything simulated in the region, so the posterior is an "
+            "extrapolation. Check its units and its order, that the model and its noise can "
+            "produce it, and that the prior is wide enough. For data from elsewhere in the prior, "
+            "run js.infer again on the same cache."
+        ]
+    return far * [
+        "These data move the posterior by more than three of its deviations, beyond the region "
+        "that the heads know. Run js.infer again on the same cache, for this observation."
     ]
 
 

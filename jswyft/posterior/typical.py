@@ -64,6 +64,7 @@ class Typical(struct.PyTreeNode):
 @devices.jit
 def measure(network: Network, output: PyTree) -> tuple[jax.Array, jax.Array]:
     """For a batch of outputs: the heads' inputs, and the other two scores (n, 2)."""
+    network, output = network.summarised(output)
     squares, changed, count = jnp.zeros(()), jnp.zeros(()), 0
     for scaling, leaf in zip(network.scalings, jax.tree.leaves(output), strict=True):
         x = jnp.asarray(as_real(leaf), float)

@@ -38,6 +38,7 @@ class Network(struct.PyTreeNode):
         wiring: each head's target, conditions and inputs.
         support: of each head's target.
         integers: whether any target is one. Only then is the loss compiled for cells.
+        summary: a fixed map that outputs pass through before all else, or None.
     """
 
     params: Any
@@ -49,14 +50,20 @@ class Network(struct.PyTreeNode):
     featurizer: nn.Module = struct.field(pytree_node=False)
     estimator: str = struct.field(pytree_node=False)
     integers: bool = struct.field(pytree_node=False)
+    summary: Any = None
+
+    def summarised(self, output: PyTree) -> tuple["Network", PyTree]:
+        """The network behind the summary, and what that sees of a batch of outputs."""
+        if self.summary is None:
+            return self, output
+        return self.replace(summary=None), self.summary(output)
 
     def features(self, output: PyTree) -> jax.Array:
         """The features (n, k) of a batch of outputs, each row by itself."""
         variables = self.variables | {"params": self.params["featurizer"]}
+        scaled = scale(self.scalings, self.summarised(output)[1], float)
         with full_precision():
-            return modules.in_evaluation(
-                self.featurizer, variables, scale(self.scalings, output, float)
-            )
+            return modules.in_evaluation(self.featurizer, variables, scaled)
 
     def density(self, head: Any, features: jax.Array, s: jax.Array) -> Density:
         """A head's density, given one row's `features` (k,) and coordinates `s` (d,)."""
@@ -201,6 +208,6 @@ def losses_and_variables(
     if key is None:
         return loss(network, batch), network.variables
     variables = network.variables | {"params": network.params["featurizer"]}
-    scaled = scale(network.scalings, batch.output)
+    scaled = scale(network.scalings, network.summarised(batch.output)[1])
     features, changed = modules.in_training(network.featurizer, variables, key, scaled)
     return _head_losses(network, features, batch), network.variables | changed

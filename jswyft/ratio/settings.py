@@ -19,6 +19,10 @@ class Settings:
             normalisation. `"paper"` is the paper's plain classifier, with its loss.
         regions: `"auto"` adds an ellipsoid where parameters are strongly correlated. `"boxes"`
             keeps to the paper's intervals.
+        steer: whether `infer` may steer by how well rows fit, and take features from a learned
+            likelihood. False, `"paper"` and `"boxes"` all keep to rounds of heads on raw outputs.
+        emulate: whether heads may train on rows that a learned model made. False keeps to real
+            runs, and spends the whole budget.
         width: units in each hidden layer of a head.
         depth: hidden layers of a head.
         components: normals in a mixture head.
@@ -35,6 +39,8 @@ class Settings:
 
     estimator: Literal["mixture", "paper"] = "mixture"
     regions: Literal["auto", "boxes"] = "auto"
+    steer: bool = True
+    emulate: bool = True
     width: int = 64
     depth: int = 3
     components: int = 12
@@ -47,6 +53,8 @@ class Settings:
     def __post_init__(self) -> None:
         self._check_choice("estimator", "mixture", "paper")
         self._check_choice("regions", "auto", "boxes")
+        self._check_choice("steer", True, False)
+        self._check_choice("emulate", True, False)
         optional = [name for name in ("ensemble", "steps") if getattr(self, name) is not None]
         for name in ("width", "depth", "components", "batch_size", *optional):
             check_count(name, getattr(self, name))
@@ -54,6 +62,6 @@ class Settings:
             raise InputError("optimizer must be an optax optimiser, such as optax.adam(1e-3).")
         devices.check_mesh(self.mesh, "batch_size", self.batch_size)
 
-    def _check_choice(self, name: str, *choices: str) -> None:
+    def _check_choice(self, name: str, *choices: object) -> None:
         if getattr(self, name) not in choices:
             raise InputError(f"{name} must be one of {choices}, not {getattr(self, name)!r}.")

@@ -1,0 +1,107 @@
+"""The last step of a search: trust the emulator or the real rows, and train the heads."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jswyft.errors import warn
+from jswyft.inference import alarms, constraint, precision
+from jswyft.inference.emulation import Surrogate
+from jswyft.inference.estimate import Data, estimate
+from jswyft.inference.problem import Problem
+from jswyft.inference.rounds import keeping
+from jswyft.inference.search import CONFIRMED, Found
+from jswyft.inference.state import Round, State
+from jswyft.keys import fold_in, split
+from jswyft.progress import Progress
+from jswyft.ratio.table import Noise
+
+_ENOUGH = 300  # effective real rows, whose noise alone is an error of about 0.05
+_TOLERABLE = 1.0  # nats: an emulator this good is still better than fewer rows than that
+
+
+class Source(NamedTuple):
+    """The rows that a search's heads trained on, and what makes others for another noise."""
+
+    surrogate: Surrogate
+    data: Data
+
+    def rows(self, key: jax.Array, problem: Problem, noise: Noise | None) -> Data:
+        same = noise == self.surrogate.emulated.likelihood.space.noise
+        return self.data if same else self.surrogate.data(key, problem, noise)
+
+
+def conclude(
+    key: jax.Array, state: State, found: Found, epsilon: float, budget: int, display: Progress
+) -> State:
+    """The state with the 1-dim marginals, and a last entry in its history that tells how."""
+    keys, problem = split(fold_in(key, len(state.history) + 1), 3), state.problem
+    space, confirmed = found.fit.rows.likelihood.space, found.error < CONFIRMED
+    with keeping(state.cache):
+        display.stage("heads")
+        surrogate = _choose(keys[0], found, epsilon)
+        display.report(_describe(surrogate, found.error, budget - len(state.used)))
+        region = surrogate.region
+        precision.check_region(region, problem.fitted)
+        inside = region.covers(space.scores.theta(_without_free(found, surrogate)))
+        flags = {name: getattr(found.runs, name)[inside] for name in ("ok", "missing", "reason")}
+        alarms.failures(dataclasses.replace(found.runs, **flags))
+        data = surrogate.data(keys[1], problem, space.noise)
+        heads = estimate(keys[2], problem, data, display)
+        if not confirmed and (surrogate.real is None or surrogate.independent < _ENOUGH):
+            warn(_doubt(surrogate, found.error))
+    info = Round(
+        0, 0, 0, region, 0.0, heads.curves,
+        constraint.cores(region, problem.fitted, heads.posterior.profiles()),
+        purpose="fit",
+        emulated=len(data.simulated or ()) if surrogate.real is None else 0,
+        emulator_error=found.error if math.isfinite(found.error) else None,
+        confirmed=confirmed,
+    )  # fmt: skip
+    return state.replace(
+        region=region,
+        posterior=heads.posterior,
+        history=(*state.history, info),
+        noise=space.noise,
+        source=Source(surrogate, data),
+    )
+
+
+def _choose(key: jax.Array, found: Found, epsilon: float) -> Surrogate:
+    if found.trial is None or found.error >= CONFIRMED:
+        real = Surrogate.of_runs(key, found, epsilon)
+        if found.trial is None or real.independent >= _ENOUGH or found.error > _TOLERABLE:
+            return real
+    return Surrogate.of_emulator(key, found.trial, epsilon)
+
+
+def _without_free(found: Found, surrogate: Surrogate) -> np.ndarray:
+    """The scores of all runs, with the parameters that only `noise` reads at typical values."""
+    z, free = found.runs.z.copy(), found.fit.rows.likelihood.free
+    z[:, free] = np.median(surrogate.draws[:, free], axis=0)
+    return z
+
+
+def _describe(surrogate: Surrogate, error: float, left: int) -> str:
+    if surrogate.real is not None:
+        return f"No emulator is used. The real runs are worth {surrogate.independent:,.0f} draws."
+    if error >= CONFIRMED:
+        return f"The budget is spent, and the emulator is off by {error:.2g} in the log-likelihood."
+    return (
+        f"Fresh runs confirm the emulator, to {error:.1g} in the log-likelihood. "
+        f"{left:,} runs of the budget are left unspent."
+    )
+
+
+def _doubt(surrogate: Surrogate, error: float) -> str:
+    if surrogate.real is None:
+        cause = f"the emulator, which was used, is off by {error:.2g} in the log-likelihood"
+    else:
+        cause = f"the runs near the posterior are worth only {surrogate.independent:.0f} draws"
+    return (
+        f"The budget ran out before the search had settled: {cause}. The posterior may be too "
+        "wide, shifted, or lack a mode. Run js.infer again on the same cache with twice the budget."
+    )

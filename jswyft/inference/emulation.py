@@ -1,0 +1,215 @@
+"""From the end of a search to what heads train on: a region, rows in it, and their features.
+
+The rows come from the emulator if fresh runs confirmed it, and else are the real ones. Either way
+their data come from the user's own noise, so its density only has to give good features. Where
+that density passes a test, the heads also learn from draws of its posterior at the observation.
+"""
+
+import dataclasses
+import math
+from typing import Self
+
+import jax
+import numpy as np
+
+from jswyft import normals
+from jswyft.inference import enclosure
+from jswyft.inference.estimate import Data, summarised
+from jswyft.inference.likelihood import Likelihood
+from jswyft.inference.missing import presence
+from jswyft.inference.problem import Problem
+from jswyft.inference.search import Found
+from jswyft.inference.space import in_blocks
+from jswyft.inference.steering import REGION_BETA, Emulated, Trial
+from jswyft.keys import host_rng
+from jswyft.likelihood import sampling
+from jswyft.likelihood.calibration import is_calibrated
+from jswyft.likelihood.noise import log_likelihoods_of_pairs
+from jswyft.likelihood.sampling import Particles, effective_size, normalised, resample
+from jswyft.likelihood.summary import Summary, log_likelihoods
+from jswyft.priors import Region
+from jswyft.ratio.table import Noise
+
+_CHAINS, _SWEEPS = 512, 32
+_NUMBERS, _FEWEST_ROWS, _MOST_ROWS = 2**25, 2**13, 2**15  # of the rows that are made for the heads
+_CARE = 16  # times the draws of the noise that serve a search, for the last fit of its density
+_POINTS = 48  # at which features take the likelihood
+_PAIRS, _PAIR_DRAWS = 256, 16  # for each parameter, in the test of the noise's density
+_FEWEST_EFFECTIVE = 50  # real rows behind a posterior. With fewer it is tempered, and so too wide.
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Surrogate:
+    """What stands in for the simulator when heads are trained.
+
+    Attributes:
+        draws: (n, d) scores that follow the posterior under the noise's density.
+        independent: how many independent draws they are worth.
+        real: None with an emulator. Else the real rows: their scores, outputs and weights.
+        sources: with real rows, the one behind each draw.
+    """
+
+    emulated: Emulated
+    region: Region
+    draws: np.ndarray
+    independent: float
+    real: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
+    sources: np.ndarray | None = None
+
+    @classmethod
+    def of_emulator(cls, key: jax.Array, trial: Trial, epsilon: float) -> Self:
+        """Sample the emulator's posterior, with the noise's density fitted anew where that lies."""
+        rng, emulated = host_rng(key), trial.emulated
+        wide = trial.particles.take(np.arange(-_CHAINS, 0))
+        for attempt in range(5):
+            wide = sampling.anneal(rng, emulated, wide.z, wide.beta, REGION_BETA)
+            last = attempt == 4 or emulated.likelihood.covers(wide.z)
+            z = wide.z[np.argsort(-wide.log_likelihood)]
+            likelihood = emulated.likelihood.refit(
+                rng, emulated.output(z)[0], z, _CARE if last else 1
+            )
+            emulated = emulated._replace(likelihood=likelihood)
+            if last:
+                break
+        wide = sampling.anneal(rng, emulated, wide.z, REGION_BETA, REGION_BETA)
+        wide = sampling.chains(rng, emulated, wide, _SWEEPS // 4)
+        region = enclosure.enclose(rng, likelihood.space, wide.z, len(wide.z) / 2, epsilon)
+        chosen = resample(rng, normalised((1 - wide.beta) * wide.log_likelihood), _CHAINS)
+        draws = sampling.chains(rng, emulated, wide.take(chosen)._replace(beta=1.0), _SWEEPS).z
+        return cls(emulated, region, draws, len(draws) / 2)
+
+    @classmethod
+    def of_runs(cls, key: jax.Array, found: Found, epsilon: float) -> Self:
+        """Weigh the real rows by their likelihood over the intensity that they were drawn at."""
+        rng, runs, z = host_rng(key), found.runs, found.runs.good
+        focus, earlier = found.fit.rows.focus, found.fit.rows.scored.z
+        likelihood = found.fit.rows.likelihood.refit(rng, runs.output[focus], earlier[focus], _CARE)
+        present = presence(key, runs.z.astype(np.float32), runs.missing)
+        log_weight = (runs.log_weight - np.log(present))[runs.ok]
+        scored = likelihood.score(rng, runs.output, z)
+
+        def at(beta: float, n: int) -> tuple[np.ndarray, np.ndarray, float]:
+            values = scored.log_likelihood
+            beta = sampling.temperature(values, log_weight, _FEWEST_EFFECTIVE, beta)
+            weight = normalised(log_weight + beta * (values - values.max()))
+            rows = resample(rng, weight, n)
+            draws = _with_free(rng, likelihood, runs.output[rows], scored.z[rows], max(beta, 0.5))
+            return rows, draws, effective_size(weight)
+
+        _, wide, independent = at(REGION_BETA, 4096)
+        region = enclosure.enclose(rng, likelihood.space, wide, independent, epsilon)
+        sources, draws, independent = at(1.0, _FEWEST_ROWS)
+        real = z, runs.output, log_weight
+        return cls(
+            found.fit.emulated._replace(likelihood=likelihood),
+            region,
+            draws,
+            independent,
+            real,
+            sources,
+        )
+
+    def data(self, key: jax.Array, problem: Problem, noise: Noise | None) -> Data:
+        """Rows of the region with this `noise`, as their features."""
+        rng, likelihood = host_rng(key), self.emulated.likelihood
+        space = dataclasses.replace(likelihood.space, noise=noise)
+        n = int(np.clip(_NUMBERS // len(space.observation), _FEWEST_ROWS, _MOST_ROWS))
+        z, rows = self._in_region(rng, n)
+        some = rng.integers(len(self.draws), size=_POINTS // 2)
+        points = np.concatenate([self.draws[some], z[: len(some)]])
+        behind = None if self.sources is None else np.append(self.sources[some], rows[: len(some)])
+        summary = Summary(
+            likelihood.density, (self._output(points, behind), points[:, likelihood.columns])
+        )
+        held, size = jax.device_put(summary), _block(len(space.observation))
+
+        def table(x: np.ndarray) -> np.ndarray:
+            values = jax.device_get(log_likelihoods(held, jax.device_put(x))).astype(float)
+            return np.where(np.isfinite(x).all(axis=1, keepdims=True), values, np.nan)
+
+        def simulated(index: np.ndarray) -> np.ndarray:
+            return table(space.redraw(rng, self._output(z[index], rows[index]), z[index]))
+
+        values, observed = in_blocks(simulated, n, size), table(space.observation[None])
+        good = np.isfinite(values).all(axis=1)
+        summary = summary.fit(values[good], observed[0], most=min(2 * z.shape[1] + 2, 24))
+        theta = space.scores.theta(z[good]), space.scores.theta(self.draws)
+        features = summary.reduce(values[good]), summary.reduce(observed)
+        groups = rows[good], np.arange(len(self.draws)) if self.sources is None else self.sources
+        passed = self._is_calibrated(rng, dataclasses.replace(likelihood, space=space))
+        inside = passed & self.region.covers(theta[1])
+        at_observation = theta[1][inside], features[1], groups[1][inside]
+        return summarised(
+            rng, problem, self.region, summary, (space.output, noise),
+            (theta[0], features[0], groups[0]), at_observation,
+        )  # fmt: skip
+
+    def _output(self, z: np.ndarray, rows: np.ndarray | None) -> np.ndarray:
+        return self.emulated.output(z)[0] if self.real is None else self.real[1][rows]
+
+    def _in_region(self, rng: np.random.Generator, n: int) -> tuple[np.ndarray, np.ndarray]:
+        """Points that follow the prior in the region, and the number of the row behind each."""
+        likelihood = self.emulated.likelihood
+        scores = likelihood.space.scores
+        if self.real is None:
+            return scores.of(self.region.draw_matrix(rng, n)), np.arange(n)
+        z, _, log_weight = self.real
+        rows = np.resize(np.arange(len(z)), max(8 * n, len(z)) if len(likelihood.free) else len(z))
+        z = z[rows]
+        z[:, likelihood.free] = scores.of(self.region.box.draw_matrix(rng, len(z)))[
+            :, likelihood.free
+        ]
+        inside = np.flatnonzero(self.region.covers(scores.theta(z)))
+        # The few rows at the rim would stand in for most of the region, so weights are capped.
+        capped = np.minimum(log_weight[rows[inside]], np.quantile(log_weight[rows[inside]], 0.95))
+        chosen = inside[resample(rng, normalised(capped), n)]
+        return z[chosen], rows[chosen]
+
+    def _is_calibrated(self, rng: np.random.Generator, likelihood: Likelihood) -> bool:
+        """Whether the noise's density tells rightly which way each parameter has moved."""
+        clumps, size = normals.fit(rng, self.draws, self.independent), _PAIRS
+        for column in range(self.draws.shape[1]):
+            middle = rng.choice(self.draws, size)
+            factor = clumps.factor[clumps.component(middle)]
+            along = factor[:, column] / np.linalg.norm(factor[:, column], axis=1, keepdims=True)
+            step = 0.8 * np.einsum("nij,nj->ni", factor, along)
+            z = np.stack([middle + step, middle - step])
+            y = np.stack([self.emulated.output(side)[0] for side in z])
+            held = jax.device_put((likelihood.density, (y, z[..., likelihood.columns])))
+            sides, odds = rng.integers(2, size=(_PAIR_DRAWS, size)), []
+            for side in sides:
+                source = side, np.arange(size)
+                x = likelihood.space.redraw(rng, y[source], z[source])
+                values = jax.device_get(log_likelihoods_of_pairs(*held, jax.device_put(x))).astype(
+                    float
+                )
+                odds.append(np.where(np.isfinite(x).all(axis=1), values[0] - values[1], np.nan))
+            good = np.isfinite(odds)
+            if not is_calibrated(np.array(odds)[good], sides[good] == 0):
+                return False
+        return True
+
+
+def _block(elements: int) -> int:
+    return 2 ** int(np.clip(19 - math.log2(elements), 4, 10))
+
+
+def _with_free(
+    rng: np.random.Generator, likelihood: Likelihood, y: np.ndarray, z: np.ndarray, beta: float
+) -> np.ndarray:
+    """`z`, with the parameters that only `noise` reads drawn anew for each row's output."""
+    if not len(likelihood.free):
+        return z
+
+    def placed(free: np.ndarray) -> np.ndarray:
+        moved = z.copy()
+        moved[:, likelihood.free] = free
+        return moved
+
+    def log_likelihood(free: np.ndarray) -> np.ndarray:
+        return np.where(likelihood.space.allows(placed(free)), likelihood(y, placed(free)), -np.inf)
+
+    start = z[:, likelihood.free]
+    return placed(
+        sampling.move(rng, log_likelihood, Particles(start, log_likelihood(start), beta), 30).z
+    )

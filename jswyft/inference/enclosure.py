@@ -1,0 +1,70 @@
+"""A region around draws of a posterior: intervals, and a union of ellipsoids within them."""
+
+import numpy as np
+from scipy.special import chdtri, ndtr, ndtri
+
+from jswyft import normals
+from jswyft.errors import InputError
+from jswyft.inference.space import Space
+from jswyft.priors import Ellipsoid, Region
+from jswyft.priors.ellipsoid import Union
+
+_MOST_INTERVALS = 8
+_PARTS = 16  # a union is padded to this many, so that all share their compiled code
+_GAP = 0.15  # of the draws' range: a wider gap may part two intervals
+_BEYOND = 0.1  # of an interval's prior mass: if less lies beyond its end, the end is not cut
+_MARGIN = 1.05  # on a radius
+_LEAST_ACCEPTANCE = 0.01  # of proposals, or the region would be slow to sample
+
+
+def enclose(
+    rng: np.random.Generator, space: Space, z: np.ndarray, independent: float, epsilon: float
+) -> Region:
+    """A region for all but `epsilon` of the mass, from draws z (n, d) worth `independent` ones.
+
+    The draws reach only so far into the tails, and a normal's tail takes it from there.
+    """
+    stretch = max(ndtri(epsilon / 8) / ndtri(0.5 / max(independent, 4)), 1.1)
+    columns, cuts = space.region.columns, {}
+    for column, name in enumerate(columns.names):
+        spans = _spans(np.sort(z[:, column]), stretch)
+        ends = space.scores.theta(np.repeat(spans.reshape(-1, 1), len(columns), axis=1))[:, column]
+        cuts[name] = np.where(np.isinf(spans), spans, ends.reshape(-1, 2))
+    box = space.region.restrict(cuts)
+    if len(columns) < 2:
+        return box
+    y = box.prior.to_base(space.scores.theta(z))
+    whole = _ellipsoids(normals.fit(rng, y, independent, most=1), y, epsilon)
+    parts = _ellipsoids(normals.fit(rng, y, independent, _PARTS), y, epsilon)
+    outer = Ellipsoid(range(len(columns)), whole.mean[0], 1.1 * whole.factor[0])
+    padded = np.arange(_PARTS) % len(parts.weight)
+    for growth in 1.2 ** np.arange(12):
+        try:
+            region = box.within(Union(outer, parts.mean[padded], growth * parts.factor[padded]))
+        except InputError:  # too thin to sample
+            continue
+        if region.acceptance > _LEAST_ACCEPTANCE:
+            return region
+    return box
+
+
+def _spans(z: np.ndarray, stretch: float) -> np.ndarray:
+    """Intervals (n, 2) around ascending scores. Ends with little beyond them are infinite."""
+    gaps = np.diff(z)
+    cuts = np.sort(np.argsort(-gaps)[: _MOST_INTERVALS - 1])
+    cuts = cuts[gaps[cuts] > _GAP * np.ptp(z)]
+    spans = np.column_stack([z[[0, *(cuts + 1)]], z[[*cuts, -1]]])
+    # A clump of few draws shows little of its width, so all get the margin of the widest.
+    spans += (stretch - 1) / 2 * max(np.diff(spans).max(), 1e-9) * np.array([-1, 1])
+    mass = np.diff(ndtr(spans * np.where(spans[:, :1] > 0, -1, 1)))
+    beyond = ndtr([spans[0, 0], -spans[-1, 1]]) < _BEYOND * np.abs(mass).sum()
+    spans[0, 0], spans[-1, 1] = np.where(beyond, [-np.inf, np.inf], [spans[0, 0], spans[-1, 1]])
+    return spans
+
+
+def _ellipsoids(mixture: normals.Normals, y: np.ndarray, epsilon: float) -> normals.Normals:
+    """`mixture`, with each factor scaled to hold its own points, and a normal's 1 − ε."""
+    owner, distances = mixture.component(y), mixture.distances(y)
+    squares = np.full(len(mixture.weight), chdtri(y.shape[1], min(10 * epsilon, 0.5)))
+    np.maximum.at(squares, owner, distances[np.arange(len(y)), owner])
+    return mixture.widened(_MARGIN * np.sqrt(squares)[:, None, None])

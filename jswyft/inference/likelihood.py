@@ -1,0 +1,155 @@
+"""How well outputs fit the observation under the user's noise, whose density follows the search."""
+
+import dataclasses
+import math
+from typing import NamedTuple, Self
+
+import jax
+import numpy as np
+from scipy.special import logsumexp
+
+from jswyft.inference.space import Space, in_blocks
+from jswyft.likelihood import noise_fit
+from jswyft.likelihood.noise import COUNTS, NoiseDensity, log_likelihoods
+
+_DRAWN_NUMBERS, _FEWEST_DRAWS, _MOST_DRAWS = 2**17, 256, 2048  # of the noise, for one fit
+_SETTINGS = 32  # of the free parameters, over which a row's likelihood is averaged
+_SUPPORT = 5.0  # widths of the noise's parameters, beyond which its density says nothing
+_COVER = 1.5  # that width, over their spread in the rows that matter
+
+
+class Scored(NamedTuple):
+    """Rows' log-likelihoods (n,), and their scores (n, d) with a draw of the free parameters."""
+
+    log_likelihood: np.ndarray
+    z: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Likelihood:
+    """p(observation | output, z).
+
+    Attributes:
+        columns: those that `noise` reads.
+        free: those of them that the model does not read. Every row serves each of their values.
+    """
+
+    space: Space
+    columns: np.ndarray
+    free: np.ndarray
+    density: NoiseDensity
+
+    @classmethod
+    def fit(
+        cls,
+        rng: np.random.Generator,
+        space: Space,
+        columns: tuple[np.ndarray, np.ndarray],
+        rows: tuple[np.ndarray, np.ndarray],
+        scores: tuple[np.ndarray, np.ndarray],
+        effort: int = 1,
+    ) -> Self | None:
+        """None if the noise has no density.
+
+        Args:
+            columns: the attributes `columns` and `free`.
+            rows: outputs and scores near which the density is wanted, the best first.
+            scores: the middle and the width of the scores that `noise` reads.
+        """
+        y, z = rows
+        n = int(
+            np.clip(
+                effort * _DRAWN_NUMBERS // y.shape[1],
+                _FEWEST_DRAWS * effort**0.5,
+                effort * _MOST_DRAWS,
+            )
+        )
+        index, u = np.arange(n) % len(y), rng.standard_normal((n, len(columns[0])))
+        y, z = y[index], z[index]
+        z[:, columns[0]] = scores[0] + scores[1] * u
+        x, twin = space.redraw(rng, y, z), space.redraw(rng, y, z)
+        if (finite := np.isfinite(x + twin).all(axis=1)).mean() < 0.5:
+            return None
+        draws = noise_fit.Draws(y[finite], u[finite], x[finite], twin[finite])
+        with np.errstate(all="ignore"):
+            density = noise_fit.fit_noise(rng, draws, space.observation, scores)
+        return None if density is None else cls(space, *columns, density)
+
+    @classmethod
+    def first(
+        cls, rng: np.random.Generator, space: Space, y: np.ndarray, z: np.ndarray
+    ) -> Self | None:
+        """From rows of the prior, near those that are closest by a distance that needs no noise."""
+        columns, gaps = space.read_by_noise(rng, y, z), np.abs(y - space.observation.astype(float))
+        distance = np.log1p(gaps / (np.median(gaps, axis=0) + 1e-30 * gaps.max() + 1e-300))
+        near = np.argsort(distance.sum(axis=1), kind="stable")[: len(y) // 4]
+        prior = np.zeros(len(columns)), np.ones(len(columns))
+        return cls.fit(rng, space, (columns, columns), (y[near], z[near]), prior)
+
+    @property
+    def steered(self) -> np.ndarray:
+        """The columns that the model reads."""
+        return np.setdiff1d(np.arange(len(self.space.region.columns)), self.free)
+
+    def refit(
+        self, rng: np.random.Generator, y: np.ndarray, z: np.ndarray, effort: int = 1
+    ) -> Self:
+        """The density near these rows, the best first."""
+        rows, scores = (y, z), self._scores_for(z)
+        return self.fit(rng, self.space, (self.columns, self.free), rows, scores, effort) or self
+
+    def covers(self, z: np.ndarray) -> bool:
+        """Whether the density was fitted at about the noise's parameters of these points."""
+        (middle, width), density = self._scores_for(z), self.density
+        near = np.abs(middle - density.middle) < density.width
+        return bool(np.all(near & (np.abs(np.log(width / density.width)) < 0.55)))
+
+    @property
+    def moves_with_output(self) -> bool:
+        """Whether the density would be another near other outputs."""
+        return any(
+            part.law in COUNTS or part.depends_on_output(len(self.columns))
+            for part in self.density.parts
+        )
+
+    def _scores_for(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The width narrows by steps, and not while the middle moves: few settings were tried."""
+        own, density = z[:, self.columns], self.density
+        middle = own.mean(axis=0)
+        least = np.maximum(0.3 * density.width, 0.5 * np.abs(middle - density.middle))
+        return middle, np.maximum(_COVER * own.std(axis=0), least).clip(max=1.2)
+
+    def unit(self) -> np.ndarray:
+        """(elements,) the size of the noise; for a constant, one that makes it count for nothing."""
+        unit = np.full(len(self.space.observation), 1e30)
+        for part in self.density.parts:
+            unit[part.index] = part.unit * (part.origin if part.log else 1)
+        return unit
+
+    def __call__(self, y: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """The log-likelihoods (n,), which are −∞ where the density was not fitted."""
+        own = z[:, self.columns]
+        near = (np.abs(own - self.density.middle) < _SUPPORT * self.density.width).all(axis=1)
+        return np.where(near, self._table(y, own[:, None])[:, 0], -np.inf)
+
+    def score(self, rng: np.random.Generator, y: np.ndarray, z: np.ndarray) -> Scored:
+        """Rows' likelihoods, averaged over the prior of the free parameters."""
+        free = np.isin(self.columns, self.free)
+        u = rng.standard_normal((_SETTINGS * min(free.sum(), 2) or 1, free.sum()))
+        tried = self.density.middle[free] + self.density.width[free] * u
+        settings = np.repeat(z[:, None, self.columns], len(u), axis=1)
+        settings[..., free] = tried
+        table = self._table(y, settings) + (u**2 - tried**2).sum(axis=1) / 2
+        z = z.copy()
+        z[:, self.columns[free]] = tried[np.argmax(table + rng.gumbel(size=table.shape), axis=1)]
+        return Scored(logsumexp(table, axis=1), z)
+
+    def _table(self, y: np.ndarray, settings: np.ndarray) -> np.ndarray:
+        size = 2 ** int(np.clip(22 - math.log2(y.shape[1] * settings.shape[1]), 3, 8))
+        fixed = jax.device_put((self.density, self.space.observation))
+
+        def block(index: np.ndarray) -> np.ndarray:
+            own = jax.device_put((y[index].clip(-3e38, 3e38), settings[index]))
+            return jax.device_get(log_likelihoods(*fixed, *own))
+
+        return in_blocks(block, len(y), size).astype(float)

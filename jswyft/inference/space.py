@@ -1,0 +1,98 @@
+"""Between an analysis and `likelihood`, which knows only normal scores and flat arrays."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from jswyft.inference.problem import noise_arguments
+from jswyft.likelihood.summary import flatten
+from jswyft.outputs import PyTree, Structure
+from jswyft.priors import Region
+from jswyft.priors.scores import NormalScores
+from jswyft.ratio.table import Batch, Noise, draw_seeds, for_device, observe
+
+_BLOCK_NUMBERS = 2**19  # that `noise` is asked for at a time
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Space:
+    """The parameters as normal scores z (n, d), and outputs as matrices (n, elements).
+
+    Attributes:
+        region: the user's prior, with any cuts of their own.
+        output: the structure of the model's output.
+        observation: flattened.
+    """
+
+    region: Region
+    output: Structure
+    noise: Noise | None
+    observation: np.ndarray
+
+    @functools.cached_property
+    def scores(self) -> NormalScores:
+        return NormalScores(self.region.prior)
+
+    @functools.cached_property
+    def _is_whole(self) -> bool:
+        return self.region == Region(self.region.prior)
+
+    def allows(self, z: np.ndarray) -> np.ndarray:
+        """Whether each point lies in the region."""
+        if self._is_whole:
+            return np.ones(len(z), bool)
+        return self.region.covers(self.scores.theta(z))
+
+    def views(self, z: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """(3, n, k): some columns as scores, as θ, and as log θ where θ is positive."""
+        theta = self.scores.theta(z)[:, columns]
+        positive = self.region.prior.factors.low[columns] >= 0
+        logs = np.where(positive, np.log(np.maximum(theta, 1e-300)), theta)
+        return np.stack([z[:, columns], theta, logs])
+
+    def unflatten(self, y: np.ndarray) -> PyTree:
+        """The inverse of `flatten`, in the dtypes of the model's output."""
+        leaves, start = [], 0
+        for shape, dtype in zip(self.output.shapes, map(np.dtype, self.output.dtypes), strict=True):
+            size = math.prod(shape)
+            leaf, start = y[:, start : start + size], start + size
+            if dtype.kind == "c":
+                leaf, start = leaf + 1j * y[:, start : start + size], start + size
+            leaf = np.round(leaf) if dtype.kind in "biu" else leaf
+            leaves.append(for_device(leaf.astype(dtype).reshape(len(y), *shape)))
+        return self.output.unflatten(leaves)
+
+    def observe(self, seeds: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """The user's noise on each row, with the key of its `seeds`. NaN where that fails."""
+        size = 2 ** int(np.clip(math.log2(_BLOCK_NUMBERS / y.shape[1]), 4, 10))
+        theta = noise_arguments(self.region.columns, self.scores.theta(z))
+
+        def block(index: np.ndarray) -> np.ndarray:
+            own = jax.tree.map(lambda a: for_device(a[index]), theta)
+            batch = Batch(None, self.unflatten(y[index]), np.ones(size, np.float32), None, own)
+            noisy = observe(self.noise, seeds[index], batch)
+            return np.where(noisy.weight[:, None] > 0, flatten(noisy.output), np.nan)
+
+        return in_blocks(block, len(y), size)
+
+    def redraw(self, rng: np.random.Generator, y: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """`observe`, with fresh keys."""
+        return self.observe(draw_seeds(rng, len(y)), y, z)
+
+    def read_by_noise(self, rng: np.random.Generator, y: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """The columns whose change alters the noise of some of these rows."""
+        rows = rng.integers(len(y), size=64)
+        seeds, y, z, others = draw_seeds(rng, 64), y[rows], z[rows], rng.standard_normal((64, 1))
+        before, columns = self.observe(seeds, y, z), np.arange(z.shape[1])
+        after = (self.observe(seeds, y, np.where(columns == c, others, z)) for c in columns)
+        return np.flatnonzero([not np.array_equal(x, before, equal_nan=True) for x in after])
+
+
+def in_blocks(function: Any, n: int, size: int) -> np.ndarray:
+    """`function(index)` for n rows, always `size` at a time, so that it compiles once."""
+    blocks = (np.minimum(np.arange(start, start + size), n - 1) for start in range(0, n, size))
+    return np.concatenate([function(index) for index in blocks])[:n]

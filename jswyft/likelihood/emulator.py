@@ -1,0 +1,276 @@
+"""An emulator of a smooth, deterministic model: a Gaussian process for each clump of rows.
+
+Parameters come as *views* (views, n, k): the same points in a few coordinates, of which each
+process takes the one where the model is smoothest. Interpolation needs float64, so this is NumPy.
+"""
+
+import dataclasses
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from jswyft import normals
+from jswyft.normals import Normals
+
+_MOST_PROCESSES = 8
+_MOST_ROWS = 640  # of one process, whose cost is their cube. A rough one has half as many.
+_ROUGH = 0.3  # of the outputs' spread: a process with larger errors is not worth tuning
+_PRECISE = 2e-3  # of the noise: nor is one with smaller errors
+_MOST_AXES = 128
+_GOOD, _SEAMS = 0.02, 2.0  # one process serves if its error is this small, or within this factor
+_REACH = 1.3  # times the distance of its farthest row: beyond that, a process knows nothing
+_NEAR = 3.0  # times the clump's own radius: rows within that are used
+
+
+class Kernel(NamedTuple):
+    """The choices behind one process: the view, the log₂ of lengths and nugget, and log outputs."""
+
+    view: int = 0
+    length: float = 1.0
+    nugget: float = -20.0
+    log: bool = False
+    stretch: tuple[float, ...] = ()  # log₂ of each axis's length over `length`
+    smooth: bool = True  # a squared exponential, or else Matérn's 5/2, which bears a kink
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Process:
+    kernel: Kernel
+    center: np.ndarray
+    whitening: np.ndarray
+    inputs: np.ndarray  # (rows, k), whitened
+    weights: np.ndarray  # (rows, axes)
+    axes: np.ndarray  # (axes, elements)
+    offset: np.ndarray  # (elements,)
+    rows: np.ndarray  # which of all rows it interpolates
+    misses: np.ndarray  # (rows, axes) its error at each when that is left out
+
+    def place(self, views: np.ndarray) -> np.ndarray:
+        return (views[self.kernel.view] - self.center) @ self.whitening
+
+    def output(self, scores: np.ndarray) -> np.ndarray:
+        y = self.offset + scores @ self.axes
+        return np.exp(y.clip(max=80)) if self.kernel.log else y
+
+    def scores(self, placed: np.ndarray) -> np.ndarray:
+        return _covariance(self.kernel, placed, self.inputs) @ self.weights
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Emulator:
+    """Each point is emulated by the process of its likeliest clump, in the first view."""
+
+    clumps: Normals
+    processes: tuple[_Process, ...]
+
+    @classmethod
+    def fit(
+        cls,
+        rng: np.random.Generator,
+        views: np.ndarray,
+        output: np.ndarray,
+        focus: np.ndarray,
+        unit: np.ndarray,
+        earlier: "Emulator | None" = None,
+        rough: bool = False,
+    ) -> "Emulator":
+        """Fit to the rows near those that matter.
+
+        Args:
+            output: (n, elements).
+            focus: the rows where accuracy matters, each as often as it deserves.
+            unit: (elements,) the size of the noise, in which errors are measured.
+            earlier: its kernels are the first to be tried.
+            rough: whether speed matters more than accuracy, as far from the posterior.
+        """
+        k, found = views.shape[2], []
+        several = normals.fit(rng, views[0, focus], len(set(focus.tolist())), _MOST_PROCESSES)
+        one = [normals.fit(rng, views[0, focus], len(focus), 1)] * (len(several.weight) > 1)
+        for clumps in (*one, several):
+            owner, processes, error = clumps.component(views[0, focus]), [], 0.0
+            for clump, distance in enumerate(clumps.distances(views[0]).T):
+                start = Kernel(stretch=(0.0,) * k)
+                if earlier is not None:
+                    start = earlier.processes[
+                        earlier.clumps.component(clumps.mean[[clump]])[0]
+                    ].kernel
+                placed = np.linalg.solve(clumps.factor[clump], views[0].T).T
+                rows = _spread_out(placed, _near(distance, k), _MOST_ROWS // (1 + rough))
+                own = rng.permutation(focus[owner == clump])[:300]
+                judged = [np.sum((placed[rows] - placed[i]) ** 2, axis=1).argmin() for i in own]
+                process, miss = _fit(
+                    views[:, rows], output[rows], rows, np.array(judged or [0]), unit, start
+                )
+                processes.append(process)
+                error += clumps.weight[clump] * miss
+            found.append((error, cls(clumps, tuple(processes))))
+            if error < _GOOD**0.5:
+                break
+        # One process has no seams, and more rows to keep it sane away from the focus.
+        return found[0][1] if found[0][0] < _SEAMS**0.5 * found[-1][0] else found[-1][1]
+
+    def __call__(self, views: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The outputs (n, elements), and whether (n,) each lies within reach of the rows."""
+        owner = self.clumps.component(views[0])
+        output = np.empty((len(owner), len(self.processes[0].offset)))
+        known = np.empty(len(owner), bool)
+        for clump, process in enumerate(self.processes):
+            placed = process.place(views[:, owner == clump])
+            output[owner == clump] = process.output(process.scores(placed))
+            farthest = np.linalg.norm(process.inputs, axis=1).max()
+            known[owner == clump] = np.linalg.norm(placed, axis=1) < _REACH * farthest
+        return output, known
+
+    def left_out(self, views: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """The outputs at some of the `rows` it was fitted to, each as if it had not been seen."""
+        owner = self.clumps.component(views[0, rows])
+        output = np.empty((len(rows), len(self.processes[0].offset)))
+        for clump, process in enumerate(self.processes):
+            own = rows[owner == clump]
+            scores = process.scores(process.place(views[:, own]))
+            here, there = np.nonzero(own[:, None] == process.rows)
+            scores[here] += (
+                2**process.kernel.nugget * process.weights[there] - process.misses[there]
+            )
+            output[owner == clump] = process.output(scores)
+        return output
+
+
+def _near(distance: np.ndarray, k: int) -> np.ndarray:
+    """The rows near a clump, by their squared distances, the nearest first."""
+    order = np.argsort(distance, kind="stable")
+    return order[: np.clip((distance < _NEAR**2 * (k + 1)).sum(), 12 * k + 10, 6 * _MOST_ROWS)]
+
+
+def _spread_out(points: np.ndarray, rows: np.ndarray, most: int) -> np.ndarray:
+    """Of too many rows, those that lie farthest apart for their distance from the middle."""
+    if len(rows) <= most:
+        return rows
+    points, chosen = points[rows], [0]
+    sizes = np.sum((points - points[0]) ** 2, axis=1)
+    gaps, worth = sizes.copy(), 1 / (1 + sizes / (2 * points.shape[1])) ** 2
+    for _ in range(most - 1):
+        chosen.append(int((gaps * worth).argmax()))
+        gaps = np.minimum(gaps, np.sum((points - points[chosen[-1]]) ** 2, axis=1))
+    return rows[chosen]
+
+
+def _covariance(kernel: Kernel, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The kernel, and a linear term."""
+    lengths = 2 ** (kernel.length + np.array(kernel.stretch))
+    u, v = a / lengths, b / lengths
+    exponent = u @ v.T
+    exponent -= (u**2).sum(axis=1)[:, None] / 2
+    exponent -= (v**2).sum(axis=1) / 2
+    if kernel.smooth:
+        total = np.exp(exponent, out=exponent)
+    else:
+        r = np.sqrt(np.maximum(-2.5 * exponent, 0, out=exponent), out=exponent)
+        total = np.exp(-r) * (1 + r * (1 + r / 3))
+    total += (a / 4) @ b.T
+    return np.add(total, 0.25, out=total)
+
+
+def _principal(values: np.ndarray, unit: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The mean, the axes and the rows' scores, with all that exceeds a thousandth of `unit`."""
+    offset = values.mean(axis=0)
+    white = ((values - offset) / unit).clip(-1e100, 1e100)
+    if white.shape[1] <= _MOST_AXES:
+        return offset, np.diag(unit), white
+    power, vectors = np.linalg.eigh(white @ white.T)
+    keep = max(1, min(_MOST_AXES, (power > max(1e-6 * len(white), 1e-14 * power[-1])).sum()))
+    axes = np.linalg.qr(white.T @ vectors[:, ::-1][:, :keep])[0]
+    return offset, axes.T * unit, white @ axes
+
+
+def _fit(
+    views: np.ndarray,
+    output: np.ndarray,
+    rows: np.ndarray,
+    judged: np.ndarray,
+    unit: np.ndarray,
+    start: Kernel,
+) -> tuple[_Process, float]:
+    """The process that misses the rows `judged` least, each left out in turn; the mean √miss."""
+    from scipy.linalg import lapack
+
+    output = output.astype(float)
+    forms = {False: _principal(output, unit)}
+    if output.min() > 0:
+        forms[True] = _principal(np.log(output), unit / np.median(output[judged], axis=0))
+    frames = [_frame(view) for view in views]
+
+    def attempt(kernel: Kernel) -> tuple[float, _Process | None]:
+        center, whitening = frames[kernel.view]
+        inputs = (views[kernel.view] - center) @ whitening
+        matrix = _covariance(kernel, inputs, inputs) + 2**kernel.nugget * np.eye(len(rows))
+        factor, failed = lapack.dpotrf(matrix, lower=True)
+        if failed:
+            return np.inf, None
+        inverse, found = lapack.dtrtri(factor, lower=True)[0], []
+        for log, (offset, axes, scores) in forms.items():
+            weights = inverse.T @ (inverse @ scores)
+            misses = weights / np.einsum("ij,ij->j", inverse, inverse)[:, None]
+            error = np.mean(np.linalg.norm(misses[judged], axis=1) ** 0.5)
+            parts = center, whitening, inputs, weights, axes, offset, rows, misses
+            found.append((error, _Process(kernel._replace(log=log), *parts)))
+        return min(found, key=lambda pair: pair[0])
+
+    error, best = attempt(start)
+    if best is None:
+        error, best = attempt(start._replace(nugget=-10.0))
+    assert best is not None
+    spread = np.mean(
+        np.linalg.norm(forms[False][2][judged] - forms[False][2][judged].mean(axis=0), axis=1)
+        ** 0.5
+    )
+    for field, steps in _moves(len(views), views.shape[2]):
+        if error < _PRECISE**0.5 or (field == 0 and error > _ROUGH**0.5 * spread):
+            break
+        for step in steps:  # go on in a direction while that pays
+            moved = False
+            while (kernel := _moved(best.kernel, field, step, len(views))) is not None:
+                tried, process = attempt(kernel)
+                if process is None or not tried < 0.99 * error:
+                    break
+                error, best, moved = tried, process, True
+            if moved:
+                break
+    return best, error
+
+
+def _frame(view: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The center, and the whitening whose axes stay closest to the parameters' own."""
+    center, std = view.mean(axis=0), view.std(axis=0) + 1e-300
+    u = (view - center) / std
+    values, vectors = np.linalg.eigh(u.T @ u / len(u))
+    return center, vectors / np.sqrt(np.maximum(values, 1e-14)) @ vectors.T / std[:, None]
+
+
+def _moves(views: int, k: int) -> list[tuple[str | int, tuple[float, ...]]]:
+    axes = itertools.product(range(k if k > 1 else 0), [(1.0, -1.0)])
+    shape = ("length", (1, -1)), ("nugget", (-7, 7))
+    return [("view", tuple(range(1, views))), *shape, ("smooth", (1,)), shape[0], *axes]
+
+
+def _moved(kernel: Kernel, field: str | int, step: float, views: int) -> Kernel | None:
+    """`kernel` after a step in one of its choices; None past their limits."""
+    if field == "view":
+        return kernel._replace(view=(kernel.view + int(step)) % views)
+    if field == "smooth":
+        return kernel._replace(smooth=not kernel.smooth)
+    if field == "length":
+        return (
+            kernel._replace(length=kernel.length + step)
+            if -4 <= kernel.length + step <= 5
+            else None
+        )
+    if field == "nugget":
+        return (
+            kernel._replace(nugget=kernel.nugget + step)
+            if -42 <= kernel.nugget + step < 0
+            else None
+        )
+    stretch = tuple(s + step * (axis == field) for axis, s in enumerate(kernel.stretch))
+    return kernel._replace(stretch=stretch) if -3 <= min(stretch) <= max(stretch) <= 4 else None

@@ -1,0 +1,129 @@
+"""Sequential Monte Carlo on the host, for a standard normal prior and any log-likelihood.
+
+The likelihoods here are NumPy functions of a batch in float64, which blackjax cannot trace.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jswyft import normals
+from jswyft.normals import Normals
+
+LogLikelihood = Callable[[np.ndarray], np.ndarray]
+
+_KEPT = 0.5  # the share of effective particles that a step in temperature keeps
+_MOST_STEPS = 60
+_MOVES = 6  # after each step
+
+
+class Particles(NamedTuple):
+    """Points `z` (n, d) that follow the prior times the likelihood to the power `beta`."""
+
+    z: np.ndarray
+    log_likelihood: np.ndarray
+    beta: float
+
+    def take(self, index: np.ndarray) -> "Particles":
+        return Particles(self.z[index], self.log_likelihood[index], self.beta)
+
+
+def normalised(log_weight: np.ndarray) -> np.ndarray:
+    """Weights that sum to one."""
+    weight = np.exp(log_weight - log_weight.max())
+    return weight / weight.sum()
+
+
+def effective_size(weight: np.ndarray) -> float:
+    """Kish's number of equally weighted points that `weight` is worth."""
+    return float(weight.sum() ** 2 / (weight**2).sum())
+
+
+def resample(rng: np.random.Generator, weight: np.ndarray, n: int) -> np.ndarray:
+    """Indices (n,) by systematic resampling, in a random order."""
+    total = np.cumsum(weight)
+    return rng.permutation(np.searchsorted(total, (np.arange(n) + rng.random()) / n * total[-1]))
+
+
+def temperature(
+    log_likelihood: np.ndarray, log_weight: np.ndarray | float, size: float, most: float
+) -> float:
+    """The largest power of the likelihood, up to `most`, that leaves `size` effective points.
+
+    If none does, it is the largest that leaves nearly as many as any.
+    """
+    gaps = log_likelihood.max() - log_likelihood
+    least = min(most, 0.01 / (np.quantile(gaps, 0.9) + 1e-300))
+    powers = np.geomspace(most, least, min(2 + int(6 * math.log(most / least)), 500))
+    sizes = []
+    for power in powers:
+        sizes.append(effective_size(normalised(log_weight - power * gaps)))
+        if sizes[-1] >= size:
+            return float(power)
+    return float(powers[np.argmax(np.array(sizes) >= 0.9 * max(sizes))])
+
+
+def anneal(
+    rng: np.random.Generator, log_likelihood: LogLikelihood, z: np.ndarray, start: float, end: float
+) -> Particles:
+    """From points `z` at about the power `start` to particles at the power `end`."""
+    particles = Particles(z, log_likelihood(z), min(start, end))
+    if len(alive := np.flatnonzero(particles.log_likelihood > -np.inf)):
+        particles = move(rng, log_likelihood, particles.take(np.resize(alive, len(z))), 2 * _MOVES)
+    for left in reversed(range(_MOST_STEPS * bool(len(alive)))):
+        if (gap := end - particles.beta) <= 0:
+            break
+        step = temperature(particles.log_likelihood, 0, _KEPT * len(z), gap) if left else gap
+        chosen = resample(rng, normalised(step * particles.log_likelihood), len(z))
+        particles = particles.take(chosen)._replace(
+            beta=end if step == gap else particles.beta + step
+        )
+        particles = move(rng, log_likelihood, particles, _MOVES + z.shape[1] // 2)
+    return particles
+
+
+def move(
+    rng: np.random.Generator,
+    log_likelihood: LogLikelihood,
+    particles: Particles,
+    steps: int,
+    guide: Normals | None = None,
+) -> Particles:
+    """Metropolis steps by differential evolution. Every second one is a draw of `guide`, if any."""
+    z, here, beta = particles
+    n, d = z.shape
+    for step in range(steps):
+        if guide is not None and step % 2:
+            tried = guide.sample(rng, n)
+            log_odds = guide.log_prob(z) - guide.log_prob(tried)
+        else:  # lengths over two decades; one step in ten is whole, and can change modes
+            length = np.exp(np.minimum(rng.uniform(-3.2, 0.35, (n, 1)), 0))
+            alone = rng.random((n, 1)) < 0.15  # whole steps in one column, for its own modes
+            length = np.where(alone, np.arange(d) == rng.integers(d, size=(n, 1)), length)
+            tried = z + length * (z[rng.permutation(n)] - z[rng.permutation(n)])
+            tried += 1e-3 * length * (z.std(axis=0) + 1e-9) * rng.standard_normal((n, d))
+            log_odds = np.zeros(n)
+        there = log_likelihood(tried)
+        with np.errstate(invalid="ignore"):
+            log_odds += beta * (there - here) + ((z**2).sum(axis=1) - (tried**2).sum(axis=1)) / 2
+        taken = -rng.exponential(size=n) < log_odds
+        z, here = np.where(taken[:, None], tried, z), np.where(taken, there, here)
+    return Particles(z, here, beta)
+
+
+def chains(
+    rng: np.random.Generator, log_likelihood: LogLikelihood, particles: Particles, sweeps: int
+) -> Particles:
+    """The particles after each of `sweeps`, once they have settled. The last ones come last."""
+    kept: list[Particles] = []
+    for sweep in range(-4, sweeps):
+        if sweep in (-4, -2, 0):
+            seen = np.concatenate([particles.z, *(part.z for part in kept)])
+            guide, kept = normals.fit(rng, seen, len(seen) / 2), []
+            guide = Normals.join([guide, guide.widened(1.6)], [0.75, 0.25])
+        particles = move(rng, log_likelihood, particles, 6, guide)
+        kept.append(particles)
+    z, values = (np.concatenate(each) for each in list(zip(*kept, strict=True))[:2])
+    return Particles(z, values, particles.beta)

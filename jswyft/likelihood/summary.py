@@ -1,0 +1,91 @@
+"""What heads see of the data: its log-likelihood at a few points, reduced to principal axes.
+
+If the likelihood is right, such values are sufficient statistics. If it is only roughly right,
+heads that train on them lose some sharpness, and stay calibrated.
+"""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+
+from jswyft import devices
+from jswyft.outputs import PyTree
+from jswyft.training import full_precision
+
+_WEAKEST = 0.02  # nats: an axis that moves the log-likelihood by less is left out
+_REACH = 3.0  # posterior deviations by which other data may move the posterior
+
+
+def flatten(output: PyTree) -> Any:
+    """A batch of outputs as real numbers (n, elements), in NumPy or in JAX as they come."""
+    leaves = [leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(output)]
+    xp = jnp if any(isinstance(leaf, jax.Array) for leaf in leaves) else np
+    parts = [p for a in leaves for p in ([a.real, a.imag] if a.dtype.kind == "c" else [a])]
+    return xp.concatenate([p if p.dtype.char in "fd" else p.astype(float) for p in parts], axis=1)
+
+
+def take(output: PyTree, index: np.ndarray) -> PyTree:
+    """Some rows of a batch of outputs, which may lie on disk."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf[index]), output)
+
+
+class Summary(struct.PyTreeNode):
+    """A fixed map from outputs with their noise to a few features.
+
+    Attributes:
+        likelihood: has `log_prob(x, point)`, for flattened data.
+        points: stacked along a first axis. The first half are draws of the posterior.
+        axes: (points, features).
+        observed: (points,) the log-likelihoods of the observation that it was made for.
+        worst: the least log-likelihood that data may have at their best point.
+    """
+
+    likelihood: Any
+    points: Any
+    axes: Any = None
+    observed: Any = None
+    worst: Any = None
+
+    def fit(self, values: np.ndarray, observed: np.ndarray, most: int) -> Self:
+        """With at most `most` axes, from the `log_likelihoods` of simulated data."""
+        shapes = values - values.mean(axis=1, keepdims=True)
+        sizes = np.abs(shapes).max(axis=1, keepdims=True)
+        shapes = shapes / np.maximum(sizes / np.quantile(sizes, 0.9).clip(min=1e-30), 1)
+        power, vectors = np.linalg.eigh(np.cov(shapes.T) / values.shape[1])
+        axes = vectors[:, ::-1][:, : np.clip((power > _WEAKEST**2).sum(), 1, most)]
+        axes = np.pad(axes - axes.mean(axis=0), [(0, 0), (0, most - axes.shape[1])])
+        best = values.max(axis=1)
+        worst = np.quantile(best, 1e-3) - (np.median(best) - np.quantile(best, 1e-3)) / 2
+        return self.replace(axes=axes.astype(np.float32), observed=observed, worst=np.array(worst))
+
+    def reduce(self, values: Any) -> Any:
+        """Features (n, features) from `log_likelihoods`."""
+        return (values - values.max(axis=1, keepdims=True)).clip(min=-1e12) @ self.axes
+
+    def __call__(self, output: PyTree) -> jax.Array:
+        """The features of a batch."""
+        with full_precision():
+            return self.reduce(log_likelihoods(self, flatten(output)))
+
+    def distrust(self, observation: PyTree) -> tuple[bool, bool]:
+        """Whether `observation` fits no point, and whether it moves the posterior out of reach.
+
+        The spread over the posterior of the change in log-likelihood is, for a normal, the
+        distance that the posterior moves, in its own deviations.
+        """
+        x = flatten(jax.tree.map(lambda leaf: leaf[None], jax.device_get(observation)))
+        values = jax.device_get(log_likelihoods(*jax.device_put((self, x))))[0].astype(float)
+        observed, worst = jax.device_get((self.observed, self.worst))
+        return bool(values.max() < worst), bool(
+            (values - observed)[: len(values) // 2].std() > _REACH
+        )
+
+
+@devices.jit
+def log_likelihoods(summary: Summary, x: jax.Array) -> jax.Array:
+    """(n, points) for flattened data (n, elements)."""
+    likelihood, points = jax.tree.map(jnp.asarray, (summary.likelihood, summary.points))
+    return jax.lax.map(lambda point: jax.vmap(likelihood.log_prob, (0, None))(x, point), points).T
