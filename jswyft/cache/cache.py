@@ -77,7 +77,7 @@ class Cache:
 
     @property
     def structure(self) -> Structure | None:
-        """The nesting, shapes and dtypes of one output; None before the first good run."""
+        """The nesting, shapes, dtypes and labels of one output; None before the first good run."""
         return self._now().structure
 
     @property
@@ -166,6 +166,12 @@ def check_columns(cache: Cache, held: Columns | None, given: Columns) -> None:
             f"{title(cache)} holds the parameters {summary.parameters(held)}, but the prior has "
             f"{summary.parameters(given)}. Use the same parameters, or a new cache."
         )
+    for name, old, new in zip(given.names, held.units if held else (), given.units, strict=False):
+        if None not in (old, new) and old != new:
+            raise CacheError(
+                f"{title(cache)} holds {name!r} in {old}, but the prior has it in {new}. Give the "
+                f"prior in {old}, or use a new cache."
+            )
 
 
 def check_version(cache: Cache, held: str | None, given: str | None) -> None:
@@ -179,11 +185,16 @@ def check_version(cache: Cache, held: str | None, given: str | None) -> None:
 
 
 def check_structure(cache: Cache, held: Structure | None, given: Structure | None) -> None:
-    """Refuse outputs of another nesting or shape."""
+    """Refuse outputs of another nesting or shape, or that do not have the cache's order."""
     if held is not None and given is not None and not held.matches(given):
         raise CacheError(
             f"{title(cache)} holds outputs with {held}, but the new ones have {given}. "
             "Restore the model that filled it, or use a new cache."
+        )
+    if held is not None and given is not None and not held.agrees(given):
+        raise CacheError(
+            f"{title(cache)} was meanwhile given outputs with other labels, in another order or in "
+            "other units. Run this again, or if the models differ, use a cache for each."
         )
 
 
@@ -215,6 +226,7 @@ class Writer:
     def append(self, commit: Commit, *, replan: bool = False) -> bool:
         """Commit. With `replan`, return False instead if another writer has added a layer."""
         self._check(commit)
+        commit = self._without_known_labels(commit)
         if self._store is None:  # copy, since the caller may change its arrays
             outputs = tuple(np.array(leaf[:]) for leaf in commit.outputs)
             self._add(dataclasses.replace(commit, outputs=outputs))
@@ -249,6 +261,14 @@ class Writer:
     def _add(self, commit: Commit) -> None:
         self._unfolded.append(commit)
         self._described = described(*self._described, [commit])
+
+    def _without_known_labels(self, commit: Commit) -> Commit:
+        """Labels can be as large as an output, so they are stored once."""
+        held, (given, _) = self._described[0], described(None, None, [commit])
+        if held is None or given is None or not given.labels or held.labelled_as(given) != held:
+            return commit
+        plain = dataclasses.replace(given, labels=()).to_data()
+        return dataclasses.replace(commit, fields=commit.fields | {"structure": plain})
 
     def _check(self, commit: Commit) -> None:
         structure, version = described(None, None, [commit])

@@ -1,4 +1,4 @@
-"""Tests of whether a table is a sample of a prior, and of whether two samples share rows.
+"""Tests of whether a table is a sample of a prior.
 
 Only a clear misfit is refused: a true sample fails less than once in a million. Latin hypercubes
 and Sobol sequences pass, and so do values that were rounded to a thousandth of the prior's range.
@@ -9,12 +9,13 @@ import math
 import numpy as np
 
 from jswyft.cache.intensity import log_prior
+from jswyft.cache.rounding import FINEST, Rounding
 from jswyft.errors import InputError
 from jswyft.priors import Region
 
 _ALARM = 1e-7  # the chance of a false alarm, for each kind of test
 _COARSEST = 1e-3  # the prior mass between neighbouring values that still counts as rounding
-_FINEST = 2.0**-22  # the table may have been made from float32 uniforms
+_AT_EDGE = 1e-2  # the most prior mass that rounding may have carried over an end
 _PAIRED_ROWS = 20_000  # enough to see a correlation of 0.05
 
 
@@ -26,16 +27,24 @@ def _refusal(finding: str) -> InputError:
 
 
 def in_support(region: Region, theta: np.ndarray) -> np.ndarray:
-    """Refuse points that the prior cannot give; move back those that float32 rounded outside."""
+    """Refuse points that the prior cannot give; move back those that were rounded outside."""
     names, intervals = region.columns.names, region.intervals
     low, high = np.array([(intervals[name][0][0], intervals[name][-1][1]) for name in names]).T
     inside = np.clip(theta, low, high) + 0.0  # and -0.0 is 0.0
+    slack, rows = np.zeros(theta.shape), np.flatnonzero(((theta <= low) | (theta >= high)).any(1))
+    if len(rows):
+        half = Rounding.of(theta).step(theta[rows]) / 2
+        mass = region.prior.cdf(inside[rows] + half) - region.prior.cdf(inside[rows] - half)
+        slack[rows] = np.where((mass < _AT_EDGE) & ~np.array(region.columns.discrete), half, 0)
     with np.errstate(invalid="ignore"):
-        wrong = ~(np.abs(inside - theta) <= 2.0**-23 * np.abs(inside))
+        wrong = ~(np.abs(inside - theta) <= slack + 2.0**-23 * np.abs(inside))
     wrong |= np.array(region.columns.discrete) & (theta != np.round(theta))
     if wrong.any():
         row, column = np.argwhere(wrong)[0]
         raise _refusal(f"row {row} has {names[column]} = {theta[row, column]}, which it rules out")
+    # Many densities vanish at an end, which a value can only have reached by rounding.
+    rows = rows[~(log_prior(region, inside[rows]) > -np.inf)]
+    inside[rows] = np.clip(inside[rows], low + slack[rows] / 2, high - slack[rows] / 2)
     if len(rows := np.flatnonzero(~(log_prior(region, inside) > -np.inf))):
         raise _refusal(f"its density is zero at row {rows[0]}")
     return inside
@@ -97,7 +106,7 @@ def _tie_chances(region: Region, theta: np.ndarray) -> np.ndarray:
     step = np.maximum(np.vectorize(_last_digit, otypes=[float])(sample), 2.0**-23 * np.abs(sample))
     upper = region.prior.cdf(np.where(discrete, sample, sample + step / 2))
     lower = region.prior.cdf(np.where(discrete, sample - 1, sample - step / 2))
-    return np.maximum(np.mean(upper - lower, axis=0), _FINEST)
+    return np.maximum(np.mean(upper - lower, axis=0), FINEST)
 
 
 def _last_digit(value: float) -> float:
@@ -128,20 +137,3 @@ def _too_many(pairs: int, expected: float, tests: int = 1) -> bool:
     from scipy.special import pdtrc
 
     return pairs > 0 and pdtrc(pairs - 1, 4 * expected) < _ALARM / tests
-
-
-def shared_rows(region: Region, theta: np.ndarray, held: np.ndarray) -> int:
-    """How many rows of `theta` are among `held`; 0 if chance explains them.
-
-    Rows are compared in float32, so that a table is also known after a change of precision.
-    """
-    largest = np.abs(theta).max(axis=0)
-    extreme = (largest > 1e30) | ((largest < 1e-30) & (largest > 0))
-    with np.errstate(over="ignore"):
-        new, old = (
-            row_hashes(np.where(extreme, x, x.astype(np.float32)) + 0.0) for x in (theta, held)
-        )
-    old.sort()
-    matches = np.searchsorted(old, new, side="right") - np.searchsorted(old, new)
-    expected = len(new) * len(old) * _tie_chances(region, theta).prod()
-    return int(np.count_nonzero(matches)) if _too_many(int(matches.sum()), expected) else 0

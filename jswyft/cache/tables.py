@@ -1,17 +1,18 @@
 """Importing an existing table of simulations."""
 
 import dataclasses
+import functools
 import hashlib
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import google_crc32c
 import jax
 import numpy as np
 
-from jswyft.cache import intensity, misfit
+from jswyft.cache import intensity, misfit, overlap
 from jswyft.cache.cache import (
     Cache,
     as_cache,
@@ -26,7 +27,8 @@ from jswyft.cache.snapshot import FAILED, OK, Snapshot, layer_commit, results_co
 from jswyft.cache.store import Commit
 from jswyft.errors import CacheError, InputError
 from jswyft.keys import as_key
-from jswyft.outputs import PyTree, Structure, as_tree
+from jswyft.outputs import PyTree, Structure, as_labelled, as_tree, by_rows
+from jswyft.outputs.trees import is_pandas, without_saved_index
 from jswyft.priors import Columns, Region
 
 _BLOCK_BYTES = 1 << 19
@@ -44,8 +46,9 @@ def add_samples(
 ) -> Cache:
     """Add a table of simulations to a cache, once, however often this is called.
 
-    The table is known by its rows, in any order. One that shares only some rows with the cache is
-    refused, and so is one that is clearly not a sample of `prior`.
+    The table is known by its rows, in any order. Of one that has grown since it was added, the new
+    rows are added. Any other that shares rows with the cache is refused, and so is one that is
+    clearly not a sample of `prior`.
 
     Args:
         key: places the rows among the cache's.
@@ -54,7 +57,8 @@ def add_samples(
         theta: a dict of arrays (n, ...) or a DataFrame. A vector parameter may come as the
             columns "z[0]", "z[1]", ….
         output: the model's outputs before noise, a pytree of arrays (n, ...). A DataFrame is
-            one array. A row with a non-finite value is a failed run.
+            one array, whose columns are matched by name. A row with a non-finite value is a
+            failed run.
         version: that of the model which made the table.
 
     >>> prior = {"a": js.Uniform(0, 1)}
@@ -64,45 +68,73 @@ def add_samples(
     500
     """
     key, region = as_key(key), Region(prior)
-    table = _Table.of(region, theta, output)
+    matrix, labelled = read_table(region, theta, output)
+    table = _Table.of(region, matrix, labelled)
     version = None if version is None else str(version)
     cache = as_cache(cache)
     with writing_to(cache) as writer:
         while True:
             now = writer.snapshot()
             check_columns(cache, now.columns, region.columns)
+            if now.structure and now.structure.labels not in ((), table.structure.labels):
+                table = _Table.of(region, matrix, _arranged(cache, now.structure, labelled))
             check_structure(cache, now.structure, table.structure)
             check_version(cache, now.version, version)
-            if any(layer.table == table.layer.table for layer in now.layers):
-                break
-            _check_new(cache, now, table)
-            if writer.append(table.commit(key, now, version), replan=True):
+            new = _new_part(cache, now, table)
+            if new is None or writer.append(new.commit(key, now, version), replan=True):
                 break
         return writer.cache()
 
 
+def _arranged(cache: Cache, held: Structure, output: PyTree) -> PyTree:
+    if Structure.of(output).nesting != held.nesting:
+        return output
+    try:
+        return held.unflatten(held.arrange(jax.tree.leaves(output), "`output`", "its outputs"))
+    except InputError as error:
+        raise CacheError(f"{title(cache)} cannot take this table. {error}") from None
+
+
 @dataclasses.dataclass(frozen=True)
 class _Table:
-    """A checked table. `theta` and `ok` are in a canonical order, which `order` gives `leaves`."""
+    """A checked table. Its rows are in a canonical order, which `order` gives `leaves`."""
 
-    layer: Layer
+    region: Region
     theta: np.ndarray
     ok: np.ndarray
+    checksums: np.ndarray
     order: np.ndarray
     leaves: list[np.ndarray]
     structure: Structure
 
     @classmethod
-    def of(cls, region: Region, theta: Any, output: PyTree) -> "_Table":
-        matrix, tree, ok, checksums = read_table(region, theta, output)
-        leaves = jax.tree.leaves(tree)
-        order = np.lexsort((checksums, misfit.row_hashes(matrix)))
-        matrix = matrix[order]
-        misfit.check_fit(region, matrix)
-        digest = hashlib.sha256(region.prior.digest.encode())
-        digest.update(matrix.tobytes() + checksums[order].tobytes())
-        layer = Layer(region, float(len(matrix)), "imported", digest.hexdigest())
-        return cls(layer, matrix, ok[order], order, leaves, Structure.of(tree, batched=True))
+    def of(cls, region: Region, theta: np.ndarray, output: PyTree) -> "_Table":
+        leaves, structure = jax.tree.leaves(as_tree(output)), Structure.of(output, batched=True)
+        ok, checksums = inspect_rows(leaves)
+        order = np.lexsort((checksums, misfit.row_hashes(theta)))
+        misfit.check_fit(region, theta[order])
+        return cls(region, theta[order], ok[order], checksums[order], order, leaves, structure)
+
+    @functools.cached_property
+    def layer(self) -> Layer:
+        digest = hashlib.sha256(self.region.prior.digest.encode())
+        digest.update(self.theta.tobytes() + self.checksums.tobytes())
+        return Layer(self.region, float(len(self.theta)), "imported", digest.hexdigest())
+
+    def part(self, chosen: np.ndarray) -> "_Table":
+        """The table of the rows that the mask `chosen` marks."""
+        fields = ("theta", "ok", "checksums", "order")
+        return dataclasses.replace(self, **{name: getattr(self, name)[chosen] for name in fields})
+
+    def without(self, layer: Layer, theta: np.ndarray) -> "_Table":
+        """This table without the rows of an imported `layer` at `theta`, if it has them all."""
+        same = np.isin(misfit.row_hashes(self.theta), misfit.row_hashes(theta))
+        # Where parameters repeat, as integers do, they cannot tell which rows are the old ones.
+        first = np.argsort(np.argsort(self.order)) < len(theta)
+        for old in (same, first):
+            if old.sum() == len(theta) and self.part(old).layer.table == layer.table:
+                return self.part(~old)
+        return self
 
     def commit(self, key: jax.Array, now: Snapshot, version: str | None) -> Commit:
         """The layer, its rows and their results at once, stored in the order of their heights."""
@@ -129,54 +161,58 @@ class _Reordered:
         return np.asarray(self._array[self._rows[part]], self.dtype)
 
 
-def read_table(
-    region: Region, theta: Any, output: PyTree
-) -> tuple[np.ndarray, PyTree, np.ndarray, np.ndarray]:
-    """A user's table as θ (n, d) and outputs, with whether each row is finite, and its checksum."""
-    _check_aligned(theta, output)
-    matrix = misfit.in_support(region, _matrix(region.columns, theta))
-    tree = jax.tree.map(np.asarray, as_tree(output))
-    return matrix, tree, *_inspect(_leaves(tree, len(matrix)))
+def read_table(region: Region, theta: Any, output: PyTree) -> tuple[np.ndarray, PyTree]:
+    """A user's table as θ (n, d), and the outputs of the same rows with their labels."""
+    theta = without_saved_index(theta) if is_pandas(theta) else theta
+    names = _names(region.columns, theta)
+    parameters = tuple(_parameter(name, theta[name]) for name in names)
+    parameters, tree = by_rows((parameters, output))
+    matrix = misfit.in_support(region, _matrix(region.columns, names, parameters))
+    tree = jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, tree)
+    _check_length(tree, len(matrix))
+    return matrix, tree
 
 
-def _check_aligned(theta: Any, output: Any) -> None:
-    """Refuse two pandas objects of which only one was sorted or shuffled."""
-    if not (hasattr(theta, "loc") and hasattr(output, "loc")) or theta.index.equals(output.index):
-        return
-    if set(theta.index) == set(output.index):
-        raise InputError(
-            "`theta` and `output` have their rows in different orders. Align them first, as in "
-            "output.loc[theta.index]."
-        )
-
-
-def _matrix(columns: Columns, theta: Any) -> np.ndarray:
-    """The parameters as (n, d), from whole parameters or their components."""
+def _names(columns: Columns, theta: Any) -> list[str]:
+    """The keys of `theta`, if they are whole parameters or components that cover the prior."""
     if not hasattr(theta, "keys"):
         raise InputError(
             f"`theta` must be a dict of arrays or a DataFrame, not a {type(theta).__name__}."
         )
-    shapes = dict.fromkeys(columns.names, ()) | dict(columns.shapes)
-    names = list(theta.keys())
-    found = [i for name in names if name in shapes for i in columns.index(name)]
-    if sorted(found) != list(range(len(columns))) or not set(names) <= set(shapes):
+    known, names = {*columns.names, *dict(columns.shapes)}, list(theta.keys())
+    found = [i for name in names if name in known for i in columns.index(name)]
+    if sorted(found) != list(range(len(columns))) or not set(names) <= known:
         raise InputError(
             f"`theta` has {names}, but must have each parameter of the prior once and nothing "
             f"else: {[name for name, _ in columns.shapes]}, or their components such as 'z[0]'."
         )
-    arrays = [_values(name, theta[name], shapes[name]) for name in names]
+    return names
+
+
+def _parameter(name: str, given: Any) -> Any:
+    wanted = f"theta[{name!r}] must be an array of real numbers."
+    is_boxed = isinstance(given, np.ndarray) and given.dtype == object
+    try:
+        array = as_labelled(list(given) if is_boxed or isinstance(given, tuple) else given, True)
+    except InputError as error:
+        raise InputError(f"{wanted} {error}") from None
+    if not hasattr(array, "shape") or array.dtype.kind == "c":
+        raise InputError(wanted)
+    return array
+
+
+def _matrix(columns: Columns, names: list[str], parameters: Sequence[Any]) -> np.ndarray:
+    """The parameters as (n, d), in the units of the prior."""
+    shapes = dict.fromkeys(columns.names, ()) | dict(columns.shapes)
+    pairs = zip(names, parameters, strict=True)
+    arrays = [_values(name, columns.plain(name, given), shapes[name]) for name, given in pairs]
     if len(lengths := {len(array) for array in arrays}) > 1:
         raise InputError(f"The arrays of `theta` must have one length, not {sorted(lengths)}.")
-    return np.hstack(arrays)[:, np.argsort(found)]
+    return np.hstack(arrays)[:, np.argsort(columns.index(names))]
 
 
 def _values(name: str, given: Any, shape: tuple[int, ...]) -> np.ndarray:
-    try:
-        array = np.asarray(given)
-        array = np.array(array.tolist() if array.dtype == object else array)
-        values = array.astype(np.float64, casting="same_kind")
-    except (TypeError, ValueError) as error:
-        raise InputError(f"theta[{name!r}] must be an array of real numbers: {error}") from None
+    values = np.asarray(given, np.float64)
     if values.ndim == 0 or values.shape[1:] != shape or not len(values):
         raise InputError(
             f"theta[{name!r}] has shape {values.shape}, but must have at least one row, each of "
@@ -185,17 +221,16 @@ def _values(name: str, given: Any, shape: tuple[int, ...]) -> np.ndarray:
     return values.reshape(len(values), -1)
 
 
-def _leaves(tree: PyTree, count: int) -> list[np.ndarray]:
+def _check_length(tree: PyTree, count: int) -> None:
     leaves = jax.tree.leaves(tree)
     if not leaves or any(leaf.shape[:1] != (count,) for leaf in leaves):
         raise InputError(
             f"`theta` has {count} rows, so each array of `output` must have {count} along its "
             f"first axis, but it has {Structure.of(tree)}."
         )
-    return leaves
 
 
-def _inspect(leaves: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def inspect_rows(leaves: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """Per row: whether its output is finite, and a checksum of it if so."""
     count = len(leaves[0])
     ok, checksums = np.ones(count, bool), np.zeros(count, np.uint32)
@@ -212,13 +247,25 @@ def _inspect(leaves: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     return ok, checksums * ok
 
 
-def _check_new(cache: Cache, now: Snapshot, table: _Table) -> None:
-    if not len(now):
-        return
-    held = np.concatenate([points.theta for points in now.points])
-    if shared := misfit.shared_rows(table.layer.region, table.theta, held):
+def _new_part(cache: Cache, now: Snapshot, table: _Table) -> _Table | None:
+    """What is left of `table` without the tables that the cache has; None if nothing is."""
+    if any(layer.table == table.layer.table for layer in now.layers):
+        return None
+    new, held = table, list(zip(now.layers, (points.theta for points in now.points), strict=True))
+    for layer, theta in held:
+        new = new.without(layer, theta) if layer.table else new
+    if not len(new.theta):
+        return None
+    drawn = [theta for layer, theta in held if not layer.table]
+    samples = [theta for layer, theta in held if layer.table]
+    samples += [np.concatenate(drawn)] if drawn else []
+    if shared := sum(overlap.shared_rows(table.region, new.theta, theta) for theta in samples):
         raise CacheError(
             f"{title(cache)} already has the parameters of {shared:,} of the table's "
-            f"{len(table.theta):,} rows, but not this table with these outputs and this prior. "
-            "Add only the rows that are new, or use a new cache."
+            f"{len(table.theta):,} rows, to the digits that both have, but not a part of this "
+            "table with these outputs and this prior. Add only the rows that are new, or use a "
+            "new cache."
         )
+    if new is not table:
+        misfit.check_fit(table.region, new.theta)
+    return new

@@ -8,13 +8,13 @@ import jax
 import numpy as np
 
 from jswyft.cache import Rows, misfit
-from jswyft.cache.tables import read_table
+from jswyft.cache.tables import inspect_rows, read_table
 from jswyft.errors import InputError, warn
 from jswyft.inference import alarms
 from jswyft.inference.estimate import estimate, extend, prepare
 from jswyft.inference.problem import Marginals, Problem
 from jswyft.keys import host_rng, split
-from jswyft.outputs import PyTree, Structure
+from jswyft.outputs import PyTree, Structure, as_tree
 from jswyft.posterior import Posterior
 from jswyft.priors import Region
 from jswyft.progress import Progress
@@ -56,10 +56,11 @@ def fit(
     """
     keys, noise = split(key, 4), as_noise(noise)
     region = prior if isinstance(prior, Region) else Region(prior)
-    problem = Problem.of(region, _in_order(observation, output), nuisance, featurizer, settings)
+    problem = Problem.of(region, observation, nuisance, featurizer, settings)
     chains = problem.chains(region.columns, marginals)
-    rows = _as_rows(region, theta, output)
-    problem.meet(region.columns, Structure.of(rows.output, batched=True), noise)
+    rows, structure = _as_rows(region, theta, output)
+    problem = problem.knowing(structure)
+    problem.meet(region.columns, structure, noise)
     alarms.failures(rows, remedy="")
     with Progress(progress) as display:
         display.stage("fit")
@@ -74,20 +75,15 @@ def fit(
     return posterior
 
 
-def _in_order(observation: Any, output: Any) -> Any:
-    """A Series in the order of a DataFrame's columns, if it has the same labels."""
-    labelled = hasattr(output, "columns") and hasattr(observation, "loc") and observation.ndim == 1
-    if labelled and set(observation.index) == set(output.columns):
-        return observation.loc[output.columns]
-    return observation
-
-
-def _as_rows(region: Region, theta: Any, output: PyTree) -> Rows:
-    matrix, tree, ok, _ = read_table(region, theta, output)
+def _as_rows(region: Region, theta: Any, output: PyTree) -> tuple[Rows, Structure]:
+    matrix, labelled = read_table(region, theta, output)
+    tree = as_tree(labelled)
+    ok, _ = inspect_rows(jax.tree.leaves(tree))
     if region == Region(region.prior):
         try:
             misfit.check_fit(region, matrix)
         except InputError as error:  # a table whose failed runs were dropped is fine here
             warn(f"The posterior will be that of the table's own distribution of θ. {error}")
     never, reason = np.zeros(len(ok), bool), np.where(ok, "", "the output is not finite")
-    return Rows(region.columns.unpack(matrix), tree, ok, never, never, reason, np.arange(len(ok)))
+    rows = Rows(region.columns.unpack(matrix), tree, ok, never, never, reason, np.arange(len(ok)))
+    return rows, Structure.of(labelled, batched=True)

@@ -1,5 +1,6 @@
 """What stays the same throughout an analysis, checked once where it enters."""
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Sequence
@@ -12,8 +13,8 @@ from flax import struct
 
 from jswyft.errors import InputError, JswyftError
 from jswyft.inference import precision
-from jswyft.outputs import PyTree, Structure, as_tree
-from jswyft.posterior.observation import as_observation, conform
+from jswyft.outputs import Labelled, Labels, PyTree, Structure, as_tree
+from jswyft.posterior.observation import as_observation, meet
 from jswyft.priors import Columns, Region
 from jswyft.ratio import Settings, modules
 from jswyft.ratio.scaling import as_real
@@ -25,12 +26,19 @@ MOST_HEADS = 2000
 
 
 class Problem(struct.PyTreeNode):
-    """The observation, the columns that get a head, and how heads are built."""
+    """The observation, the columns that get a head, and how heads are built.
+
+    Attributes:
+        labels: those of each leaf of the observation. Only `meet` reads it by them.
+        output: the structure of the model's output, for its labels, which rows do not carry.
+    """
 
     observation: PyTree
     fitted: tuple[int, ...] = struct.field(pytree_node=False)
     featurizer: nn.Module | None = struct.field(pytree_node=False)
     settings: Settings = struct.field(pytree_node=False)
+    labels: tuple[Labels, ...] = struct.field(pytree_node=False, default=())
+    output: Structure | None = struct.field(pytree_node=False, default=None)
 
     @classmethod
     def of(
@@ -49,7 +57,14 @@ class Problem(struct.PyTreeNode):
         fitted = _fitted(region.columns, nuisance)
         precision.check_region(region, fitted)
         _check_featurizer_type(featurizer)
-        return cls(as_observation(observation), fitted, featurizer, settings or Settings())
+        leaves, tree = jax.tree.flatten(as_observation(observation))
+        plain = jax.tree.unflatten(tree, [Labelled.of(leaf).values for leaf in leaves])
+        labels = Structure.of(tuple(leaves)).labels
+        return cls(plain, fitted, featurizer, settings or Settings(), labels)
+
+    def knowing(self, output: Structure | None) -> Self:
+        """This problem, for a model whose outputs have the labels of `output`."""
+        return self.replace(output=output)
 
     def chains(self, columns: Columns, marginals: Marginals) -> tuple[tuple[int, ...], ...]:
         """The higher `marginals` as chains of places in `fitted`."""
@@ -89,8 +104,13 @@ class Problem(struct.PyTreeNode):
         Returns:
             The observation in the form of an output with its noise, and that form.
         """
-        structure = _with_noise(columns, output, noise, precision.is_double())
-        observation = conform(self.observation, structure)
+        output = output.labelled_as(self.output)
+        plain = dataclasses.replace(output, labels=())
+        noisy = _inherit(_with_noise(columns, plain, noise, precision.is_double()), output)
+        leaves, tree = jax.tree.flatten(self.observation)
+        if self.labels:
+            leaves = list(map(Labelled, leaves, self.labels))
+        observation, structure = meet(jax.tree.unflatten(tree, leaves), noisy)
         if self.featurizer is not None:
             _check_featurizer(self.featurizer, structure)
         return observation, structure
@@ -138,6 +158,22 @@ def _with_noise(columns: Columns, output: Structure, noise: Noise | None, x64: b
         "of one row: use jax.numpy and jax.random, or move the noise into the model.",
     )
     return Structure.of(noisy)
+
+
+def _inherit(noisy: Structure, output: Structure) -> Structure:
+    """Give each array with noise the labels of the output that it has the place and shape of.
+
+    It may have more axes in front. In a new place, all outputs of its shape have to agree.
+    """
+    if not output.labels:
+        return noisy
+    clean = dict(zip(output.paths, zip(output.shapes, output.labels, strict=True), strict=True))
+    labels = []
+    for path, shape in zip(noisy.paths, noisy.shapes, strict=True):
+        sources = [clean[path]] if path in clean else clean.values()
+        found = {own for end, own in sources if shape[len(shape) - len(end) :] == end and own}
+        labels.append(found.pop() if len(found) == 1 else Labels())
+    return dataclasses.replace(noisy, labels=tuple(labels))
 
 
 def noise_arguments(columns: Columns, matrix: np.ndarray) -> dict[str, np.ndarray]:

@@ -1,5 +1,6 @@
 """Observations as people have them, brought into the form of the simulator's output."""
 
+import dataclasses
 from collections import OrderedDict
 from collections.abc import Mapping
 from typing import Any
@@ -8,18 +9,22 @@ import jax
 import numpy as np
 
 from jswyft.errors import InputError
-from jswyft.outputs import PyTree, Structure, as_tree
+from jswyft.outputs import Axis, Labelled, Labels, PyTree, Structure, as_labelled, as_tree
+from jswyft.outputs.trees import is_pandas, stack
+from jswyft.outputs.units import warn_if_dropped
 
 
 def as_observation(value: Any) -> PyTree:
-    """A finite copy of `value`. A pandas Series keeps its labels, in case outputs are dicts."""
-    labels = list(value.index) if hasattr(value, "iloc") and value.ndim == 1 else []
-    if labels and all(isinstance(x, str) for x in labels) and len(set(labels)) == len(labels):
-        tree = OrderedDict((label, as_tree(value[label])) for label in labels)
-    elif isinstance(value, OrderedDict):
-        tree = OrderedDict((label, as_tree(item)) for label, item in value.items())
+    """A finite copy of `value`, with its labels. A Series of named values is an ordered dict."""
+    tree: PyTree
+    if isinstance(value, OrderedDict):
+        tree = OrderedDict((label, as_labelled(item)) for label, item in value.items())
     else:
-        tree = as_tree(value)
+        tree = as_labelled(value)
+    if is_pandas(value) and value.ndim == 1 and all(isinstance(x, str) for x in value.index):
+        labels = tree.axes[0].ticks
+        if len(set(labels)) == len(labels):
+            tree = OrderedDict((label, tree.taken(0, i)) for i, label in enumerate(labels))
     if not jax.tree.leaves(tree):
         raise InputError("The observation is empty. Pass data in the form of the model's output.")
     return jax.tree.map_with_path(_finite_copy, tree)
@@ -28,6 +33,9 @@ def as_observation(value: Any) -> PyTree:
 def _finite_copy(path: Any, leaf: Any) -> Any:
     if isinstance(leaf, jax.core.Tracer):
         return leaf
+    if isinstance(leaf, Labelled):
+        values = _finite_copy(path, leaf.values)
+        return Labelled(values, leaf.labels) if leaf.labels else values
     leaf = np.array(jax.device_get(leaf))
     if not np.isfinite(leaf).all():
         raise InputError(
@@ -40,39 +48,94 @@ def _finite_copy(path: Any, leaf: Any) -> Any:
 
 def conform(observation: PyTree, structure: Structure) -> PyTree:
     """A result of `as_observation` in the given `structure`, as floats or complex numbers."""
-    parts = _align(structure.unflatten([0] * len(structure.shapes)), observation)
+    return meet(observation, structure)[0]
+
+
+def meet(observation: PyTree, structure: Structure) -> tuple[PyTree, Structure]:
+    """`conform`, and `structure` with the observation's names and units where it has none.
+
+    So a second observation is read as the first was, even if the model gives plain arrays.
+    """
+    parts = _align(structure.unflatten(list(range(len(structure.shapes)))), observation, structure)
     if parts is not None:
-        pairs = list(zip(parts, structure.shapes, strict=True))
-        if all(part.shape in (shape, (1, *shape)) for part, shape in pairs):
-            leaves = [part.reshape(shape) for part, shape in pairs]
-            return structure.unflatten(list(map(_cast, leaves, structure.dtypes)))
+        arrays = structure.arrange(parts, "The observation", "the simulator's output")
+        pairs = list(zip(arrays, structure.shapes, strict=True))
+        if all(array.shape in (shape, (1, *shape)) for array, shape in pairs):
+            for array, held in zip(arrays, structure.leaf_labels, strict=True):
+                warn_if_dropped(array.labels.units, held.units, "The observation", "the outputs")
+            leaves = [array.values.reshape(shape) for array, shape in pairs]
+            seen = dataclasses.replace(structure, labels=tuple(_lasting(*pair) for pair in pairs))
+            tree = structure.unflatten(list(map(_cast, leaves, structure.dtypes)))
+            return tree, structure.labelled_as(seen)
     raise InputError(
         f"The observation has {Structure.of(as_tree(observation))}, but the simulator gives "
         f"{structure}. Pass one observation, in the form of one output with its noise."
     )
 
 
-def _align(template: PyTree, value: Any) -> list[Any] | None:
-    """The arrays of `value` that stand for the leaves of `template`, or None if none do."""
+def _lasting(array: Labelled, shape: tuple[int, ...]) -> Labels:
+    """The labels that other data should share. Their dates and row numbers may well differ."""
+    array = array if array.shape == shape else array.taken(0, 0)
+    axes = (axis if axis.has_words else Axis(axis.name) for axis in array.axes)
+    return Labels(tuple(axes), array.labels.units)
+
+
+def _align(template: PyTree, value: Any, structure: Structure) -> list[Any] | None:
+    """The arrays of `value` for the numbered leaves of `template`, or None if there are none."""
     if template is None:
         return [] if value is None else None
     if isinstance(template, int):
-        value = list(value.values()) if isinstance(value, OrderedDict) else value
-        value = as_tree(list(value)) if isinstance(value, tuple | list) else value
+        value = _as_leaf(value, structure.leaf_labels[template], structure.shapes[template])
         return [value] if hasattr(value, "shape") else None
-    if hasattr(value, "_fields") and not isinstance(template, tuple):
-        value = value._asdict()
+    named = template._asdict() if hasattr(template, "_fields") else template
+    if hasattr(value, "_fields") and isinstance(named, dict):
+        by_name = isinstance(template, dict) or set(value._fields) == set(named)
+        value = value._asdict() if by_name else value
+    if isinstance(value, Labelled) and isinstance(named, dict):
+        value = _split(value, list(named))
     if isinstance(value, Mapping):
-        named = template._asdict() if hasattr(template, "_fields") else template
         if not isinstance(named, dict) or set(named) != set(value):
             return None
         pairs = [(item, value[name]) for name, item in named.items()]
     elif isinstance(template, tuple) and _length(value) == len(template):
-        pairs = list(zip(template, value, strict=True))
+        is_array = isinstance(value, Labelled)
+        pairs = [(t, value.taken(0, i) if is_array else value[i]) for i, t in enumerate(template)]
     else:
         return None
-    parts = [_align(*pair) for pair in pairs]
+    parts = [_align(*pair, structure) for pair in pairs]
     return None if any(p is None for p in parts) else [a for p in parts for a in p or ()]
+
+
+def _as_leaf(value: Any, held: Labels, shape: tuple[int, ...]) -> Any:
+    """One array, from a sequence or from values by name, for a leaf with the labels `held`."""
+    axes = held.last(len(shape))
+    if isinstance(value, Labelled) and value.shape == (*shape, 1) != (1, *shape):
+        return value.taken(len(shape), 0) if value.axes[-1].ticks else value  # a table's one column
+    if hasattr(value, "_fields") and any(axis.has_words for axis in axes):
+        value = value._asdict()
+    if not isinstance(value, Mapping):
+        return as_labelled(list(value)) if isinstance(value, tuple | list) else value
+    keys, array = Axis(None, tuple(value)), stack(list(value.values()))
+    named = [i for i, axis in enumerate(axes) if keys.has_ticks_of(axis)]
+    if not named and (isinstance(value, OrderedDict) or any(axis.has_words for axis in axes)):
+        named = [next((i for i in reversed(range(len(axes))) if axes[i].has_words), 0)]
+    if not named or isinstance(array, tuple):
+        return None
+    array = Labelled.of(array)
+    array = Labelled(array.values, Labels((keys, *array.axes[1:]), array.labels.units))
+    order = list(range(1, len(array.shape)))
+    order.insert(named[-1] + max(0, len(array.shape) - len(shape)) * bool(held.axes), 0)
+    return array.transposed(order)
+
+
+def _split(array: Labelled, names: list[Any]) -> Any:
+    """`array` as a dict, along the axis that `names` label. None if it has other names."""
+    wanted, axes = Axis(None, tuple(names)), list(enumerate(array.axes))[::-1]
+    for i, axis in axes:
+        if axis.has_ticks_of(wanted):
+            places = {str(tick): place for place, tick in enumerate(axis.ticks or ())}
+            return {name: array.taken(i, places[str(name)]) for name in names}
+    return None if any(axis.has_words for _, axis in axes) else array
 
 
 def _length(value: Any) -> int | None:

@@ -4,7 +4,8 @@ import dataclasses
 import difflib
 import functools
 import math
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import jax
@@ -12,7 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jswyft.errors import InputError, UnknownNameError
+from jswyft.outputs import Labelled, as_labelled
+from jswyft.outputs.trees import is_pandas
+from jswyft.outputs.units import Unit, convert, warn_if_dropped
 from jswyft.priors.arrays import Array, namespace
+
+_COMPONENT = re.compile(r"(.+)\[ *(\d+(?: *, *\d+)*) *\]")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,12 +30,14 @@ class Columns:
         discrete: whether each column holds integers.
         log: whether each column has a prior that is simple in its logarithm.
         declared: the columns' indices, in the order of the prior's dict.
+        units: each column's, or None; empty if the prior has no units at all.
     """
 
     shapes: tuple[tuple[str, tuple[int, ...]], ...]
     discrete: tuple[bool, ...]
     log: tuple[bool, ...]
     declared: tuple[int, ...]
+    units: tuple[str | None, ...] = ()
 
     @functools.cached_property
     def names(self) -> tuple[str, ...]:
@@ -59,16 +67,53 @@ class Columns:
 
     def _span(self, name: Any) -> range:
         if isinstance(name, str):
-            stem, bracket, rest = name.partition("[")
-            if span := self._spans.get(stem + bracket + rest.replace(" ", "")):
+            stem, index = split_name(name)
+            if span := self._spans.get(f"{stem}[{','.join(map(str, index))}]" if index else name):
                 return span
         close = difflib.get_close_matches(str(name), self._spans, n=1)
         hint = f" Did you mean {close[0]!r}?" if close else ""
         raise UnknownNameError(f"{name!r} is not a parameter. The prior has {self}.{hint}")
 
+    def plain(self, name: str, value: Any) -> Any:
+        """Values of a parameter or a component without their labels, in the unit of its prior."""
+        try:
+            array = as_labelled(list(value) if isinstance(value, tuple) else value)
+        except InputError:  # the caller says what it needs
+            return value
+        if not isinstance(array, Labelled):
+            return value
+        units = [self.units[i] if self.units else None for i in self.index(name)]
+        wanted = np.array([None if text is None else Unit(text) for text in units], object)
+        wanted = wanted[0] if len(set(units)) == 1 else wanted.reshape(dict(self.shapes)[name])
+        try:
+            values = convert(array.values, array.labels.units, wanted)
+        except ValueError as error:
+            raise InputError(f"A value of {name!r} does not match its prior: {error}") from None
+        warn_if_dropped(array.labels.units, wanted, f"A value of {name!r}", "its prior")
+        return values
+
+    def select(self, points: Mapping[str, Any], names: Sequence[str]) -> list[Array]:
+        """The values of some components, from `points` that have them or their whole vectors."""
+        found = []
+        for name in names:
+            (stem, index), shapes = split_name(name), dict(self.shapes)
+            if name in points:
+                found.append(_as_block(jnp, name, (), self.plain(name, points[name]))[..., 0])
+            elif index and stem in points:
+                block = _as_block(jnp, stem, shapes[stem], self.plain(stem, points[stem]))
+                found.append(block[..., np.ravel_multi_index(index, shapes[stem])])
+            else:
+                raise UnknownNameError(
+                    f"The points have {list(points)} and lack {name!r}. Give {list(names)} by "
+                    "name, or a plain array with them along its last axis."
+                )
+        return found
+
     def pack(self, theta: Mapping[str, Any]) -> Array:
         """Join a dict of arrays (..., *shape) to a matrix (..., d): NumPy float64, or JAX."""
+        theta = dict(theta.items()) if is_pandas(theta) else theta
         self._check_names(theta)
+        theta = {name: self.plain(name, value) for name, value in theta.items()}
         xp = namespace(*jax.tree.leaves(dict(theta)))
         blocks = [_as_block(xp, name, shape, theta[name]) for name, shape in self.shapes]
         try:
@@ -115,18 +160,40 @@ class Columns:
             "discrete": list(self.discrete),
             "log": list(self.log),
             "declared": list(self.declared),
-        }
+        } | ({"units": list(self.units)} if self.units else {})
 
     @classmethod
     def from_data(cls, data: Mapping[str, Any]) -> Self:
         """The inverse of `to_data`."""
         shapes = tuple((name, tuple(shape)) for name, shape in data["shapes"])
-        return cls(shapes, tuple(data["discrete"]), tuple(data["log"]), tuple(data["declared"]))
+        discrete, log, declared = (tuple(data[name]) for name in ("discrete", "log", "declared"))
+        return cls(shapes, discrete, log, declared, tuple(data.get("units", ())))
 
     def __str__(self) -> str:
         return ", ".join(
             f"{name!r} of shape {shape}" if shape else repr(name) for name, shape in self.shapes
         )
+
+
+def split_name(name: str) -> tuple[str, tuple[int, ...]]:
+    """A component's vector and its index in it. Any other name has the index ()."""
+    match = _COMPONENT.fullmatch(name)
+    return (match[1], tuple(map(int, match[2].split(",")))) if match else (name, ())
+
+
+def texts_by_name(labels: Any, names: Sequence[str]) -> dict[str, str]:
+    """A user's `labels=`: a dict by name, or a sequence with one text for each of `names`."""
+    if labels is None or hasattr(labels, "items"):
+        texts = {} if labels is None else dict(labels.items())
+    else:
+        several = isinstance(labels, Iterable) and not isinstance(labels, str)
+        listed = list(labels) if several else [labels]
+        if listed and len(listed) != len(names):
+            raise InputError(f"labels must be a dict, or one text for each of {list(names)}.")
+        texts = dict(zip(names, listed, strict=False))
+    if not all(isinstance(text, str) for text in texts.values()):
+        raise InputError(f"Each of the labels must be text, unlike in {labels!r}.")
+    return texts
 
 
 def _as_block(xp: Any, name: str, shape: tuple[int, ...], value: Any) -> Array:

@@ -1,7 +1,7 @@
 """The distributions that go in a prior's dict. Array arguments make a vector parameter."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,8 @@ from jax.typing import ArrayLike as _JaxArrayLike
 from numpy.typing import ArrayLike as _NumpyArrayLike
 
 from jswyft.errors import InputError
+from jswyft.outputs import Labelled, Labels, as_labelled
+from jswyft.outputs.units import warn_if_dropped
 from jswyft.priors import tabulate
 from jswyft.priors.arrays import is_traced
 from jswyft.priors.component import Component, Kind
@@ -20,19 +22,23 @@ MAX_DEVIATIONS = 1000
 class Distribution:
     """Independent scalar distributions in an array. Immutable.
 
-    Its arguments are attributes, as float64 arrays.
+    Its arguments are attributes, as float64 arrays. Quantities are converted to the first's unit.
 
     Attributes:
         shape: the shape of the parameter, to which the arguments broadcast.
         components: one per scalar, in C order.
+        units: that unit, as `Labels` has it; None for plain numbers.
     """
 
     shape: tuple[int, ...]
     components: tuple[Component, ...]
+    units: Any
     _arguments: dict[str, np.ndarray]
+    _measured: tuple[str, ...] = ("low", "high", "mean", "std", "scale")  # in the parameter's unit
 
     def __init__(self, component: Callable[..., Component], **arguments: Any) -> None:
         title = type(self).__name__
+        arguments, units = alike(title, arguments, self._measured)
         arrays = {name: _as_floats(title, name, value) for name, value in arguments.items()}
         shape = _common_shape(title, arrays)
         rows = zip(
@@ -41,7 +47,9 @@ class Distribution:
         components = tuple(
             _checked(title, component, dict(zip(arrays, row, strict=True))) for row in rows
         )
-        vars(self).update(arrays, shape=shape, components=components, _arguments=arrays)
+        vars(self).update(
+            arrays, shape=shape, components=components, units=units, _arguments=arrays
+        )
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"A {type(self).__name__} is immutable. Make a new one.")
@@ -54,7 +62,7 @@ class Distribution:
 
     def _identity(self) -> tuple[Any, ...]:
         values = (np.broadcast_to(a, self.shape).flat for a in self._arguments.values())
-        return self.shape, tuple(self._arguments), tuple(map(tuple, values))
+        return self.shape, self.units, tuple(self._arguments), tuple(map(tuple, values))
 
     def __repr__(self) -> str:
         shown = {
@@ -66,6 +74,36 @@ class Distribution:
 
 def _call(title: str, arguments: dict[str, Any]) -> str:
     return f"{title}({', '.join(f'{name}={value}' for name, value in arguments.items())})"
+
+
+def alike(
+    title: str, arguments: dict[str, Any], measured: Collection[str]
+) -> tuple[dict[str, Any], Any]:
+    """`arguments` in the order of the first that has labels, and the unit of the first quantity.
+
+    Those that are `measured` are converted to that unit. The others should have none.
+    """
+    held, plain = Labels(), dict(arguments)
+    for name, value in arguments.items():
+        try:
+            array = as_labelled(list(value) if isinstance(value, tuple) else value)
+        except InputError:  # refused later, in the words of a prior
+            continue
+        if not isinstance(array, Labelled):
+            continue
+        if name not in measured:
+            warn_if_dropped(array.labels.units, None, f"`{name}` of {title}", "that argument")
+            array = Labelled(array.values, Labels(array.labels.axes))
+        axes = held.axes if len(held.axes) <= len(array.shape) else ()
+        try:
+            if isinstance(held.units, tuple):
+                shape = np.broadcast_shapes(array.shape, np.shape(held.units))
+                array = Labelled(np.broadcast_to(array.values, shape), array.labels)
+            array = array.like(Labels(axes, held.units))
+        except ValueError as error:
+            raise InputError(f"`{name}` of {title} does not match the others: {error}") from None
+        plain[name], held = array.values, held | array.labels
+    return plain, held.units
 
 
 def _as_floats(title: str, name: str, value: Any) -> np.ndarray:
@@ -213,6 +251,8 @@ class LogNormal(Distribution):
     >>> round(js.Region({"a": js.LogNormal(np.log(0.4), 0.5)}).restrict({"a": (0, 0.4)}).mass, 6)
     0.5
     """
+
+    _measured = ()
 
     def __init__(self, mean: ArrayLike, std: ArrayLike) -> None:
         super().__init__(_log_normal, mean=mean, std=std)

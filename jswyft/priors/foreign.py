@@ -42,6 +42,14 @@ def parts_of(value: Any) -> Parts:
     )
 
 
+def units_of(value: Any, shape: tuple[int, ...]) -> list[str | None]:
+    """The unit of each component of a distribution that `parts_of` has accepted."""
+    units = value.units if isinstance(value, Distribution) else None
+    if hasattr(value, "dist") and hasattr(value, "kwds"):
+        units = _scipy_arguments(value)[1]
+    return [unit and unit.text for unit in np.broadcast_to(np.array(units, object), shape).flat]
+
+
 def _each(component: Callable[..., Component], *arguments: Any) -> Parts:
     """One component per element of the broadcast arguments; equal ones are made once."""
     arrays = np.broadcast_arrays(*(np.asarray(a, np.float64) for a in arguments))
@@ -71,12 +79,20 @@ _SCIPY_NATIVE["reciprocal"] = _SCIPY_NATIVE["loguniform"]
 
 def _from_scipy(value: Any) -> Parts:
     family = getattr(value, "dist", value)  # a histogram or a table needs no freezing
+    return _scipy_parts(family, *_scipy_arguments(value)[0].values())
+
+
+def _scipy_arguments(value: Any) -> tuple[dict[str, Any], Any]:
+    """`loc`, `scale` and the shape parameters as plain numbers, and their unit."""
+    family = getattr(value, "dist", value)
     shapes = (family.shapes or "").replace(",", " ").split()
     positional = zip([*shapes, "loc", "scale"], getattr(value, "args", ()), strict=False)
     given = {"loc": 0, "scale": 1, **dict(positional), **getattr(value, "kwds", {})}
     if missing := [name for name in shapes if name not in given]:
         raise InputError(f"scipy.stats.{family.name} lacks {missing}. Call it with its arguments.")
-    return _scipy_parts(family, given["loc"], given["scale"], *(given[name] for name in shapes))
+    arguments = {name: given[name] for name in ("loc", "scale", *shapes)}
+    ends = shapes if family.name in ("loguniform", "reciprocal") else []
+    return native.alike(f"scipy.stats.{family.name}", arguments, ["loc", "scale", *ends])
 
 
 def _scipy_parts(family: Any, *arguments: Any) -> Parts:

@@ -21,10 +21,10 @@ from jswyft.priors.arrays import (
     static,
     to_json,
 )
-from jswyft.priors.columns import Columns
+from jswyft.priors.columns import Columns, split_name
 from jswyft.priors.component import DISCRETE, LOGARITHMIC, Component, Kind
 from jswyft.priors.factors import Factors
-from jswyft.priors.foreign import Parts, parts_of
+from jswyft.priors.foreign import Parts, parts_of, units_of
 from jswyft.priors.tables import Masses, Spline
 
 _NUMBERS = ("low", "high", "loc", "scale")
@@ -57,12 +57,14 @@ class Prior:
         parts = {_checked_name(name): _named_parts(name, value) for name, value in prior.items()}
         owners = [name for name in sorted(parts) for _ in parts[name][1]]
         components = [component for name in sorted(parts) for component in parts[name][1]]
+        units = [unit for name in sorted(parts) for unit in units_of(prior[name], parts[name][0])]
         rank = {name: i for i, name in enumerate(parts)}
         columns = Columns(
             shapes=tuple((name, parts[name][0]) for name in sorted(parts)),
             discrete=tuple(c.kind in DISCRETE for c in components),
             log=tuple(c.kind in LOGARITHMIC for c in components),
             declared=tuple(sorted(range(len(owners)), key=lambda i: rank[owners[i]])),
+            units=tuple(units) if any(units) else (),
         )
         return cls(columns, Factors.of(components))
 
@@ -140,10 +142,11 @@ class Prior:
 
 
 def _checked_name(name: Any) -> str:
-    if not (isinstance(name, str) and name.strip() and name.isprintable()) or {*name} & {*"[]"}:
+    if not (isinstance(name, str) and name.strip() and name.isprintable()) or split_name(name)[1]:
         raise InputError(
-            f"{name!r} cannot name a parameter. Use printable text without square brackets, "
-            'which mark components: js.Uniform(np.zeros(2), 1) as "z" gives "z[0]" and "z[1]".'
+            f"{name!r} cannot name a parameter. Use printable text that does not end in an index "
+            'in brackets, which marks a component: js.Uniform(np.zeros(2), 1) as "z" gives "z[0]" '
+            'and "z[1]".'
         )
     return str(name)
 

@@ -1,0 +1,7 @@
+"""Outputs and observations: from what people have to pytrees of arrays, and their description."""
+
+from jswyft.outputs.labels import Axis, Labelled, Labels
+from jswyft.outputs.structure import Structure
+from jswyft.outputs.trees import PyTree, as_labelled, as_tree, by_rows
+
+__all__ = ["Axis", "Labelled", "Labels", "PyTree", "Structure", "as_labelled", "as_tree", "by_rows"]

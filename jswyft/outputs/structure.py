@@ -1,0 +1,125 @@
+"""The description of an output, by which later outputs and observations are read."""
+
+import dataclasses
+import json
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
+
+import jax
+
+from jswyft.errors import InputError
+from jswyft.outputs.labels import Labelled, Labels
+from jswyft.outputs.trees import PyTree, record
+
+
+@dataclasses.dataclass(frozen=True)
+class Structure:
+    """The nesting, shapes, dtypes and labels of one output, as hashable plain data.
+
+    Leaves are in the order of `jax.tree.leaves`.
+    """
+
+    nesting: str  # JSON: "leaf", null, or {"dict" | "record": [[name, node], …]}, {"tuple": […]}
+    shapes: tuple[tuple[int, ...], ...]
+    dtypes: tuple[str, ...]
+    labels: tuple[Labels, ...] = ()  # one per leaf, or none at all
+
+    def __post_init__(self) -> None:
+        if not any(self.labels):
+            object.__setattr__(self, "labels", ())
+
+    @classmethod
+    def of(cls, tree: PyTree, batched: bool = False) -> Self:
+        """Describe a result of `as_tree` or `as_labelled`; with `batched`, one row of a batch."""
+        leaves = jax.tree.leaves(tree)
+        shapes = tuple(tuple(leaf.shape[batched:]) for leaf in leaves)
+        dtypes = tuple(leaf.dtype.name for leaf in leaves)
+        labels = tuple(Labelled.of(leaf).labels for leaf in leaves)
+        return cls(json.dumps(_describe(tree)), shapes, dtypes, labels)
+
+    @property
+    def leaf_labels(self) -> tuple[Labels, ...]:
+        """The labels of every leaf, blank where it has none."""
+        return self.labels or (Labels(),) * len(self.shapes)
+
+    @property
+    def paths(self) -> list[str]:
+        """Each leaf's place as Python would index it, such as `['flux']`; empty for an array."""
+        places = jax.tree.leaves_with_path(self.unflatten([0] * len(self.shapes)))
+        return [jax.tree_util.keystr(path) for path, _ in places]
+
+    def unflatten(self, leaves: list[Any]) -> PyTree:
+        """Put `leaves` in this nesting."""
+        return _build(json.loads(self.nesting), iter(leaves).__next__)
+
+    def matches(self, other: "Structure") -> bool:
+        """Whether nesting and shapes agree, whatever the dtypes."""
+        return (self.nesting, self.shapes) == (other.nesting, other.shapes)
+
+    def agrees(self, other: "Structure") -> bool:
+        """Whether a matching `other` has the same order and units, wherever both have labels."""
+        pairs = zip(self.labels, other.labels, strict=False)
+        return all(own.agrees(theirs) for own, theirs in pairs)
+
+    def labelled_as(self, other: "Structure | None") -> Self:
+        """This structure, with the labels of a matching `other` wherever it has none."""
+        if other is None or other.labels in ((), self.labels) or not self.matches(other):
+            return self
+        pairs = zip(self.leaf_labels, other.labels, strict=True)
+        return dataclasses.replace(self, labels=tuple(own | theirs for own, theirs in pairs))
+
+    def arrange(self, leaves: Sequence[Any], what: str, whose: str) -> list[Labelled]:
+        """The `leaves` of one output or of a batch, in the order and the units of these labels."""
+        arranged = []
+        for i, (leaf, labels) in enumerate(zip(leaves, self.leaf_labels, strict=True)):
+            try:
+                arranged.append(Labelled.of(leaf).like(labels))
+            except InputError as error:
+                raise InputError(f"{what}{self.paths[i]} does not match {whose}: {error}") from None
+        return arranged
+
+    def to_data(self) -> dict[str, Any]:
+        """The structure as JSON values."""
+        shapes = [list(shape) for shape in self.shapes]
+        data = {"nesting": json.loads(self.nesting), "shapes": shapes, "dtypes": list(self.dtypes)}
+        return data | {"labels": [x.to_data() for x in self.labels]} if self.labels else data
+
+    @classmethod
+    def from_data(cls, data: Mapping[str, Any]) -> Self:
+        """The inverse of `to_data`."""
+        shapes = tuple(tuple(shape) for shape in data["shapes"])
+        labels = tuple(map(Labels.from_data, data.get("labels", ())))
+        return cls(json.dumps(data["nesting"]), shapes, tuple(data["dtypes"]), labels)
+
+    def __str__(self) -> str:
+        pairs = zip(self.paths, self.shapes, strict=True)
+        return (
+            ", ".join(
+                f"{path} of shape {shape}" if path else f"shape {shape}" for path, shape in pairs
+            )
+            or "no arrays"
+        )
+
+
+def _describe(tree: PyTree) -> Any:
+    if tree is None:
+        return None
+    if isinstance(tree, dict):
+        return {"dict": [[name, _describe(tree[name])] for name in sorted(tree)]}
+    if hasattr(tree, "_fields"):
+        return {"record": [[name, _describe(item)] for name, item in tree._asdict().items()]}
+    if isinstance(tree, tuple):
+        return {"tuple": [_describe(item) for item in tree]}
+    return "leaf"
+
+
+def _build(node: Any, next_leaf: Callable[[], Any]) -> PyTree:
+    if node is None:
+        return None
+    if node == "leaf":
+        return next_leaf()
+    if "tuple" in node:
+        return tuple(_build(item, next_leaf) for item in node["tuple"])
+    ((kind, pairs),) = node.items()
+    items = {name: _build(item, next_leaf) for name, item in pairs}
+    return items if kind == "dict" else record(tuple(items))(**items)
