@@ -58,7 +58,7 @@ def _replay(
     point = now.take(rows[:1])
     delivered: list[Results] = []
     simulator.run(point.keys, model_arguments(columns, point.theta), delivered.append, proven=True)
-    results = next(results for results in delivered if len(results.index))
+    results = next(results for results in delivered if len(results.index)).like(now.structure)
     if results.status[0] != OK:
         verb = "did not finish" if results.status[0] == MISSING else "failed"
         return f"a good row {verb} when it was run again ({results.reasons[0].strip()})"

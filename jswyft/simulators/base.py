@@ -43,12 +43,13 @@ class Intake:
         self._failed = 0
 
     def __call__(self, results: Results) -> None:
+        results = results.like(self.structure)
         found, first = results.structure, self.structure is None
         if found is None and not self.proven:
             self._hold(results)
             return
         if found is not None:
-            self.structure = self.structure or found
+            self.structure = (self.structure or found).labelled_as(found)
             if not self.structure.matches(found):
                 raise SimulatorError(
                     f"The model returned {found}, but earlier outputs have {self.structure}. Every "
