@@ -147,6 +147,8 @@ def described(
     stated = [commit.fields["structure"] for commit in commits if "structure" in commit.fields]
     if stated:
         structure = structure or Structure.from_data(stated[0])
+        for data in (data for data in stated if "labels" in data):
+            structure = structure.labelled_as(Structure.from_data(data))
         seen = {structure.dtypes, *(tuple(data["dtypes"]) for data in stated)}
         dtypes = tuple(common_dtype(leaf).name for leaf in zip(*seen, strict=True))
         structure = dataclasses.replace(structure, dtypes=dtypes)
