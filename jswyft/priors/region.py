@@ -112,7 +112,8 @@ class Region:
         if not isinstance(intervals, Mapping):
             raise InputError(f'Give intervals by name, as in {{"a": (0, 1)}}, not {intervals!r}.')
         prior, current = on_host(self.prior), self._intervals()
-        for name, value in intervals.items():
+        for name, given in intervals.items():
+            value = self.columns.plain(name, given)
             for column in self.columns.index(name):
                 current[column] = _intersect(prior, column, current[column], value)
         if current == self._intervals():
