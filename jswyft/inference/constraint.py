@@ -27,10 +27,9 @@ def constrain(
     for slot, column in enumerate(fitted):
         keep = _plausible(profile, slot, epsilon) | _around(profile.s[slot], blind[:, slot])
         spans = _bridged(profile.spans(slot, keep))
-        if _prior_share(profile, slot, spans) < _WORTHWHILE:
-            cuts[region.columns.names[column]] = _snapped(
-                whole, column, _in_theta(chart, column, spans)
-            )
+        intervals = _in_theta(chart, column, spans)  # none, if float64 cannot tell their ends apart
+        if intervals and _prior_share(profile, slot, spans) < _WORTHWHILE:
+            cuts[region.columns.names[column]] = _snapped(whole, column, intervals)
     return region.restrict(cuts) if cuts else region
 
 

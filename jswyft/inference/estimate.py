@@ -11,7 +11,7 @@ import numpy as np
 
 from jswyft import devices
 from jswyft.cache import Rows
-from jswyft.errors import InputError, SimulatorError
+from jswyft.errors import InputError, SimulatorError, TrainingError
 from jswyft.inference import balance, precision
 from jswyft.inference.missing import presence
 from jswyft.inference.problem import Problem, noise_arguments
@@ -96,7 +96,8 @@ def prepare(
         trained = order[np.argmax(order == learned.index[0]) :]
         weight[trained] *= balance.weights(host_rng(key, 1), region, s, trained, learned, size)
     sample = index[: table.fitting(_SAMPLE_BYTES // 4, _SAMPLE_ROWS)]
-    precision.check_outputs(jax.tree.map(lambda leaf: np.asarray(leaf[sample]), rows.output))
+    some = jax.tree.map(lambda leaf: np.asarray(leaf[sample]), (rows.output, arguments))
+    precision.check_outputs(some[0], noise, some[1], zoomed=region.mass < 0.1)
     return Data(region, table, batch.coordinates[rows.missing & (present < _BLIND)])
 
 
@@ -156,7 +157,10 @@ def _train(
     hard = table.noise is None and plain[1].start - plain[1].best > _NONLINEAR
     if not (free and hard and size <= featurizers.SHORT):
         return plain
-    shared = train(key, table, links, featurizers.Enrich(), *options)
+    try:
+        shared = train(key, table, links, featurizers.Enrich(), *options)
+    except TrainingError:  # as it may from a start that is exact already
+        return plain
     return min(plain, shared, key=lambda trained: trained[1].best)
 
 

@@ -68,6 +68,7 @@ def run_round(
             limit=limit, known=state.used, label=label, progress=display,
             on_first=lambda output: problem.meet(region.columns, output, simulator.noise),
         )  # fmt: skip
+        problem = problem.knowing(cache.structure)
         with keeping(cache):
             if final is not False:
                 alarms.failures(rows)
@@ -78,6 +79,8 @@ def run_round(
             following = constraint.constrain(region, problem.fitted, profile, epsilon, data.blind)
             if not final:
                 following = _follow(keys[3], problem, data, found, following, epsilon, display)
+            if simulator.noise is None:
+                following = precision.resolvable(region, following, problem.fitted)
             if final is not False:
                 alarms.overconfidence(found)
         new, failed = int(rows.new.sum()), int((~rows.ok).sum())
@@ -87,6 +90,7 @@ def run_round(
     return state.replace(
         cache=cache,
         region=following,
+        problem=problem,
         posterior=found.posterior,
         used=np.union1d(state.used, rows.id),
         history=(*state.history, info),
