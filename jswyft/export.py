@@ -7,7 +7,7 @@ was fitted. Draws of separate marginals would look independent side by side, so 
 import collections
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -15,6 +15,7 @@ import numpy as np
 
 from jswyft.errors import InputError, check_count, optional
 from jswyft.posterior import Marginal, Posterior
+from jswyft.priors.columns import split_name, texts_by_name
 
 __all__ = ["to_arviz", "to_getdist", "to_pandas"]
 
@@ -52,12 +53,12 @@ def to_getdist(
     key: jax.Array,
     marginal: Marginal | Posterior,
     n: int = 10_000,
-    labels: Mapping[str, str] | None = None,
+    labels: Mapping[str, str] | Sequence[str] | None = None,
 ) -> Any:
     """GetDist's `MCSamples` of `n` joint draws, with the region's ends as hard limits.
 
     GetDist takes few characters in a name, so `z[0]` becomes `z_0`. `labels` are LaTeX, by the
-    names of the prior.
+    names of the prior or in the order of the marginal's.
 
     Example:
         >>> js.export.to_getdist(jax.random.key(0), posterior["a", "b"])  # doctest: +SKIP
@@ -66,10 +67,8 @@ def to_getdist(
     names = [re.sub(r"\W+", "_", name.removesuffix("]")) for name in marginal.names]
     if len(set(names)) < len(names):
         raise InputError(f"In GetDist, {marginal.names} would be {names}. Rename one in the prior.")
-    texts = [
-        (labels or {}).get(name, _as_latex(name)).removeprefix("$").removesuffix("$")
-        for name in marginal.names
-    ]
+    given = texts_by_name(labels, marginal.names)
+    texts = [_as_latex(given.get(name, name), is_formula=name in given) for name in marginal.names]
     intervals = (single.chart.box.intervals(0) for single in jax.device_get(marginal.singles))
     ranges = [[x if math.isfinite(x) else None for x in (i[0][0], i[-1][1])] for i in intervals]
     return getdist.MCSamples(
@@ -106,8 +105,8 @@ def _as_vectors(draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Join components to arrays, wherever their indices fill a shape from zero."""
     groups: dict[str, dict[tuple[int, ...], str]] = collections.defaultdict(dict)
     for name in draws:
-        stem, _, index = name.partition("[")
-        groups[stem][tuple(map(int, re.findall(r"\d+", index)))] = name
+        stem, index = split_name(name)
+        groups[stem][index] = name
     joined = {}
     for stem, members in groups.items():
         shape = tuple(max(axis) + 1 for axis in zip(*members, strict=True))
@@ -119,7 +118,19 @@ def _as_vectors(draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return joined
 
 
-def _as_latex(name: str) -> str:
-    """A name as upright text: GetDist reads every label as a formula."""
+def _as_latex(text: str, is_formula: bool) -> str:
+    """A label or a name for GetDist, which reads every label as one formula.
+
+    What stands between dollars is LaTeX already, and so is a text without any that has a command.
+    """
+    parts = re.split(r"(?<!\\)\$", text)
+    if len(parts) == 1 and (is_formula or re.search(r"\\[A-Za-z]", text)):
+        return text
+    if len(parts) % 2 == 0:
+        return text.strip("$") if is_formula else _upright(text)
+    return "".join(part if i % 2 else part and _upright(part) for i, part in enumerate(parts))
+
+
+def _upright(name: str) -> str:
     plain = re.sub(r"[\\^~#&]", " ", name)
     return r"\mathrm{" + re.sub(r"([_${}% ])", r"\\\1", plain) + "}"

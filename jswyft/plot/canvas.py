@@ -8,6 +8,7 @@ import numpy as np
 
 from jswyft.errors import InputError, optional
 from jswyft.priors import Columns
+from jswyft.priors.columns import texts_by_name
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -15,7 +16,7 @@ else:
     Figure = Any
 
 Names = str | Sequence[str] | None
-Labels = Mapping[str, str] | None
+Labels = Mapping[str, str] | Sequence[str] | None
 
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}  # a name is text, never a formula
 # Okabe and Ito's colours, which stay distinct with any common colour blindness.
@@ -61,7 +62,16 @@ def is_log(columns: Columns, name: str) -> bool:
     return columns.log[columns.index(name)[0]]
 
 
-def name_axis(axis: Any, columns: Columns, name: str, labels: Labels, title: bool = True) -> None:
+def label_texts(columns: Columns, labels: Labels, shown: Sequence[str]) -> dict[str, str]:
+    """`labels` by name, from a dict or from a list in the order of the `shown` components."""
+    texts = texts_by_name(labels, shown)
+    columns.index(tuple(texts))
+    return texts
+
+
+def name_axis(
+    axis: Any, columns: Columns, name: str, labels: Mapping[str, str], title: bool = True
+) -> None:
     """Give an x or y axis, whose limits are set, a parameter's scale, ticks and label."""
     ticker = optional("matplotlib.ticker", extra="plot")
     low, high = axis.get_view_interval()
@@ -74,7 +84,7 @@ def name_axis(axis: Any, columns: Columns, name: str, labels: Labels, title: boo
         axis.set_major_formatter(ticker.ScalarFormatter())
         axis.set_minor_locator(ticker.NullLocator())
     axis.set_tick_params(labelsize="small")
-    if title and labels and name in labels:
+    if title and name in labels:
         axis.set_label_text(labels[name])
     elif title:
         axis.set_label_text(name, **PLAIN)

@@ -3,15 +3,18 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jswyft.errors import InputError, UnknownNameError
+from jswyft.outputs.trees import is_pandas, without_saved_index
 from jswyft.posterior import Posterior
 from jswyft.priors import Columns
 
 _ENDS = np.array([2e-4, 1 - 2e-4])
 _MARGIN = 0.08
 _CELLS = 256
+_DRAWS = {"mixture": 2**16, "paper": 2**13}  # of a joint, by what a draw costs
 
 
 class Scale(NamedTuple):
@@ -30,6 +33,15 @@ class Scale(NamedTuple):
 
     def value(self, place: np.ndarray) -> np.ndarray:
         return np.exp(place) if self.log else place
+
+    def widened(self, low: float, high: float, marks: np.ndarray | None) -> tuple[float, float]:
+        """The limits of an axis from `low` to `high`, whose frame hides none of the `marks`."""
+        if marks is None or (self.log and marks.min() <= 0):
+            return low, high
+        ends, places = self.place(np.array([low, high])), self.place(marks)
+        margin = _MARGIN / 2 * np.ptp(np.append(ends, places))
+        ends = np.append(ends, [places - margin, places + margin])
+        return float(self.value(ends.min())), float(self.value(ends.max()))
 
     def edges(self, ends: np.ndarray, cells: int, bounds: Sequence[float]) -> np.ndarray:
         """The places of the edges of equal cells, from a little beyond `ends`."""
@@ -57,10 +69,17 @@ class Gridded(NamedTuple):
         return np.unique(descending[np.searchsorted(enclosed, levels)])
 
 
-def tabulate(source: Any, columns: Columns, names: Sequence[str]) -> Gridded | None:
-    """The marginal of one or two `names`, or None if `source` does not have it."""
+def tabulate(
+    source: Any, columns: Columns, names: Sequence[str], drawn: dict[Any, Any] | None = None
+) -> Gridded | None:
+    """The marginal of one or two `names`, or None if `source` does not have it.
+
+    A pair within a larger joint is counted from draws of that, which are kept in `drawn`.
+    """
     scales = [Scale.of(columns, name) for name in names]
     try:
+        if isinstance(source, Posterior) and source[tuple(names)].is_part:
+            source = _joint_draws(source, names, {} if drawn is None else drawn)
         evaluate = _of_posterior if isinstance(source, Posterior) else _of_draws
         edges, mass = evaluate(source, names, scales)
     except UnknownNameError:
@@ -71,6 +90,17 @@ def tabulate(source: Any, columns: Columns, names: Sequence[str]) -> Gridded | N
         [scale.value(_centres(e)) for scale, e in zip(scales, edges, strict=True)],
         mass / mass.sum() / cell,
     )
+
+
+def _joint_draws(
+    posterior: Posterior, names: Sequence[str], drawn: dict[Any, Any]
+) -> dict[str, np.ndarray]:
+    joint = min((group for group in posterior.marginals if set(names) <= set(group)), key=len)
+    if (id(posterior), joint) not in drawn:
+        count = _DRAWS[posterior.networks[0].estimator]
+        draws = np.asarray(posterior[joint].sample(jax.random.key(0), count), float)
+        drawn[id(posterior), joint] = dict(zip(joint, draws.T, strict=True))
+    return drawn[id(posterior), joint]
 
 
 def _centres(edges: np.ndarray) -> np.ndarray:
@@ -117,8 +147,12 @@ def by_component(columns: Columns, values: Any, draws: bool) -> dict[str, np.nda
             f"Expected a posterior, or a dict of values by name, not a {type(values).__name__}."
         )
     split: dict[str, np.ndarray] = {}
-    for name, value in values.items():
-        index, array = columns.index(name), np.asarray(value, float)
+    for name, value in (without_saved_index(values) if is_pandas(values) else values).items():
+        index, value = columns.index(name), columns.plain(name, value)
+        try:
+            array = np.asarray(value, float)
+        except (TypeError, ValueError):
+            raise InputError(f"The values of {name!r} must be an array of real numbers.") from None
         count = len(np.atleast_1d(array)) if draws else 1
         if array.size != count * len(index) or count < 1 + draws or not np.isfinite(array).all():
             raise InputError(

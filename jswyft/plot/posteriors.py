@@ -10,7 +10,7 @@ import numpy as np
 from jswyft.errors import InputError
 from jswyft.plot import canvas
 from jswyft.plot.canvas import Figure, Labels, Names
-from jswyft.plot.densities import Gridded, by_component, tabulate
+from jswyft.plot.densities import Gridded, Scale, by_component, tabulate
 from jswyft.posterior import Posterior
 from jswyft.priors import Columns
 
@@ -28,14 +28,15 @@ def corner(
     labels: Labels = None,
     levels: Sequence[float] = (0.68, 0.95, 0.997),
 ) -> Figure:
-    """1-dim marginals, and below them the highest-density contours of every fitted pair.
+    """1-dim marginals, and below them the highest-density contours of every pair in a joint.
 
     Args:
         posterior: one posterior; or several, in a list or in a dict by their legend's text.
         names: the parameters to show, at most 12; by default all that have a marginal.
         reference: joint draws to compare with, as a dict of arrays by name.
         truth: values to mark, by name.
-        labels: axis labels by component, which may be LaTeX such as `r"$\\theta_0$"`.
+        labels: axis labels, by component or in the order shown. They may be LaTeX, such as
+            `r"$\\theta_0$"`.
         levels: the mass within each contour.
 
     Example:
@@ -53,8 +54,8 @@ def corner(
         panel, pair = axes[j, i], (scene.names[i], scene.names[j])
         scene.draw_pair(panel, pair, levels)
         panel.set(xlim=limits[i], ylim=limits[j])
-        canvas.name_axis(panel.xaxis, scene.columns, pair[0], labels, title=j == n - 1)
-        canvas.name_axis(panel.yaxis, scene.columns, pair[1], labels, title=i == 0)
+        canvas.name_axis(panel.xaxis, scene.columns, pair[0], scene.labels, title=j == n - 1)
+        canvas.name_axis(panel.yaxis, scene.columns, pair[1], scene.labels, title=i == 0)
         panel.tick_params(labelbottom=j == n - 1, labelleft=i == 0)
         panel.xaxis.offsetText.set_visible(j == n - 1)
         panel.yaxis.offsetText.set_visible(i == 0)
@@ -91,7 +92,8 @@ class _Scene:
     columns: Columns
     names: list[str]
     truth: dict[str, np.ndarray]
-    labels: Labels
+    labels: dict[str, str]
+    drawn: dict[Any, Any] = dataclasses.field(default_factory=dict)  # see `tabulate`
 
     @classmethod
     def of(
@@ -114,17 +116,18 @@ class _Scene:
         chosen = canvas.choose(columns, names, first.names, most)
         for name in chosen:
             first[name]  # refuses a nuisance
-        columns.index(tuple(labels or ()))
         marks = {} if truth is None else by_component(columns, truth, draws=False)
-        return cls(sources, columns, chosen, marks, labels)
+        return cls(sources, columns, chosen, marks, canvas.label_texts(columns, labels, chosen))
 
     def _grids(self, *names: str) -> list[tuple[str, Gridded]]:
-        grids = ((shade, tabulate(x, self.columns, names)) for _, shade, x in self.sources)
+        grids = (
+            (shade, tabulate(x, self.columns, names, self.drawn)) for _, shade, x in self.sources
+        )
         return [(shade, grid) for shade, grid in grids if grid is not None]
 
     def draw_one(self, panel: Any, name: str, titled: bool) -> tuple[float, float]:
         """Draw the 1-dim marginals of `name`, and return the limits of its axis."""
-        grids, shown = self._grids(name), list(self.truth.get(name, ()))
+        grids, shown = self._grids(name), []
         top = max(grid.density.max() for _, grid in grids)  # so that no unit is too extreme
         for i, (shade, grid) in enumerate(grids):
             x, y = grid.centres[0], grid.density / top
@@ -134,11 +137,12 @@ class _Scene:
             panel.fill_between(x, y, color=shade, alpha=0.15 * (i == 0), linewidth=0)
             shown += [grid.edges[0][0], grid.edges[0][-1]]
         self._mark(panel.axvline, name)
-        panel.set(xlim=(min(shown), max(shown)), ylim=(0, 1.08), yticks=[])
+        limits = Scale.of(self.columns, name).widened(min(shown), max(shown), self.truth.get(name))
+        panel.set(xlim=limits, ylim=(0, 1.08), yticks=[])
         canvas.name_axis(panel.xaxis, self.columns, name, self.labels, titled)
         panel.tick_params(labelbottom=titled)
         panel.xaxis.offsetText.set_visible(titled)
-        return min(shown), max(shown)
+        return limits
 
     def draw_pair(self, panel: Any, pair: tuple[str, str], levels: Sequence[float]) -> None:
         """Draw contours, filled for the first source. A pair that none has stays empty."""

@@ -22,6 +22,7 @@ from jswyft.ratio.densities import Density, quantile
 _ANCHORS = 2048  # values of a pair's first parameter at which the second's density is tabulated
 _TABLE_FROM = 2**16  # draws; for fewer, compiling the table takes longer than it saves
 _NODES = 512
+_PATHS = 512  # through the links that are integrated out
 
 
 class Chain(struct.PyTreeNode):
@@ -80,11 +81,60 @@ def log_prob(chain: Chain, theta: jax.Array) -> jax.Array:
 
         return total + jax.lax.map(link, (chain.heads[1:], s[1:], chart.step[1:])).sum()
 
+    return _in_theta(chain, chart, row, theta)
+
+
+@functools.partial(devices.jit, static=(2,))
+def log_prob_of_part(chain: Chain, theta: jax.Array, links: tuple[int, ...]) -> jax.Array:
+    """`log_prob` of the ascending `links` alone, at θ (n, len(links)).
+
+    Each path draws the other links in turn, from fixed quasi-random numbers, and multiplies the
+    densities of these. The mean over paths is smooth and normalised, however few they are.
+    """
+    from scipy.stats import qmc
+
+    later, count = chain.later, len(chain.heads)
+    assert later is not None
+    start, features, steps = chain.start(), chain.features(later), jnp.asarray(chain.chart.step)
+    is_given = jnp.asarray(np.isin(range(count), links))
+    paths = (qmc.Sobol(2 * count, scramble=False).random(_PATHS) + 0.5 / _PATHS).reshape(
+        -1, count, 2
+    )
+
+    def path(given: jax.Array, u: jax.Array) -> jax.Array:
+        def link(density: Density, i: Any, known: jax.Array) -> tuple[jax.Array, jax.Array]:
+            drawn = jax.lax.stop_gradient(_settle(chain, i, density.sample(u[i])))
+            s = jnp.where(is_given[i], given[i], drawn)
+            term = _log_factor(density, s, steps[i])
+            # The term of a drawn link is zero, and has the gradient of its density.
+            term -= jnp.where(is_given[i], 0, jax.lax.stop_gradient(term))
+            return known.at[chain.slots[i]].set(s), term
+
+        def following(known: jax.Array, i: jax.Array) -> tuple[jax.Array, jax.Array]:
+            return link(later.density(chain.heads[i], features, known), i, known)
+
+        known, first = link(start, 0, chain.blank())
+        return first + jax.lax.scan(following, known, jnp.arange(1, count))[1].sum()
+
+    def row(s: jax.Array) -> jax.Array:
+        given = jnp.zeros(count, s.dtype).at[np.array(links)].set(s)
+        terms = jax.lax.map(functools.partial(path, given), jnp.asarray(paths, float))
+        return jax.nn.logsumexp(terms) - np.log(_PATHS)
+
+    return _in_theta(chain, chain.chart.take(np.array(links)), row, theta)
+
+
+def _in_theta(chain: Chain, chart: Chart, row: Callable[[Any], Any], theta: jax.Array) -> jax.Array:
+    """A log density of one `row` of the coordinates of `chart`, as one of θ (n, k)."""
     inside = chart.inside(theta)
-    # Outside, evaluate somewhere harmless, so that no NaN reaches the gradient.
-    theta = jnp.where(inside, theta, chart.decode(jnp.zeros(theta.shape[1])))
-    total = chain.over_rows(row, chart.encode(theta)) + chart.log_jacobian(theta).sum(axis=1)
+    safe = _harmless(chart, theta)
+    total = chain.over_rows(row, chart.encode(safe)) + chart.log_jacobian(safe).sum(axis=1)
     return jnp.where(inside.all(axis=1), total, -jnp.inf)
+
+
+def _harmless(chart: Chart, theta: jax.Array) -> jax.Array:
+    """θ, or for one outside the intervals a value that puts no NaN in the gradient."""
+    return jnp.where(chart.inside(theta), theta, chart.decode(jnp.zeros(theta.shape[1])))
 
 
 def _log_factor(density: Density, s: jax.Array, step: jax.Array) -> jax.Array:
@@ -93,12 +143,11 @@ def _log_factor(density: Density, s: jax.Array, step: jax.Array) -> jax.Array:
     )
 
 
-@devices.jit
-def log_ratio(chain: Chain, theta: jax.Array) -> jax.Array:
-    """`log_prob` minus the log of the prior cut to the intervals."""
-    chart = chain.chart
-    safe = jnp.where(chart.inside(theta), theta, chart.decode(jnp.zeros(theta.shape[1])))
-    return log_prob(chain, theta) - chart.log_prior(safe).sum(axis=1)
+@functools.partial(devices.jit, static=(2,))
+def log_prior(chain: Chain, theta: jax.Array, links: tuple[int, ...]) -> jax.Array:
+    """The log of the prior of `links`, cut to the intervals. It is finite outside them."""
+    chart = chain.chart.take(np.array(links))
+    return chart.log_prior(_harmless(chart, theta)).sum(axis=1)
 
 
 @functools.partial(devices.jit, static=(2,))

@@ -1,5 +1,7 @@
 """One marginal of a posterior, as a distribution."""
 
+import reprlib
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -9,8 +11,11 @@ from flax import struct
 
 from jswyft.errors import InputError
 from jswyft.keys import as_key
+from jswyft.outputs import Labelled, as_labelled, by_rows
+from jswyft.outputs.trees import is_pandas
 from jswyft.posterior import chain as chains
 from jswyft.posterior.chain import Chain
+from jswyft.priors import Columns
 from jswyft.priors.arrays import as_count
 
 
@@ -18,8 +23,8 @@ class Marginal(struct.PyTreeNode):
     """The posterior of one parameter, `posterior["a"]`, or of several, `posterior["a", "b"]`.
 
     Values of one parameter have any shape `(...)`; values of k have the shape `(..., k)`, in the
-    order of `names`. Every method works under `jit` and `vmap`, and all but `sample` have
-    gradients.
+    order of `names`. A dict, a DataFrame or another labelled array is read by name. Every method
+    works under `jit` and `vmap`, and all but `sample` have gradients.
 
     Attributes:
         names: the components, such as `("a", "z[0]")`.
@@ -28,23 +33,32 @@ class Marginal(struct.PyTreeNode):
     chain: Chain
     singles: tuple[Chain, ...]  # the 1-dim marginal of each name
     names: tuple[str, ...] = struct.field(pytree_node=False)
-    order: tuple[int, ...] = struct.field(pytree_node=False)  # each link's place in `names`
+    order: tuple[int, ...] = struct.field(pytree_node=False)  # each of `links`' place in `names`
     scalar: bool = struct.field(pytree_node=False)
+    links: tuple[int, ...] = struct.field(pytree_node=False)  # the others are integrated out
+    columns: Columns = struct.field(pytree_node=False)
+
+    @property
+    def is_part(self) -> bool:
+        """Whether it is found from a larger joint, so that each density takes an integral."""
+        return len(self.links) < len(self.chain.heads)
 
     def sample(self, key: jax.Array, n: int) -> jax.Array:
         """Independent draws: (n,) for one parameter, else (n, k)."""
         draws = chains.sample(self.chain, as_key(key), as_count(n, "n"))
-        return draws[:, 0] if self.scalar else draws[:, np.argsort(self.order)]
+        return draws[:, 0] if self.scalar else draws[:, np.take(self.links, np.argsort(self.order))]
 
     def log_prob(self, values: Any) -> jax.Array:
         """The normalised log density, a log mass for integers; −∞ outside the intervals."""
         rows, shape = self._as_rows(values)
-        return chains.log_prob(self.chain, rows).reshape(shape)
+        return self._log_prob(rows).reshape(shape)
 
     def log_ratio(self, values: Any) -> jax.Array:
         """`log_prob` minus the log of the prior cut to the intervals; −∞ outside them."""
         rows, shape = self._as_rows(values)
-        return chains.log_ratio(self.chain, rows).reshape(shape)
+        return (self._log_prob(rows) - chains.log_prior(self.chain, rows, self.links)).reshape(
+            shape
+        )
 
     def mean(self) -> jax.Array:
         """The mean: () for one parameter, else (k,)."""
@@ -71,8 +85,51 @@ class Marginal(struct.PyTreeNode):
     def _stack(self, values: list[jax.Array]) -> jax.Array:
         return values[0] if self.scalar else jnp.stack(values, axis=-1)
 
+    def _log_prob(self, rows: jax.Array) -> jax.Array:
+        if self.is_part:
+            return chains.log_prob_of_part(self.chain, rows, self.links)
+        return chains.log_prob(self.chain, rows)
+
+    def _as_array(self, values: Any) -> jax.Array:
+        """`values` in the order of `names`, and in the units of the prior."""
+        if isinstance(values, Mapping):
+            by_rows(tuple(v for v in values.values() if is_pandas(v) and v.ndim == 1))
+            parts = self.columns.select(values, self.names)
+            try:
+                return self._stack(jnp.broadcast_arrays(*parts))
+            except (TypeError, ValueError):
+                raise InputError(f"Give equally many values of each of {self.names}.") from None
+        try:
+            array = as_labelled(list(values) if isinstance(values, tuple | range) else values)
+        except InputError:
+            array = None
+        if isinstance(array, dict):
+            return self._as_array(array)
+        if not isinstance(array, Labelled):
+            if not hasattr(array, "shape"):
+                raise InputError(
+                    f"Values of {self.names} must be an array of numbers, or a dict of such by "
+                    f"name, not {reprlib.repr(values)}."
+                )
+            return jnp.asarray(array, float)
+        return self._by_label(array)
+
+    def _by_label(self, array: Labelled) -> jax.Array:
+        last = len(array.shape) - 1
+        named = [i for i, axis in enumerate(array.axes) if {*(axis.ticks or ())} & {*self.names}]
+        if not named and last >= self.scalar and array.axes[last].has_words:
+            named = [last]  # names, but none of these
+        if named and not (self.scalar and array.axes[last].ticks == self.names and last):
+            ticks = array.axes[named[-1]].ticks or ()
+            return self._as_array({t: array.taken(named[-1], i) for i, t in enumerate(ticks)})
+        if self.scalar:
+            return jnp.asarray(self.columns.plain(self.names[0], array), float)
+        if array.shape[-1:] != (len(self.names),):
+            return jnp.asarray(array.values, float)
+        return self._as_array({name: array.taken(last, i) for i, name in enumerate(self.names)})
+
     def _as_rows(self, values: Any) -> tuple[jax.Array, tuple[int, ...]]:
-        values = jnp.asarray(values, float)
+        values = self._as_array(values)
         if self.scalar:
             return values.reshape(-1, 1), values.shape
         if values.shape[-1:] != (len(self.names),):

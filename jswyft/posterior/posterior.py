@@ -75,9 +75,19 @@ class Posterior(struct.PyTreeNode):
             self._chain(chain),
             tuple(self._chain((slot,)) for slot in slots),
             names=tuple(columns.names[c] for c in asked),
-            order=tuple(map(slots.index, chain)),
+            order=tuple(slots.index(slot) for slot in chain if slot in slots),
             scalar=names == columns.names[asked[0]],
+            links=tuple(i for i, slot in enumerate(chain) if slot in slots),
+            columns=columns,
         )
+
+    def __contains__(self, names: Any) -> bool:
+        """Whether `posterior[names]` is a marginal."""
+        try:
+            self._chain_of(self._slots(self.region.columns.index(names), names), names)
+        except UnknownNameError:
+            return False
+        return True
 
     def given(self, observation: Any) -> Self:
         """The same networks on other data. Valid only inside `region`: see `valid_for`."""
@@ -136,9 +146,10 @@ class Posterior(struct.PyTreeNode):
         return tuple(map(self.fitted.index, asked))
 
     def _chain_of(self, slots: Columns, names: Any) -> Columns:
-        for chain in (slots[:1], *self.chains):
-            if sorted(chain[: len(slots)]) == sorted(slots):
-                return chain[: len(slots)]
+        """The shortest start of a chain that holds all of `slots`."""
+        holding = [chain for chain in (slots[:1], *self.chains) if set(slots) <= set(chain)]
+        if holding:
+            return min((chain[: 1 + max(map(chain.index, slots))] for chain in holding), key=len)
         wanted = names if isinstance(names, tuple) else (names,)
         raise UnknownNameError(
             f"The marginal of {wanted} was not fitted. Fit it, at no cost in simulations, with "
