@@ -12,6 +12,7 @@ from jswyft.inference.rounds import check_state
 from jswyft.plot import canvas
 from jswyft.plot.canvas import Figure, Labels, Names
 from jswyft.priors import Region
+from jswyft.priors.columns import texts_by_name
 
 _MOST_POINTS = 50_000
 
@@ -50,7 +51,7 @@ def cache(
         axes[0, 0].scatter(*points[texts == text, :2].T, 3, shade, linewidths=0, rasterized=True)
     axes[0, 0].set_ylabel("row")
     for axis, name in zip((axes[0, 0].xaxis, axes[0, 0].yaxis), chosen, strict=False):
-        canvas.name_axis(axis, columns, name, labels)
+        canvas.name_axis(axis, columns, name, texts_by_name(labels, chosen))
     canvas.add_legend(figure, entries, loc="outside right upper")
     return figure
 
@@ -85,7 +86,7 @@ def regions(state: State, names: Names = None, *, labels: Labels = None) -> Figu
             _bars(panel, number, np.clip(info.core.get(name, []), *limits), canvas.colour(0))
         panel.set(xlim=limits, ylim=(len(history) + 0.6, 0.4), yticks=range(1, len(history) + 1))
         panel.set_ylabel("round" * panel.get_subplotspec().is_first_col())
-        canvas.name_axis(panel.xaxis, columns, name, labels)
+        canvas.name_axis(panel.xaxis, columns, name, texts_by_name(labels, chosen))
     entries = [("region", "0.8"), ("99.9% of the estimate", canvas.colour(0))]
     canvas.add_legend(figure, entries, loc="outside upper center", ncols=2)
     return figure
