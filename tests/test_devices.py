@@ -9,6 +9,8 @@ import pytest
 import jswyft as js
 from jswyft import devices
 from jswyft.cache import intensity
+from jswyft.inference import precision
+from jswyft.posterior import chain
 
 KEY = jax.random.key(0)
 
@@ -38,6 +40,9 @@ def test_every_jitted_function_lowers_for_cuda_and_tpu_without_float64(gaussian,
         pair.mean(),
         pair.median(),
     )
+    chain.log_prob_of_part(pair.chain, np.zeros((1, 1), np.float32), (1,))
+    faint = 1 + np.linspace(0, 1e-9, 20).reshape(10, 2)
+    precision.check_outputs(faint, gaussian.simulator.noise, {"a": np.zeros(10)})
     posterior.doubts(), posterior.region.sample(KEY, 10)
     js.ppp.thin(KEY, js.ppp.sample(KEY, posterior.region, 10, 50), 0.5)
     monkeypatch.undo()
