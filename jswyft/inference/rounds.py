@@ -59,9 +59,9 @@ def run_round(
     """
     keys = split(key, 4)
     check_round(state, simulator, epsilon, expected)
-    problem, region = state.problem, state.region
     with as_display(progress) as display, simulator.running():
         drawn, rows = draw_round(keys[0], state, simulator, expected, limit, display)
+        problem, region = drawn.problem, state.region
         with keeping(drawn.cache):
             if final is not False:
                 alarms.failures(rows)
@@ -71,6 +71,8 @@ def run_round(
             if final is not False:
                 alarms.overconfidence(found)
             following, core = _next_region(keys[3], problem, data, found, epsilon, final, display)
+            if simulator.noise is None:
+                following = precision.resolvable(region, following, problem.fitted)
         info = Round.of(rows, region, expected, curves=found.curves, core=core)
         display.report(info.describe(len(state.history) + 1))
     return drawn.replace(
@@ -101,7 +103,9 @@ def draw_round(
         limit=limit, known=state.used, label=label, progress=display, proposal=proposal,
         on_first=lambda output: state.problem.meet(columns, output, simulator.noise),
     )  # fmt: skip
-    return state.replace(cache=cache, used=np.union1d(state.used, rows.id)), rows
+    with keeping(cache):
+        problem = state.problem.knowing(cache.structure)
+    return state.replace(cache=cache, problem=problem, used=np.union1d(state.used, rows.id)), rows
 
 
 def _next_region(
