@@ -13,7 +13,7 @@ from jswyft.cache import summary
 from jswyft.cache.intensity import Layer
 from jswyft.cache.snapshot import Snapshot, described
 from jswyft.cache.store import Commit, Store, resolve
-from jswyft.errors import CacheError, InputError, JswyftError
+from jswyft.errors import CacheError, InputError
 from jswyft.outputs import Structure
 from jswyft.priors import Columns
 from jswyft.simulators import BaseSimulator
@@ -146,11 +146,12 @@ def version_of(simulator: BaseSimulator) -> str | None:
 
 
 def model_arguments(columns: Columns, theta: np.ndarray) -> dict[str, np.ndarray]:
-    """The matrix `theta` by name, with int64 for discrete parameters."""
+    """The matrix `theta` by name in the prior's order, with int64 for discrete parameters."""
     whole = {name for name, _ in columns.shapes if columns.discrete[columns.index(name)[0]]}
+    values = columns.unpack(theta)
     return {
-        name: np.array(value, np.int64 if name in whole else np.float64)
-        for name, value in columns.unpack(theta).items()
+        name: np.array(values[name], np.int64 if name in whole else np.float64)
+        for name in sorted(values, key=lambda name: columns.declared.index(columns.index(name)[0]))
     }
 
 
@@ -262,6 +263,6 @@ def writing_to(cache: Cache) -> Iterator[Writer]:
     writer = Writer(cache)
     try:
         yield writer
-    except (JswyftError, KeyboardInterrupt) as error:
-        error.cache = cache if cache.path else writer.cache()  # type: ignore[union-attr]
+    except BaseException as error:
+        error.cache = cache if cache.path else writer.cache()  # type: ignore[attr-defined]
         raise
