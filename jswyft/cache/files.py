@@ -69,7 +69,14 @@ def writing(root: str) -> Iterator[None]:
         yield
     except CacheError:
         raise
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, RuntimeError) as error:  # tensorstore raises any of them
+        if "Failed to lock file" in str(error):
+            raise CacheError(
+                f"Cannot write to the cache at {root}, since its file system refuses locks "
+                f"({_cause(error).rpartition(': ')[2]}). Put the cache on a local disk, or have "
+                "the file system mounted with locks: `flock` for Lustre, a running lock daemon "
+                "for NFS. What it holds is safe, and can be opened with read_only=True."
+            ) from error
         signs = ("permission", "read-only", "not permitted")
         kind = Unwritable if any(sign in str(error).lower() for sign in signs) else CacheError
         raise kind(
