@@ -4,6 +4,7 @@ Like `worker`, this module is pickled by value.
 """
 
 import codecs
+import itertools
 import re
 import sys
 
@@ -18,6 +19,12 @@ _NOT_FINITE = re.compile(
     r"[+-]?(inf(inity)?|[sq]?nan(\(\w*\))?|1\.#(inf|ind|[sq]nan)[\de+]*)", re.IGNORECASE
 )
 _PADDED = re.compile(r",0\d")  # as in 1,024 or 0,05
+_RULE = re.compile(r"[-=_~+:─━═]{3,}")
+_WORD = re.compile(r"[\W_]*[^\W\d_](?![^=]*=[+-]?\.?\d)")  # no 1.5kg, and no x=1.5
+_NO_VALUE = re.compile(
+    rf"{_NOT_FINITE.pattern}|#.*|<?n/?a>?|null|none|missing|true|false|undefined", re.IGNORECASE
+)
+_COMPLAINT = re.compile(r"\W*(fatal|(\w*error|\w*warning|\w*exception) ?[:!])", re.IGNORECASE)
 
 
 class Unreadable(ValueError):
@@ -28,10 +35,12 @@ def read_numbers(printout: bytes) -> np.ndarray:
     """The numbers as float64: a table if several lines have equally many, else a vector."""
     utf16 = printout.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     text = printout.decode("utf-16" if utf16 else "utf-8-sig", errors="replace")
-    rows = []
-    for number, line in enumerate(re.split(r"\r*\n|\r", text), 1):
+    printed = re.split(r"\r*\n|\r", text)
+    lines = [_COMMENT.split(line, maxsplit=1)[0].strip() for line in printed]
+    rows, start = [], _heading_length(lines)
+    for number, line in enumerate(printed[start:], start + 1):
         try:
-            rows.append(_read_line(_COMMENT.split(line, maxsplit=1)[0].strip()))
+            rows.append(_read_line(lines[number - 1]))
         except Unreadable as error:
             raise Unreadable(
                 f"Line {number} of the program's output {error}: {line[:200]!r}"
@@ -40,6 +49,35 @@ def read_numbers(printout: bytes) -> np.ndarray:
     if len(rows) > 1 and len(rows[0]) > 1 and all(len(row) == len(rows[0]) for row in rows):
         return np.array(rows)
     return np.array([value for row in rows for value in row])
+
+
+def _heading_length(lines: list[str]) -> int:
+    """The number of lines above the numbers that are a title or a header. 0 without numbers."""
+    banners = set()
+    for number, line in enumerate(lines):
+        fields = [field.strip("\"'") for field in re.findall(r"[^\s,;|]+", line)]
+        if not fields or _RULE.fullmatch("".join(fields)) or line in banners:
+            continue
+        # Stars alone are Fortran's overflow, unless a title follows them.
+        following = next(
+            (after for after in itertools.islice(lines, number + 1, None) if after), ""
+        )
+        if set(line) == {"*"} and _is_title(following.replace("*", " ").split()):
+            banners.add(line)
+        elif not _is_title(fields):
+            return number
+    return 0
+
+
+def _is_title(fields: list[str]) -> bool:
+    """Whether these are words above all, and not values with a label, a unit or a gap."""
+    numbers = [field for field in fields if _NUMBER.fullmatch(field.replace("−", "-"))]
+    words = [field for field in fields if _WORD.match(field) and not _NO_VALUE.fullmatch(field)]
+    if not words or _COMPLAINT.match(" ".join(fields)):
+        return False
+    if all(number.isdigit() for number in numbers) and not any(f[-1:] in "=:" for f in fields):
+        return len(words) >= len(numbers) + (fields[0] in numbers)  # as in "Run 5"
+    return len(words) > len(numbers) and fields[0] not in numbers
 
 
 def _read_line(line: str) -> list[float]:

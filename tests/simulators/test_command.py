@@ -125,3 +125,37 @@ def test_what_is_ambiguous_is_refused_with_its_line(line):
 def test_any_printed_float_is_read_back_exactly(values, separator, letter):
     text = separator.join(f"{value:.17e}".replace("e", letter) for value in values)
     assert read_numbers(text.encode()).tolist() == values
+
+
+@pytest.mark.parametrize(
+    "heading",
+    [
+        "t flux",
+        '"time (s)","flux [Jy]"',
+        "Run 5\n\nband_1;band_2\n-----  -----",
+        "Decay model v2.1, rate = 0.53\nt error",
+        "********\n* Decay *\n********",
+        "2024 survey, λ in µm,,,",
+    ],
+)
+def test_a_heading_above_the_numbers_is_passed_over(heading):
+    assert read_numbers(f"{heading}\n1.5 2\n3 4\n".encode()).tolist() == [[1.5, 2], [3, 4]]
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "****",
+        "**** 2.0",
+        "NA NA",
+        "n/a,2",
+        "x = 1",
+        "x=1.5",
+        "flux 1.5",
+        "1.5 Jy",
+        "Error: no root",
+    ],
+)
+def test_values_above_the_numbers_are_no_heading(line):
+    with pytest.raises(Unreadable, match="Line 2"):
+        read_numbers(f"Decay model\n{line}\n1.5 2\n".encode())
