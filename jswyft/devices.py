@@ -1,13 +1,12 @@
 """How functions are compiled, once and to the same bits on every run, and where they run."""
 
+import contextlib
 import functools
-import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
-import cloudpickle
 import jax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jswyft.errors import InputError
 
@@ -21,14 +20,51 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 }
 
 
+@contextlib.contextmanager
+def defaults(keep_mesh: bool = False) -> Iterator[None]:
+    """JAX as jswyft's own code expects it, whatever the user has set up for theirs.
+
+    Arrays broadcast and promote as in NumPy, and there is no current mesh. Inside a user's trace
+    the mesh has to stay.
+    """
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(jax.numpy_rank_promotion("allow"))
+        stack.enter_context(jax.numpy_dtype_promotion("standard"))
+        if not keep_mesh and not jax.sharding.get_abstract_mesh().empty:
+            with contextlib.suppress(ValueError):  # raised inside a trace
+                stack.enter_context(jax.set_mesh(None))
+        yield
+
+
+@contextlib.contextmanager
+def in_float64() -> Iterator[Any]:
+    """A block that computes in float64 on the device that it gives: the CPU, if JAX has it."""
+    try:
+        device = jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        device = jax.local_devices()[0]
+    if device.platform == "tpu":
+        raise InputError(
+            "jswyft draws points in float64, which a TPU lacks, and JAX was started without its "
+            "CPU backend. Set JAX_PLATFORMS=tpu,cpu or leave it unset, and start Python again."
+        )
+    with defaults(), jax.enable_x64(True), jax.default_device(device):
+        yield device
+
+
 class jit:
     """`jax.jit`, with this backend's `compiler_options` unless another `jit` is being traced.
 
-    The backend is looked up at the first call, so that importing jswyft starts no device.
+    It runs under `defaults`, unless `users` says that the code is theirs. The backend is looked
+    up at the first call, so that importing jswyft starts no device.
     """
 
-    def __init__(self, function: Callable[..., Any], static: tuple[int, ...] = ()) -> None:
+    def __init__(
+        self, function: Callable[..., Any], static: tuple[int, ...] = (), *, users: bool = False
+    ) -> None:
         functools.update_wrapper(self, function)
+        self._users = users
+        self._on_mesh: set[Any] = set()  # static arguments that need the current mesh
         self.static, self._nested = static, jax.jit(function, static_argnums=static)
         self._outermost = functools.cache(
             lambda backend: jax.jit(
@@ -37,6 +73,24 @@ class jit:
         )
 
     def __call__(self, *arguments: Any) -> Any:
+        if self._users:
+            return self._run(arguments)
+        arguments = tuple(a if i in self.static else _whole(a) for i, a in enumerate(arguments))
+        mesh = jax.sharding.get_abstract_mesh()
+        case = None if mesh.empty else (mesh, *(arguments[i] for i in self.static))
+        if case not in self._on_mesh:
+            try:
+                with defaults():
+                    return self._run(arguments)
+            except ValueError as error:  # as when `noise` holds an array that was made on the mesh
+                if mesh.empty or "mesh" not in str(error).lower():
+                    raise
+        with defaults(keep_mesh=True):
+            result = self._run(arguments)
+        self._on_mesh.add(case)
+        return result
+
+    def _run(self, arguments: tuple[Any, ...]) -> Any:
         if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
             try:
                 return self._outermost(jax.default_backend())(*arguments)
@@ -44,6 +98,21 @@ class jit:
                 if "compiler_options" not in str(error):
                     raise
         return self._nested(*arguments)
+
+
+def _whole(tree: Any) -> Any:
+    """`tree` with a copy on each device of what an explicit mesh has split, as indexing needs."""
+
+    def is_split(leaf: Any) -> bool:
+        return isinstance(leaf, jax.Array) and any(jax.typeof(leaf).sharding.spec)
+
+    def gathered(leaf: Any) -> Any:
+        mesh = (jax.typeof(leaf) if isinstance(leaf, jax.core.Tracer) else leaf).sharding.mesh
+        return jax.reshard(leaf, NamedSharding(mesh, PartitionSpec()))
+
+    if jax.device_count() == 1 or not any(map(is_split, jax.tree.leaves(tree))):
+        return tree
+    return jax.tree.map(lambda leaf: gathered(leaf) if is_split(leaf) else leaf, tree)
 
 
 @functools.cache
@@ -70,7 +139,7 @@ def check_mesh(mesh: Mesh | None, name: str, rows: int | None) -> None:
 
 def by_rows(mesh: Mesh | None) -> NamedSharding | None:
     """The first axis split over all devices of `mesh`, whatever its own axes."""
-    return None if mesh is None else _sharding(mesh, "rows")
+    return None if mesh is None else _sharding(mesh, mesh.axis_names)
 
 
 def everywhere(mesh: Mesh | None) -> NamedSharding | None:
@@ -78,32 +147,6 @@ def everywhere(mesh: Mesh | None) -> NamedSharding | None:
     return None if mesh is None else _sharding(mesh)
 
 
-def _sharding(mesh: Mesh, *axes: str) -> NamedSharding:
-    return NamedSharding(Mesh(mesh.devices.ravel(), "rows"), PartitionSpec(*axes))
-
-
-class Pinned:
-    """A user's function as a static argument, with the values that it captures at this moment.
-
-    JAX keeps compiled code by function, so a global that is changed in a notebook would go
-    unnoticed. Two pins are equal if the function is the same and what it captures is too.
-    """
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.__wrapped__: Callable[..., Any] = (
-            function.__wrapped__ if isinstance(function, Pinned) else function
-        )
-        try:
-            self._captured: object = hashlib.sha256(cloudpickle.dumps(self.__wrapped__)).digest()
-        except Exception:  # it cannot be looked into, so it is compiled afresh
-            self._captured = object()
-
-    def __call__(self, *arguments: Any) -> Any:
-        return self.__wrapped__(*arguments)
-
-    def __eq__(self, other: object) -> bool:
-        same = isinstance(other, Pinned) and self.__wrapped__ is other.__wrapped__
-        return same and self._captured == other._captured  # type: ignore[attr-defined]
-
-    def __hash__(self) -> int:
-        return hash(self._captured)
+def _sharding(mesh: Mesh, *axes: Any) -> NamedSharding:
+    automatic = (AxisType.Auto,) * len(mesh.axis_names)
+    return NamedSharding(Mesh(mesh.devices, mesh.axis_names, automatic), PartitionSpec(*axes))

@@ -17,6 +17,8 @@ def as_key(key: Any) -> jax.Array:
         return key
     if dtype == np.uint32 and shape == (2,):
         return from_seed(key)
+    if dtype == np.uint32 and shape == jax.eval_shape(jax.random.PRNGKey, 0).shape:
+        return jax.random.wrap_key_data(key)  # of another default generator, such as rbg
     found = type(key).__name__ + (f" of shape {shape}" if shape else "")
     raise InputError(
         f"The first argument must be one PRNG key, such as jax.random.key(0), not a {found}."

@@ -3,15 +3,15 @@
 import abc
 import contextlib
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
-from jswyft.devices import Pinned
 from jswyft.errors import InputError, SimulatorError, check_count
 from jswyft.outputs import Structure
 from jswyft.simulators.delivery import Courier
+from jswyft.simulators.pinned import Pinned, pin
 from jswyft.simulators.results import Results
 
 Theta = dict[str, np.ndarray]
@@ -84,12 +84,43 @@ class BaseSimulator(abc.ABC):
         check_count("max_failures", max_failures)
         if not isinstance(version, str | int | float | None):
             raise InputError(f'version must be text or a number, such as "2.1", not {version!r}.')
-        self.noise = as_noise(noise)
+        self._noise, self._blocks = as_noise(noise), 0
         self.version, self.max_failures = version, int(max_failures)
 
-    def running(self) -> contextlib.AbstractContextManager[Any]:
+    @property
+    def noise(self) -> Pinned | None:
+        """The noise as a static argument. After an edit of what it computes, it is a new one."""
+        if not self._blocks:
+            self._refresh()
+        return self._noise
+
+    @noise.setter
+    def noise(self, noise: Callable[..., Any] | None) -> None:
+        self._noise = as_noise(noise)
+
+    @property
+    def parallelism(self) -> int:
+        """How many runs at once keep its workers, its executor or its cluster busy."""
+        return 1
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
         """A block in which workers, once started, are kept from one request to the next."""
-        return contextlib.nullcontext()
+        self._refresh()
+        self._blocks += 1
+        try:
+            yield
+        finally:
+            self._blocks -= 1
+            if not self._blocks:
+                self._close()
+
+    def _refresh(self) -> None:
+        """Notice edits of the JAX functions. It costs a trace, so a block does it on entry only."""
+        self._noise = self._noise and pin(self._noise, "noise")
+
+    def _close(self) -> None:  # noqa: B027
+        """End the workers, if there are any."""
 
     def output_structure(self, theta: Theta) -> Structure | None:
         """The structure of the output at a point like `theta`, if it is known without a run."""
@@ -130,7 +161,7 @@ def as_noise(noise: Callable[..., Any] | None) -> Pinned | None:
     if noise is None:
         return None
     check_function("noise", noise, "key", "theta", "output")
-    return Pinned(noise)
+    return pin(noise, "noise")
 
 
 def check_function(name: str, function: Any, *arguments: str) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 from jswyft.errors import InputError, UnknownNameError
 from jswyft.simulators import pools
 from jswyft.simulators.base import MAX_FAILURES, Theta, check_function
+from jswyft.simulators.guard import Guard
 from jswyft.simulators.host import PooledSimulator
 from jswyft.simulators.program import Program, fill
 
@@ -73,10 +74,11 @@ class CommandSimulator(PooledSimulator):
             ) from None
 
     def _open(self) -> pools.Pool:
-        job = Program(self.command, self.read, self.write, self.timeout)
-        if self.executor is not None:
-            return self._borrow(job, None)  # the job keeps the time itself
-        return pools.Threads(job, max(1, self.workers))
+        plan = self.command, self.read, self.write, self.timeout
+        if self.executor is not None:  # the job keeps the time itself
+            return self._borrow(Program(*plan), None, self.read, self.write)
+        count = max(1, self.workers)
+        return self._keep((plan, count), lambda: pools.Threads(Program(*plan, Guard()), count))
 
 
 def _checked(command: Any, local: bool) -> tuple[str, ...]:

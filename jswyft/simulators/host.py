@@ -4,16 +4,20 @@ import contextlib
 import functools
 import math
 import numbers
+import os
 import random
 from collections.abc import Callable, Iterator
+from concurrent import futures
 from typing import Any
 
 import numpy as np
 
 from jswyft.errors import InputError, SimulatorError, check_count
-from jswyft.simulators import pools, worker
+from jswyft.simulators import capture, pools, worker
+from jswyft.simulators.adopt import Conditions
 from jswyft.simulators.base import MAX_FAILURES, BaseSimulator, Intake, Theta, check_function
-from jswyft.simulators.dispatch import dispatch
+from jswyft.simulators.dispatch import Dispatch
+from jswyft.simulators.processes import Processes
 from jswyft.simulators.results import Results, Status
 
 
@@ -37,37 +41,45 @@ class PooledSimulator(BaseSimulator):
             )
         self.workers, self.executor, self.timeout = int(workers), executor, timeout
         self._pool: pools.Pool | None = None
-        self._blocks = 0
+        self._plan: Any = None  # what the pool was opened for
 
-    @contextlib.contextmanager
-    def running(self) -> Iterator[None]:
-        """A block in which workers, once started, are kept from one request to the next."""
-        self._blocks += 1
-        try:
-            yield
-        finally:
-            self._blocks -= 1
-            if not self._blocks:
-                self._close()
+    @property
+    def parallelism(self) -> int:
+        """How many runs at once keep its workers, its executor or its cluster busy."""
+        sizes = [size for size in (self.workers, pools.size_of(self.executor)) if size]
+        return min(sizes) * self.batch_size if sizes else 1
 
     def _close(self) -> None:
-        pool, self._pool = self._pool, None
+        pool, self._pool, self._plan = self._pool, None, None
         if pool is not None:
             pool.close()
 
-    def _borrow(self, job: worker.Job, timeout: float | None) -> pools.Pool:
+    def _keep(self, plan: Any, open_pool: Callable[[], pools.Pool]) -> pools.Pool:
+        """The open pool, or a new one if its workers would run an outdated model."""
+        if self._pool is None or plan != self._plan:
+            self._close()
+            self._pool, self._plan = open_pool(), plan
+        return self._pool
+
+    def _borrow(self, job: worker.Job, timeout: float | None, *functions: Any) -> pools.Pool:
+        conditions, options = Conditions.here(), (self.executor, self.workers, timeout)
+        if timeout is None and isinstance(self.executor, futures.ThreadPoolExecutor):
+            return pools.Borrowed(functools.partial(conditions.run, job), *options)
+        payload = capture.payload(job, conditions, *functions)
         kind = pools.Dask if pools.is_dask(self.executor) else pools.Borrowed
-        return kind(job, self.executor, self.workers, timeout)
+        return self._keep((payload, options), lambda: kind(payload, *options))
 
     def _open(self) -> pools.Pool:
+        """The pool for the model as it is now."""
         raise NotImplementedError
 
     def _run(self, keys: np.ndarray, theta: Theta, intake: Intake) -> None:
-        self._pool = self._pool or self._open()
         arguments = functools.partial(self._arguments, keys, theta)
-        finish = functools.partial(self._finish, intake)
+        dispatch = Dispatch(
+            self._open(), arguments, functools.partial(self._finish, intake), intake
+        )
         try:
-            dispatch(self._pool, self._batches(len(keys), intake), arguments, finish, intake)
+            dispatch.run(self._batches(len(keys), intake))
         except BaseException:
             self._close()  # runs may still be under way
             raise
@@ -81,15 +93,21 @@ class PooledSimulator(BaseSimulator):
         rows = index if self.batched else index[0]
         return keys[rows], {name: values[rows].copy() for name, values in theta.items()}
 
-    def _finish(self, intake: Intake, index: np.ndarray, outcome: worker.Outcome) -> None:
+    def _finish(
+        self, intake: Intake, index: np.ndarray, outcome: worker.Outcome
+    ) -> list[np.ndarray]:
+        """Take an outcome. A batch that has none gives its halves, to find the points at fault."""
         kind, value = outcome
         if kind == "fatal":
             raise SimulatorError(value)
         if kind == "ok":
             intake(Results.of(index, value, self.batched))
-        else:  # the failure of a whole batch is no outcome of any one of its points
-            status = Status.FAILED if kind == "failed" and len(index) == 1 else Status.MISSING
+        elif len(index) > 1:
+            return np.array_split(index, 2)
+        else:
+            status = Status.FAILED if kind == "failed" else Status.MISSING
             intake(Results.failure(index, status, value))
+        return []
 
 
 class HostSimulator(PooledSimulator):
@@ -105,6 +123,7 @@ class HostSimulator(PooledSimulator):
         timeout: seconds after which a run is ended and counts as missing. The model then runs in
             another process, also with `workers=0`.
         batched: whether `theta` and the output have a first axis over up to `batch_size` points.
+            A batch that fails is halved until the points at fault are found.
         version: is stored in the cache and compared, in place of replaying one row.
         max_failures: stop if this many first runs all fail while the cache has no good row.
 
@@ -136,20 +155,27 @@ class HostSimulator(PooledSimulator):
         self.batch_size = int(batch_size) if batched else 1
 
     def _open(self) -> pools.Pool:
-        job = functools.partial(worker.call, self.model)
         if self.executor is not None:
-            return self._borrow(job, self.timeout)
-        count = max(1, self.workers)
-        return pools.Threads(pools.Processes(job, count, self.timeout), count)
+            return self._borrow(worker.Threadsafe(self.model), self.timeout, self.model)
+        conditions, count = Conditions.here(), max(1, self.workers)
+        payload = capture.payload(
+            functools.partial(worker.call, self.model), conditions, self.model
+        )
+        plan = payload, count, self.timeout, conditions.environment()
+        return self._keep(
+            (plan, dict(os.environ), os.getcwd()), lambda: pools.Threads(Processes(*plan), count)
+        )
 
     def _run(self, keys: np.ndarray, theta: Theta, intake: Intake) -> None:
         with _global_generators_restored():
             if self.workers or self.executor is not None or self.timeout:
                 super()._run(keys, theta, intake)
                 return
-            for index in self._batches(len(keys), intake):
+            waiting = self._batches(len(keys), intake)[::-1]
+            while waiting:
+                index = waiting.pop()
                 outcome = worker.call(self.model, *self._arguments(keys, theta, index))
-                self._finish(intake, index, outcome)
+                waiting += self._finish(intake, index, outcome)[::-1]
 
 
 @contextlib.contextmanager

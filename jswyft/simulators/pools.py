@@ -1,55 +1,51 @@
-"""Where the runs of a host model go: to worker processes, to threads, or to a user's executor.
+"""Where the runs of a host model go: to threads of jswyft, or to a user's executor or cluster."""
 
-A pool has a `width`, the runs that it should have in flight, and `submit`, which gives the future
-of an outcome, or of its pickle.
-"""
-
+import contextlib
 import functools
-import os
 import pickle
-import queue
-import threading
 import time
+import uuid
+from collections.abc import Callable
 from concurrent import futures
-from typing import Any, Protocol
+from typing import Any
 
 import cloudpickle
 import numpy as np
 
-from jswyft.errors import SimulatorError
-from jswyft.simulators import worker
+from jswyft.simulators import remote, worker
 
-_THREAD_VARIABLES = (
-    "OMP_NUM_THREADS",
-    "OPENBLAS_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "VECLIB_MAXIMUM_THREADS",
-    "NUMEXPR_NUM_THREADS",
-    "NUMBA_NUM_THREADS",
-)
 _UNKNOWN_WIDTH = 256  # for an executor that does not tell its size
 
 
-class Pool(Protocol):
-    def width(self) -> int: ...
+class Pool:
+    """Takes runs, and gives the futures of their outcomes or of the pickles of those."""
 
-    def submit(self, keys: np.ndarray, theta: dict[str, Any]) -> Any: ...
+    def width(self) -> int:
+        """The runs that it should have in flight. Raises if it can take none ever again."""
+        raise NotImplementedError
 
-    def close(self) -> None: ...
+    def submit(self, run: str, keys: np.ndarray, theta: dict[str, Any]) -> Any:
+        """`run` is a name that all attempts at one run share."""
+        raise NotImplementedError
+
+    def outcome(self, future: Any) -> worker.Outcome:
+        """That of a future which is done. The model's own errors are no exceptions here."""
+        try:
+            packed = future.result()
+        except (Exception, futures.CancelledError) as error:
+            return self._judge(error), f"{type(error).__name__}: {error}"
+        return pickle.loads(packed) if isinstance(packed, bytes) else packed  # type: ignore[no-any-return]
+
+    def _judge(self, error: BaseException) -> str:
+        """Whether the run was "lost" in mid-course, or is "unbegun"."""
+        return "unbegun"
+
+    def close(self) -> None:
+        pass
 
 
-def _payload(job: worker.Job) -> bytes:
-    try:
-        return bytes(cloudpickle.dumps(job))
-    except Exception as error:
-        raise SimulatorError(
-            f"The model cannot be sent to another process ({error}). Open files, locks and "
-            "libraries inside the model, or put it in a module that workers can import."
-        ) from error
-
-
-class Threads:
-    """Threads, for a job that only waits for a program. Closing calls the job's `stop`."""
+class Threads(Pool):
+    """Threads, for a job that only waits for a process. Closing calls the job's `stop`."""
 
     def __init__(self, job: Any, count: int) -> None:
         self._job, self._count = job, count
@@ -58,7 +54,7 @@ class Threads:
     def width(self) -> int:
         return self._count
 
-    def submit(self, keys: np.ndarray, theta: dict[str, Any]) -> futures.Future[Any]:
+    def submit(self, run: str, keys: np.ndarray, theta: dict[str, Any]) -> futures.Future[Any]:
         return self._threads.submit(self._job, keys, theta)
 
     def close(self) -> None:
@@ -66,125 +62,136 @@ class Threads:
         self._threads.shutdown(cancel_futures=True)
 
 
-class Processes:
-    """A job that runs in worker processes, each the only one of its own loky executor.
+class Borrowed(Pool):
+    """A user's `concurrent.futures.Executor`, which is left running.
 
-    So a crash or a timeout costs one run. loky starts a fresh interpreter and never forks.
-    Each of `count` threads may call this at once.
+    `job` is a payload, or the job itself for threads of this process.
     """
 
-    def __init__(self, job: worker.Job, count: int, timeout: float | None) -> None:
-        import loky
-
-        self._payload, self._timeout = _payload(job), timeout
-        threads = str(max(1, loky.cpu_count() // count))
-        self._env = {name: os.environ.get(name, threads) for name in _THREAD_VARIABLES}
-        self._env |= {"JAX_PLATFORMS": "cpu", "CUDA_VISIBLE_DEVICES": ""}
-        self._idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        self._alive: dict[Any, int | None] = {}  # each executor's process
-        self._lock, self._stopped = threading.Lock(), False
-
-    def __call__(self, keys: np.ndarray, theta: dict[str, Any]) -> bytes | worker.Outcome:
-        try:
-            executor = self._idle.get_nowait()
-        except queue.Empty:
-            executor = self._start()
-        try:
-            result = executor.submit(worker.on_worker, keys, theta).result(self._timeout)
-        except futures.TimeoutError:
-            outcome = worker.timed_out(self._timeout)
-        except futures.BrokenExecutor:
-            outcome = "missing", "The worker died: a crash in compiled code, or out of memory."
-        else:
-            self._idle.put(executor)
-            return bytes(result)
-        self._end(executor)
-        return outcome
-
-    def _start(self) -> Any:
-        import loky
-
-        with self._lock:
-            if self._stopped:
-                raise futures.CancelledError
-            executor = loky.ProcessPoolExecutor(1, env=self._env)
-            self._alive[executor] = None
-            started = executor.submit(worker.install, self._payload)
-        process = started.result()  # starting is no part of any run's time
-        with self._lock:
-            if executor in self._alive:
-                self._alive[executor] = process
-        return executor
-
-    def _end(self, executor: Any) -> None:
-        with self._lock:
-            if executor not in self._alive:
-                return
-            process = self._alive.pop(executor)
-        if process is not None:
-            worker.end_group(process)
-        executor.shutdown(kill_workers=True)
-
-    def stop(self) -> None:
-        """End every worker, and whatever it started."""
-        with self._lock:
-            self._stopped, executors = True, list(self._alive)
-        for executor in executors:
-            self._end(executor)
-
-
-class Borrowed:
-    """A user's `concurrent.futures.Executor`, which is left running."""
-
-    def __init__(self, job: worker.Job, executor: Any, count: int, timeout: float | None) -> None:
-        self._executor, self._count = executor, count
-        if timeout is None and isinstance(executor, futures.ThreadPoolExecutor):
-            self._task = functools.partial(worker.packed, job)
-        else:
-            self._task = _Parcel(worker.on_executor, _payload(job), timeout)
+    def __init__(
+        self, job: worker.Job | bytes, executor: Any, count: int, timeout: float | None
+    ) -> None:
+        self._job, self._executor, self._count = job, executor, count
+        self._task = _Parcel(remote.on_executor)
+        self._shared = uuid.uuid4().hex, job, timeout
 
     def width(self) -> int:
-        return self._count or 2 * getattr(self._executor, "_max_workers", _UNKNOWN_WIDTH // 2)
+        return self._count or 2 * size_of(self._executor) or _UNKNOWN_WIDTH
 
-    def submit(self, keys: np.ndarray, theta: dict[str, Any]) -> Any:
-        return self._executor.submit(self._task, keys, theta)
+    def submit(self, run: str, keys: np.ndarray, theta: dict[str, Any]) -> Any:
+        if callable(job := self._job):
+            return self._executor.submit(lambda: worker.packed(job(keys, theta)))
+        return self._executor.submit(self._task, *self._shared, pickle.dumps((keys, theta)))
 
-    def close(self) -> None:
-        pass
+    def _judge(self, error: BaseException) -> str:
+        undelivered = futures.CancelledError | ImportError | pickle.PickleError
+        return "unbegun" if isinstance(error, undelivered) else "lost"
 
 
 class _Parcel(functools.partial[bytes]):
-    """A partial function that plain pickle sends by value too."""
+    """A function that plain pickle sends by value too, so that its receiver needs no jswyft."""
+
+    @functools.cached_property
+    def _pickle(self) -> bytes:
+        # As bytes within, so that a scheduler does not take the code apart for every task.
+        task = functools.partial(remote.call_pickled, cloudpickle.dumps(self.func))
+        return bytes(cloudpickle.dumps(task))
 
     def __reduce__(self) -> Any:
-        return pickle.loads, (cloudpickle.dumps(functools.partial(self.func, *self.args)),)
+        return pickle.loads, (self._pickle,)
 
 
-class Dask:
-    """A Dask `Client`. It is left running, and may gain and lose workers at any time."""
+class Dask(Pool):
+    """A Dask `Client`. It is left running, and may gain and lose workers or restart at any time.
 
-    def __init__(self, job: worker.Job, client: Any, count: int, timeout: float | None) -> None:
-        self._client, self._count, self._timeout = client, count, timeout
-        # As a task, unlike scattered data, the model reaches the scheduler once and outlives any
-        # worker. Tasks are never pure: two with the same arguments are still two runs.
-        self._payload = client.submit(bytes, _payload(job), pure=False)
+    Its tasks count their own attempts, so whatever error Dask reports, the run is sent again.
+    """
+
+    def __init__(self, payload: bytes, client: Any, count: int, timeout: float | None) -> None:
+        self._payload, self._client, self._count, self._timeout = payload, client, count, timeout
+        self._name = f"jswyft-{uuid.uuid4().hex}"
+        self._task = _Parcel(remote.on_dask)
+        self._sent: Any = None
+        self._runs: dict[str, str] = {}  # by task
         self._threads, self._asked = 0, -np.inf
 
+    def _is_closed(self) -> bool:
+        cluster = getattr(getattr(self._client.cluster, "status", None), "name", None)
+        return bool({self._client.status, cluster} & {"closing", "closed"})
+
     def width(self) -> int:
+        if self._is_closed():
+            raise ConnectionError("the Dask client or its cluster is closed")
+        if self._client.status != "running":  # it looks for its scheduler, and closes if in vain
+            return 0
         if not self._count and time.monotonic() - self._asked > 1:
-            self._threads, self._asked = sum(self._client.nthreads().values()), time.monotonic()
+            self._threads, self._asked = size_of(self._client) or self._threads, time.monotonic()
         # More than the threads, so that none waits and an adaptive cluster sees cause to grow.
         return self._count or 3 * self._threads + 4
 
-    def submit(self, keys: np.ndarray, theta: dict[str, Any]) -> Any:
-        return self._client.submit(
-            worker.on_executor, self._payload, self._timeout, keys, theta, pure=False
-        )
+    def submit(self, run: str, keys: np.ndarray, theta: dict[str, Any]) -> Any:
+        # As a task, unlike scattered data, the model reaches the scheduler once and outlives any
+        # worker. Only a restart takes it away.
+        if self._sent is None or self._sent.status in ("cancelled", "error"):
+            self._sent = self._submit("model", bytes, self._payload)
+        arguments = self._name, self._sent, self._timeout, pickle.dumps((keys, theta))
+        try:
+            future = self._submit("run", self._task, [self._name, run], *arguments)
+        except futures.CancelledError as error:  # a restart came in between
+            future, self._sent = futures.Future(), None
+            future.set_exception(error)
+            return future
+        self._runs[future.key] = run
+        return future
+
+    def _submit(self, kind: str, task: Callable[..., Any], *arguments: Any) -> Any:
+        return self._client.submit(task, *arguments, key=f"jswyft-{kind}-{uuid.uuid4().hex}")
+
+    def outcome(self, future: Any) -> worker.Outcome:
+        if self._is_closed():
+            return "unbegun", "The Dask client or its cluster is closed."
+        if (run := self._runs.pop(getattr(future, "key", ""), None)) is None:
+            return super().outcome(future)
+        outcome = self._recorded(run) or super().outcome(future)
+        future.release()
+        if outcome[0] != "unbegun":
+            self._note([self._name, run], remote.TAKEN)
+        return outcome
+
+    def _recorded(self, run: str) -> worker.Outcome | None:
+        """The outcome that the scheduler has. Asking a worker that has just died takes long."""
+        with contextlib.suppress(OSError, RuntimeError):
+            if self._client.status == "running":
+                held = self._client.get_metadata([self._name, run], None)
+                return pickle.loads(held) if isinstance(held, bytes) else None
+        return None
+
+    def _note(self, record: list[str], value: Any) -> None:
+        """Write to the scheduler's records without waiting."""
+
+        async def write() -> None:
+            with contextlib.suppress(Exception):  # they are gone with the scheduler
+                await self._client.scheduler.set_metadata(keys=record, value=value)
+
+        if self._client.status == "running":
+            self._client.loop.add_callback(write)
 
     def close(self) -> None:
-        self._payload.release()
+        self._note([self._name], {})
+        if self._sent is not None and not self._is_closed():
+            self._sent.release()
 
 
 def is_dask(executor: Any) -> bool:
     """Whether `executor` is a Dask `Client`, without importing Dask."""
     return hasattr(executor, "nthreads") and hasattr(executor, "scatter")
+
+
+def size_of(executor: Any) -> int:
+    """The tasks that `executor` runs at once; 0 if it does not tell."""
+    if is_dask(executor):
+        with contextlib.suppress(OSError, RuntimeError):  # its scheduler may have gone
+            return sum(executor.nthreads().values()) if executor.status == "running" else 0
+        return 0
+    sizes = (getattr(executor, name, None) for name in ("_max_workers", "max_workers"))
+    return next((size for size in sizes if isinstance(size, int)), 0)

@@ -1,5 +1,6 @@
 """One run of a program in a scratch folder. Like `worker`, this module is pickled by value."""
 
+import contextlib
 import os
 import re
 import signal
@@ -13,11 +14,15 @@ from typing import IO, Any
 import cloudpickle
 import numpy as np
 
+from jswyft.simulators.guard import Guard, end
 from jswyft.simulators.printout import Unreadable, read_numbers
-from jswyft.simulators.worker import REASON_LENGTH, Outcome, describe, end_group, timed_out
+from jswyft.simulators.worker import REASON_LENGTH, Outcome, attempt, outside_signal, timed_out
 
 _FIELD = re.compile(r"\{\{|\}\}|\{([^{}]*)\}")
-_FROM_OUTSIDE = ("SIGKILL", "SIGTERM", "SIGINT", "SIGHUP", "SIGXCPU")  # no doing of the model's
+# How a shell that goes on to its next command reports a child that was killed.
+_SHELLS_REPORT = re.compile(
+    r"(?m)^(\S.*: line \d+: +\d+ )?(Killed|Terminated)(:? \d+)?(\s{2,}.*)?$"
+)
 _MOST_PRINTED = 1 << 28
 
 
@@ -40,7 +45,7 @@ def fill(command: Sequence[str], seed: int, theta: dict[str, Any]) -> list[str]:
 
 
 class Program:
-    """The job of running `command` at one point."""
+    """The job of running `command` at one point. Without a `guard`, each run starts its own."""
 
     def __init__(
         self,
@@ -48,77 +53,81 @@ class Program:
         read: Callable[[Path], Any] | None,
         write: Callable[[Path, dict[str, Any]], Any] | None,
         timeout: float | None,
+        guard: Guard | None = None,
     ) -> None:
         self._command, self._read, self._write, self._timeout = command, read, write, timeout
         self._running: set[int] = set()
-        self._stopped = False
+        self._stopped, self._guard = False, guard
 
     def stop(self) -> None:
         """End the programs that threads of this process are running."""
         self._stopped = True
         for leader in list(self._running):
-            end_group(leader)
+            end(leader)
+        if self._guard:
+            self._guard.close()
 
     def __call__(self, keys: np.ndarray, theta: dict[str, Any]) -> Outcome:
         # Positive and within 31 bits, which any language's integer and generator accept.
         seed = 1 + (int(keys[0]) << 32 | int(keys[1])) % (2**31 - 2)
-        with tempfile.TemporaryDirectory(prefix="jswyft-", ignore_cleanup_errors=True) as name:
-            try:
+        try:
+            with tempfile.TemporaryDirectory(prefix="jswyft-", ignore_cleanup_errors=True) as name:
                 return self._in_folder(Path(name), fill(self._command, seed, theta), theta)
-            except OSError as error:
-                return (
-                    "fatal",
-                    f"Cannot run {self._command[0]}: {error}. Check the path and the disk.",
-                )
+        except OSError as error:
+            return "fatal", f"Cannot run {self._command[0]}: {error}. Check the path and the disk."
 
     def _in_folder(self, folder: Path, arguments: list[str], theta: dict[str, Any]) -> Outcome:
-        if self._write and (written := _attempt(self._write, folder, theta))[0] != "ok":
+        if self._write and (written := attempt(self._write, folder, theta))[0] != "ok":
             return written
         with open(folder / "stdout", "wb") as out, tempfile.TemporaryFile() as err:
             status = self._execute(arguments, folder, out, err)
             err.seek(max(0, err.seek(0, os.SEEK_END) - REASON_LENGTH))
             complaint = err.read().decode(errors="replace").strip()
+        if self._stopped:
+            return "unbegun", "The analysis has stopped."
         if status is None:
             return timed_out(self._timeout)
         if status:
-            return _failure(status, complaint)
-        return (
-            _attempt(self._read, folder) if self._read else _printed(folder / "stdout", complaint)
-        )
+            kind, value = _failure(status, complaint)
+        elif self._read:
+            kind, value = attempt(self._read, folder)
+        else:
+            kind, value = _printed(folder / "stdout", complaint)
+        killed = kind == "failed" and _SHELLS_REPORT.search(complaint)
+        return "missing" if killed else kind, value
 
     def _execute(
         self, arguments: list[str], folder: Path, out: IO[Any], err: IO[Any]
     ) -> int | None:
         """The exit status, or None after a timeout."""
-        process = subprocess.Popen(
-            arguments, cwd=folder, stdin=subprocess.DEVNULL, stdout=out, stderr=err,
-            start_new_session=True,
-        )  # fmt: skip
-        self._running.add(process.pid)
-        try:
-            return None if self._stopped else process.wait(self._timeout)
-        except subprocess.TimeoutExpired:
-            return None
-        finally:
-            end_group(process.pid)
-            process.wait()
-            self._running.discard(process.pid)
-
-
-def _attempt(function: Callable[..., Any], *arguments: Any) -> Outcome:
-    try:
-        return "ok", function(*arguments)
-    except Exception as error:
-        return "failed", describe(error)
+        with contextlib.ExitStack() as stack:
+            guard = self._guard or stack.enter_context(contextlib.closing(Guard()))
+            process = subprocess.Popen(
+                arguments, cwd=folder, stdin=subprocess.DEVNULL, stdout=out, stderr=err,
+                start_new_session=True,
+            )  # fmt: skip
+            guard.watch(process.pid)
+            self._running.add(process.pid)
+            try:
+                return None if self._stopped else process.wait(self._timeout)
+            except subprocess.TimeoutExpired:
+                return None
+            finally:
+                end(process.pid, thorough=process.returncode is None)
+                process.wait()
+                self._running.discard(process.pid)
+                guard.forget(process.pid)
 
 
 def _failure(status: int, complaint: str) -> Outcome:
-    name = next((s.name for s in signal.Signals if s == -status), None)
+    outside = outside_signal(status)
+    name = outside or next((s.name for s in signal.Signals if s == -status), None)
     what = f"was ended by {name}" if name else f"exited with status {status}"
+    what += f" (status {status})" if name and status > 0 else ""
     # The last line is the one that warnings quote, so it has both the status and the message.
     before, _, last = complaint.rpartition("\n")
     reason = f"{before}\nThe program {what}{': ' if last else '.'}{last}".strip()
-    return "missing" if name in _FROM_OUTSIDE else "failed", reason
+    return "missing" if outside else "failed", reason
 
 
 def _printed(path: Path, complaint: str) -> Outcome:

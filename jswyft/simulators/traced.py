@@ -1,8 +1,10 @@
 """Models written in JAX: jitted and vmapped, in chunks of one size."""
 
+import contextlib
 import functools
 import math
 import operator
+from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +18,7 @@ from jswyft.errors import InputError, JswyftError, SimulatorError, check_count
 from jswyft.keys import from_seed
 from jswyft.outputs import PyTree, Structure, as_tree
 from jswyft.simulators.base import MAX_FAILURES, BaseSimulator, Intake, Theta, check_function
+from jswyft.simulators.pinned import Pinned, pin
 from jswyft.simulators.results import Results
 
 _CHUNK_ROWS, _CHUNK_BYTES = 128, 1 << 26
@@ -56,23 +59,43 @@ class Simulator(BaseSimulator):
         if chunk is not None:
             check_count("chunk", chunk)
         devices.check_mesh(mesh, "chunk", chunk)
-        self.model, self.chunk, self.mesh = devices.Pinned(model), chunk, mesh
+        self.model, self.chunk, self.mesh = pin(model, "model"), chunk, mesh
+
+    def _refresh(self) -> None:
+        super()._refresh()
+        self.model = pin(self.model, "model")
 
     def output_structure(self, theta: Theta) -> Structure:
         """The structure of the output, from tracing the model."""
+        if not self._blocks:
+            self.model = pin(self.model, "model")
         dtype = jax.dtypes.canonicalize_dtype
         point = tuple((name, a.shape, dtype(a.dtype)) for name, a in theta.items())
         return _structure(self.model, point, dtype(float))
 
     def _run(self, keys: np.ndarray, theta: Theta, intake: Intake) -> None:
         size = self._chunk_size(self.output_structure({name: a[0] for name, a in theta.items()}))
-        points = keys, {name: _narrowed(name, values) for name, values in theta.items()}
+        points = keys, OrderedDict((name, _narrowed(name, a)) for name, a in theta.items())
         for start in range(0, len(keys), size):
             index = np.arange(start, min(start + size, len(keys)))
             chunk = jax.tree.map(operator.itemgetter(np.resize(index, size)), points)
-            output = _simulate(self.model, *jax.device_put(chunk, devices.by_rows(self.mesh)))
-            output = jax.tree.map(operator.itemgetter(slice(len(index))), jax.device_get(output))
+            output = jax.tree.map(operator.itemgetter(slice(len(index))), self._run_chunk(chunk))
             intake(Results.of(index, output, batched=True))
+
+    def _run_chunk(self, chunk: Any) -> PyTree:
+        # The model may rely on the user's current mesh, unless the simulator has one of its own.
+        with jax.set_mesh(None) if self.mesh else contextlib.nullcontext():
+            placed = jax.device_put(chunk, devices.by_rows(self.mesh))
+            try:
+                return jax.device_get(_simulate(self.model, *placed))
+            except JswyftError:
+                raise
+            except Exception as error:
+                raise SimulatorError(
+                    f"The model raised {type(error).__name__} while it ran. Finished chunks are "
+                    "kept, and the other points stay pending. To fail one point, return NaN for "
+                    f"it. If memory ran out, pass a smaller chunk=.\n\n{error}"
+                ) from error
 
     def _chunk_size(self, output: Structure) -> int:
         row = 8 * sum(map(math.prod, output.shapes))
@@ -80,19 +103,19 @@ class Simulator(BaseSimulator):
         return size + -size % (self.mesh.size if self.mesh else 1)
 
 
-def _one(model: devices.Pinned, seed: jax.Array, theta: Any) -> PyTree:
+def _one(model: Pinned, seed: jax.Array, theta: Any) -> PyTree:
     return as_tree(model(from_seed(seed), theta))
 
 
-@functools.partial(devices.jit, static=(0,))
-def _simulate(model: devices.Pinned, seeds: jax.Array, theta: Any) -> PyTree:
+@functools.partial(devices.jit, static=(0,), users=True)
+def _simulate(model: Pinned, seeds: jax.Array, theta: Any) -> PyTree:
     return jax.vmap(functools.partial(_one, model))(seeds, theta)
 
 
 @functools.lru_cache(64)
-def _structure(model: devices.Pinned, point: tuple[Any, ...], precision: Any) -> Structure:
+def _structure(model: Pinned, point: tuple[Any, ...], precision: Any) -> Structure:
     """`precision` is only part of the key: enabling x64 changes what a model returns."""
-    theta = {name: jax.ShapeDtypeStruct(shape, dtype) for name, shape, dtype in point}
+    theta = OrderedDict((name, jax.ShapeDtypeStruct(shape, dtype)) for name, shape, dtype in point)
     seed = jax.ShapeDtypeStruct((2,), jnp.uint32)
     try:
         output = jax.eval_shape(functools.partial(_one, model), seed, theta)

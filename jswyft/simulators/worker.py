@@ -1,54 +1,87 @@
-"""What happens where a host model runs: seeding, catching its failures, and enforcing a timeout.
+"""What happens where a host model runs: seeding, and telling its failures from the machine's.
 
-This module imports nothing of jswyft and is pickled by value. So a worker starts without JAX, and
-the nodes of a cluster need only NumPy, cloudpickle and the model's own packages.
+This module is pickled by value, as are the few of jswyft that it imports. So a worker starts
+without JAX, and the nodes of a cluster need only NumPy, cloudpickle and the model's own packages.
 """
 
 import contextlib
+import errno
+import io
 import multiprocessing
-import os
 import pickle
 import random
 import signal
 import subprocess
 import sys
-import tempfile
 import threading
-import time
 import traceback
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, Iterator
+from concurrent import futures
 from typing import Any
 
 import cloudpickle
 import numpy as np
 
-# A kind, and the output or a reason. "fatal" is a fault of the setup, and stops the analysis.
+# A kind, and the output or a reason. Besides "ok", "failed" and "missing", a run may be "unbegun",
+# and is then sent again. "fatal" is a fault of the setup, and stops the analysis.
 Outcome = tuple[str, Any]
 Job = Callable[[np.ndarray, dict[str, Any]], Outcome]
 
 REASON_LENGTH = 2000
-_CHILD = """
-import pathlib, pickle, sys
-folder = pathlib.Path(sys.argv[1])
-with open(folder / "task", "rb") as file:
-    sys.path[:] = pickle.load(file)
-    pickle.load(file)(folder)
-"""
+ATTEMPTS = 3  # of a run that is lost with the worker of an executor
+# No doing of the model's. Batch systems announce their limits with the last three.
+_FROM_OUTSIDE = ("SIGKILL", "SIGTERM", "SIGINT", "SIGHUP", "SIGXCPU", "SIGUSR1", "SIGUSR2")
+_EXHAUSTED = (errno.ENOMEM, errno.ENOSPC, errno.EDQUOT, errno.EMFILE, errno.ENFILE)
 
 
 def call(model: Callable[..., Any], keys: np.ndarray, theta: dict[str, Any]) -> Outcome:
     """Run `model` with generators that depend on `keys` alone, the global ones included."""
-    seeds = np.random.SeedSequence(keys.ravel())
-    words = seeds.generate_state(12)[8:]  # the first eight seed the model's own generator
+    seed_globals(keys)
+    return call_unseeded(model, keys, theta)
+
+
+def call_unseeded(model: Callable[..., Any], keys: np.ndarray, theta: dict[str, Any]) -> Outcome:
+    """`call`, but the global generators are left alone."""
+    return attempt(model, np.random.default_rng(np.random.SeedSequence(keys.ravel())), theta)
+
+
+def seed_globals(keys: np.ndarray) -> None:
+    """Seed the global generators of NumPy and Python."""
+    # The first eight words seed the model's own generator.
+    words = np.random.SeedSequence(keys.ravel()).generate_state(12)[8:]
     np.random.seed(words[:2])
     random.seed(int(words[2]) << 32 | int(words[3]))
+
+
+def attempt(function: Callable[..., Any], *arguments: Any) -> Outcome:
+    """The outcome of a call of the user's code."""
     try:
-        return "ok", model(np.random.default_rng(seeds), theta)
-    except MemoryError as error:  # says more of the machine than of the point
-        return "missing", describe(error)
+        return "ok", function(*arguments)
     except (Exception, SystemExit) as error:
-        return "failed", describe(error)
+        return "missing" if _is_the_machines(error) else "failed", describe(error)
+
+
+def _is_the_machines(error: BaseException) -> bool:
+    """Whether `error` says more of the machine than of the point."""
+    if isinstance(error, subprocess.CalledProcessError):
+        return outside_signal(error.returncode) is not None
+    if isinstance(error, OSError):
+        return error.errno in _EXHAUSTED
+    return isinstance(error, MemoryError | futures.BrokenExecutor)
+
+
+def outside_signal(status: int) -> str | None:
+    """The signal from outside that an exit status stands for, if any.
+
+    Python reports signal n as −n, a shell as 128 + n, and a Python script that passes −n on as
+    256 − n.
+    """
+    for name in _FROM_OUTSIDE:
+        number = getattr(signal, name, None)
+        passed_on = name in ("SIGKILL", "SIGTERM")  # the others would claim 254 and 255
+        if number and (status in (-number, 128 + number) or (passed_on and status == 256 - number)):
+            return name
+    return None
 
 
 def describe(error: BaseException) -> str:
@@ -62,13 +95,9 @@ def timed_out(timeout: float | None) -> Outcome:
     return "missing", f"The run took longer than timeout={timeout:g} seconds."
 
 
-def end_group(leader: int) -> None:
-    """Kill a process that leads its own group, and all that it started."""
-    with contextlib.suppress(ProcessLookupError, PermissionError):
-        if hasattr(os, "killpg"):
-            os.killpg(leader, signal.SIGKILL)
-        else:
-            os.kill(leader, signal.SIGTERM)
+def lost(cause: str) -> Outcome:
+    """The outcome of a run that is not tried again."""
+    return "missing", f"The run was lost with its worker, {ATTEMPTS} times: {cause}"
 
 
 def load(payload: bytes) -> Job:
@@ -83,70 +112,97 @@ def load(payload: bytes) -> Job:
         return lambda keys, theta: ("fatal", reason)
 
 
-def packed(job: Job, keys: np.ndarray, theta: dict[str, Any]) -> bytes:
-    """The outcome of `job`, pickled so that classes from a notebook travel too."""
-    outcome = job(keys, theta)
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        """A JAX array travels as NumPy's, or it would take the receiver's precision."""
+        if isinstance(value, getattr(sys.modules.get("jax"), "Array", ())):
+            return np.asarray(value).__reduce__()
+        return super().reducer_override(value)
+
+
+def packed(outcome: Outcome) -> bytes:
+    """`outcome`, pickled so that classes from a notebook travel too."""
     try:
-        return bytes(cloudpickle.dumps(outcome))
+        _Pickler(file := io.BytesIO()).dump(outcome)
+        return file.getvalue()
     except Exception as error:
         return pickle.dumps(("fatal", f"The output cannot be pickled ({error}). Return arrays."))
 
 
-def on_executor(payload: bytes, timeout: float | None, keys: np.ndarray, theta: Any) -> bytes:
-    """One task of a user's executor. No executor can end a task, so a timeout needs a child."""
-    if timeout is None:
-        return packed(load(payload), keys, theta)
+def shared(name: str, new: Any) -> Any:
+    """The one value of `name` in this process, which is `new` at first.
 
-    def task(folder: Path) -> None:
-        job = load(payload)
-        _follow_parent()
-        (folder / "started").touch()
-        (folder / "draft").write_bytes(packed(job, keys, theta))
-        (folder / "draft").rename(folder / "outcome")
-
-    with tempfile.TemporaryDirectory(prefix="jswyft-") as name:
-        folder = Path(name)
-        (folder / "task").write_bytes(pickle.dumps(sys.path) + cloudpickle.dumps(task))
-        child = subprocess.Popen([sys.executable, "-c", _CHILD, name], start_new_session=True)
-        try:
-            while child.poll() is None and not (folder / "started").exists():
-                time.sleep(0.01)
-            child.wait(timeout)
-        except subprocess.TimeoutExpired:
-            return pickle.dumps(timed_out(timeout))
-        finally:
-            end_group(child.pid)
-            child.wait()
-        if (folder / "outcome").exists():
-            return (folder / "outcome").read_bytes()
-        return pickle.dumps(("missing", f"The run's process died with status {child.returncode}."))
+    A module that is pickled by value has other globals in every copy, so they will not do.
+    """
+    return vars(multiprocessing.current_process()).setdefault(f"jswyft_{name}", new)
 
 
-def install(payload: bytes) -> int:
-    """Make this process a worker of the job in `payload`, and return its id."""
-    if hasattr(os, "setsid"):  # so that Ctrl-C is left to the parent, which can end the group
-        os.setsid()
-    _follow_parent()
-    # A module that is pickled by value has new globals in every task, so the process keeps it.
-    vars(multiprocessing.current_process())["jswyft_job"] = load(payload)
-    return os.getpid()
+class _Turns:
+    """Lets the threads of a process run together, or one of them alone."""
+
+    def __init__(self) -> None:
+        self._changed, self._door = threading.Condition(), threading.Lock()
+        self._inside, self._entries = 0, 0
+
+    @contextlib.contextmanager
+    def take(self, alone: bool, first: Callable[[], Any]) -> Iterator[Callable[[], bool]]:
+        """Call `first` if no other thread is inside. Gives a test of whether none has been."""
+        with contextlib.ExitStack() as door:
+            door.enter_context(self._door)
+            with self._changed:
+                self._changed.wait_for(lambda: not (alone and self._inside))
+                if empty := not self._inside:
+                    first()
+                self._inside, self._entries = self._inside + 1, self._entries + 1
+                entry = self._entries
+            if not alone:
+                door.close()
+            try:
+                yield lambda: empty and self._entries == entry
+            finally:
+                with self._changed:
+                    self._inside -= 1
+                    self._changed.notify_all()
 
 
-def on_worker(keys: np.ndarray, theta: dict[str, Any]) -> bytes:
-    """One task of an installed worker."""
-    return packed(vars(multiprocessing.current_process())["jswyft_job"], keys, theta)
+class Threadsafe:
+    """The job of calling `model`, for threads that share the global generators.
+
+    Runs overlap until one is seen to draw from those. It is then repeated alone, as are all
+    that follow, so a row still depends on its key only.
+    """
+
+    def __init__(self, model: Callable[..., Any]) -> None:
+        self._model, self._draws = model, False
+
+    def __call__(self, keys: np.ndarray, theta: dict[str, Any]) -> Outcome:
+        before: list[Any] = []
+
+        def seed() -> None:
+            seed_globals(keys)
+            before.append(_global_states())
+
+        alone = self._draws
+        while True:
+            with shared("generators", _Turns()).take(alone, seed) as undisturbed:
+                start = before.pop() if before else _global_states()
+                outcome = call_unseeded(self._model, keys, {k: v.copy() for k, v in theta.items()})
+                drew = _global_states() != start
+                if undisturbed():
+                    self._draws |= drew
+                    return outcome
+                if not drew:
+                    return outcome
+            alone = True
 
 
-def _follow_parent() -> None:
-    """End this process's group when its parent is gone, even by `kill -9`."""
-    parent = os.getppid()
+def _global_states() -> tuple[bytes, Any]:
+    return pickle.dumps(np.random.get_state(legacy=False)), random.getstate()
 
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
-        end_group(os.getpid())
 
-    threading.Thread(target=watch, daemon=True).start()
+def turn(alone: bool) -> contextlib.AbstractContextManager[Any]:
+    """A block for one task, in which no other of this process is under way if it is `alone`."""
+    return shared("tasks", _Turns()).take(alone, lambda: None)  # type: ignore[no-any-return]
 
 
 cloudpickle.register_pickle_by_value(sys.modules[__name__])
