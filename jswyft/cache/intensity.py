@@ -203,8 +203,7 @@ def _candidates(
 ) -> tuple[np.ndarray, np.ndarray]:
     """θ and ascending h/p̃ of a Poisson process, superposed from bands of heights."""
     thetas, ranks = [], []
-    cpu = jax.local_devices(backend="cpu")[0]
-    with jax.enable_x64(True), jax.default_device(cpu):
+    with devices.in_float64() as cpu:
         placed = jax.device_put(region, cpu)
         for floor in np.arange(0.0, expected, _PIECE):
             drawn = rng.integers(0, 2**32, 2, dtype=np.uint32), min(_PIECE, expected - floor)
