@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jswyft import devices
 from jswyft.errors import InputError, check_count
 
 Array = Any  # a NumPy array, a JAX array or a tracer
@@ -72,6 +73,7 @@ def on_device(tree: T) -> T:
 def numpy_or_jax(method: F) -> F:
     """Run `method(self, x)` jitted if `x` is a JAX array or `self` is traced, else in NumPy."""
 
+    @devices.defaults()
     @jax.jit
     @functools.wraps(method)
     def jitted(self: Any, x: Array) -> Array:
