@@ -1,5 +1,6 @@
 """What stays the same throughout an analysis, checked once where it enters."""
 
+import collections
 import functools
 import itertools
 from collections.abc import Callable, Sequence
@@ -10,6 +11,8 @@ import jax
 import numpy as np
 from flax import struct
 
+from jswyft import devices
+from jswyft.cache.cache import model_arguments
 from jswyft.errors import InputError, JswyftError
 from jswyft.inference import precision
 from jswyft.outputs import PyTree, Structure, as_tree
@@ -142,10 +145,7 @@ def _with_noise(columns: Columns, output: Structure, noise: Noise | None, x64: b
 
 def noise_arguments(columns: Columns, matrix: np.ndarray) -> dict[str, np.ndarray]:
     """θ by name as `noise` takes it, with integers for discrete parameters."""
-    return {
-        name: np.asarray(value, int if columns.discrete[columns.index(name)[0]] else float)
-        for name, value in columns.unpack(matrix).items()
-    }
+    return collections.OrderedDict(model_arguments(columns, matrix))  # JAX would sort a dict
 
 
 def _check_featurizer_type(featurizer: Any) -> None:
@@ -165,7 +165,8 @@ def _check_featurizer(featurizer: nn.Module, structure: Structure) -> None:
 
     rule = "It must map a batch, with the rows along the first axis, to an array (rows, features)."
     failure = f"The featurizer failed on a batch of 67 outputs with {structure}. {rule}"
-    shape = _traced(features, (_shapes(structure, (67,)),), failure).shape
+    with devices.defaults():
+        shape = _traced(features, (_shapes(structure, (67,)),), failure).shape
     if shape[0] != 67:
         raise InputError(f"The featurizer turned 67 rows into {shape[0]}. {rule}")
 
