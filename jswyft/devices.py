@@ -36,22 +36,6 @@ def defaults(keep_mesh: bool = False) -> Iterator[None]:
         yield
 
 
-@contextlib.contextmanager
-def in_float64() -> Iterator[Any]:
-    """A block that computes in float64 on the device that it gives: the CPU, if JAX has it."""
-    try:
-        device = jax.local_devices(backend="cpu")[0]
-    except RuntimeError:
-        device = jax.local_devices()[0]
-    if device.platform == "tpu":
-        raise InputError(
-            "jswyft draws points in float64, which a TPU lacks, and JAX was started without its "
-            "CPU backend. Set JAX_PLATFORMS=tpu,cpu or leave it unset, and start Python again."
-        )
-    with defaults(), jax.enable_x64(True), jax.default_device(device):
-        yield device
-
-
 class jit:
     """`jax.jit`, with this backend's `compiler_options` unless another `jit` is being traced.
 

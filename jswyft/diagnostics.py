@@ -12,7 +12,8 @@ import numpy as np
 from scipy.special import bdtr
 
 from jswyft import devices
-from jswyft.cache import check_model, draw
+from jswyft.cache import Layer, check_model, draw
+from jswyft.cache.intensity import log_intensity
 from jswyft.errors import InputError, SimulatorError, UnknownNameError, check_count
 from jswyft.inference import State
 from jswyft.inference.problem import noise_arguments
@@ -169,19 +170,22 @@ def coverage(
     with Progress(progress) as display:
         display.stage("coverage")
         cache, rows = draw(
-            key, state.cache, simulator, region, math.ceil(n + 5 * math.sqrt(n)),
-            above=_ceiling(state, region), limit=n, label="coverage", progress=display,
+            key, state.cache, simulator, region, math.ceil(1.02 * n + 5 * math.sqrt(n)),
+            above=_ceiling(state, region), limit=n, known=state.used, label="coverage", progress=display,
         )  # fmt: skip
     with keeping(cache):
+        unseen = ~np.isin(rows.id, state.used)  # a search may have peaks above the ceiling
         if rows.ok.sum() < _FEWEST // 2:
             raise SimulatorError(f"Only {rows.ok.sum()} of {len(rows)} runs worked. Raise n.")
         theta = np.asarray(region.columns.pack(rows.theta), float)
         arguments = noise_arguments(region.columns, theta)
         batch = Batch(theta, rows.output, np.ones(len(rows), np.float32), None, arguments)
         table = Table(
-            batch, posterior.networks[0].support, np.flatnonzero(rows.ok), simulator.noise
+            batch, posterior.networks[0].support, np.flatnonzero(rows.ok & unseen), simulator.noise
         )
-        return _report(key, posterior, table, int((~rows.ok).sum())), state.replace(cache=cache)
+        return _report(key, posterior, table, int((~rows.ok & unseen).sum())), state.replace(
+            cache=cache
+        )
 
 
 def _region_of(posterior: Posterior) -> Region:
@@ -197,14 +201,18 @@ def _ceiling(state: State, region: Region) -> float:
     """The size of a request in `region` that holds all rows that may have been trained on.
 
     With no rounds to go by, as for a loaded or a fitted posterior, that is all rows of the cache
-    but those that were drawn for coverage.
+    but those that were drawn for coverage. A proposal may exceed it in 0.5% of the region.
     """
-    requests: list[Any] = list(state.history)
-    if not any(info.region == region for info in requests):
-        requests += [layer for layer in state.cache.layers if layer.label != "coverage"]
-    sizes = [r.expected * math.exp(region.log_mass - r.region.log_mass) for r in requests]
-    imported = [size for size, r in zip(sizes, requests, strict=True) if getattr(r, "table", None)]
-    drawn = [size for size, r in zip(sizes, requests, strict=True) if not getattr(r, "table", None)]
+    layers = [info.layer for info in state.history if info.expected]
+    if not any(info.region == region for info in state.history):
+        layers += [layer for layer in state.cache.layers if layer.label != "coverage"]
+    plain = [layer for layer in layers if not layer.proposal]
+    sizes = [(math.exp(layer.log_scale + region.log_mass), layer.table) for layer in plain]
+    drawn, imported = ([size for size, table in sizes if bool(table) == b] for b in (False, True))
+    if steered := [layer for layer in layers if layer.proposal]:
+        theta = region.draw_matrix(np.random.default_rng(0), 4096)
+        held = log_intensity(steered, theta) - Layer(region, 1.0).log_density(theta)
+        drawn.append(float(np.ceil(np.exp(np.quantile(held.clip(min=-50), 0.995)))))
     return max(drawn, default=0.0) + sum(imported)
 
 

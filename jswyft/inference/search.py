@@ -15,6 +15,7 @@ from jswyft.cache import Proposal, Rows
 from jswyft.inference import precision, probe, steering
 from jswyft.inference.budget import expected_to_add
 from jswyft.inference.likelihood import Likelihood
+from jswyft.inference.problem import noise_arguments
 from jswyft.inference.rounds import draw_round, keeping
 from jswyft.inference.runs import Runs
 from jswyft.inference.space import Space
@@ -29,7 +30,7 @@ CONFIRMED = 0.1  # nats: the emulator's error in the log-likelihood on fresh run
 _RIM, _RIM_ROUNDS = 0.5, 3  # its error in the whole region, and the most rounds spent on only that
 _MOST_COLUMNS, _MOST_ELEMENTS = 16, 2**15
 _MOST_RUNS, _MOST_NUMBERS = 50_000, 2**28  # of a search, whose outputs are held in memory
-_ROUND_SHARE = 0.04  # of the budget, whatever the workers, so that any number resumes a script
+_ROUND_SHARE = 0.04  # of the budget
 _FIRST_ROWS, _ROUND_ROWS, _TRIAL_ROWS = 100, 32, 50  # the fewest in a round
 _PRIOR_SHARE = 0.2  # of the budget, unless a few rows show the model over the whole prior
 _GAINING = 0.75  # a rival that cuts the lead to this share in a round is followed further
@@ -114,7 +115,9 @@ def search(
 
 
 def _search(rng: np.random.Generator, drawing: _Drawing, epsilon: float) -> Found | str:
-    size = max(_ROUND_ROWS, _ROUND_SHARE * drawing.budget)
+    # Only `workers=` counts. A cluster's own size varies, and a script would then not resume.
+    workers = min(getattr(drawing.simulator, "workers", 0), 2.5 * _ROUND_SHARE * drawing.budget)
+    size = max(_ROUND_ROWS, _ROUND_SHARE * drawing.budget, workers)
     started = _start(rng, drawing, min(max(_FIRST_ROWS, size), 0.4 * drawing.budget))
     if isinstance(started, str):
         return started
@@ -169,7 +172,9 @@ def _start(
         return "the noise changes the shape of the output"
     space = Space(state.region, output, noise, x)
     runs = Runs.none(space).after(space, state.history[-1].layer, rows)
-    precision.check_outputs(take(rows.output, np.flatnonzero(rows.ok)[:256]))
+    theta = noise_arguments(state.region.columns, state.region.columns.pack(rows.theta))
+    output, theta = take((rows.output, theta), np.flatnonzero(rows.ok)[:256])
+    precision.check_outputs(output, noise, theta)
     if (likelihood := Likelihood.first(rng, space, runs.output, runs.good)) is None:
         return "part of the output has no noise"
     weighed = steering.weigh(rng, runs, likelihood)

@@ -20,7 +20,7 @@ from jswyft.posterior.tags import FEATURIZERS, NETWORK, RECORDS, tag_of
 from jswyft.posterior.typical import measure
 from jswyft.priors import Region
 
-FORMAT = 1
+FORMAT = 2
 _MANIFEST = "posterior.json"
 
 
@@ -167,6 +167,8 @@ def _encode(tree: Any, arrays: list[np.ndarray]) -> Any:
     """`tree` as JSON values, with each array moved to `arrays` and replaced by its number."""
     if tree is None:
         return None
+    if isinstance(tree, str | int):
+        return {"value": tree}
     if tag := tag_of(tree, RECORDS):
         return {tag: _encode(RECORDS[tag].parts(tree), arrays)["dict"]}
     if hasattr(tree, "items"):
@@ -182,6 +184,8 @@ def _decode(node: Any, arrays: list[np.ndarray]) -> Any:
     if not isinstance(node, dict):
         return None if node is None else arrays[node]
     ((kind, items),) = node.items()
+    if kind == "value":
+        return items
     if kind in ("list", "tuple"):
         return (list if kind == "list" else tuple)(_decode(item, arrays) for item in items)
     parts = {name: _decode(item, arrays) for name, item in items.items()}

@@ -7,6 +7,8 @@ code beside its tag does: `Stored(cls, "a b", c="new_name")` keeps the tag "c" f
 from collections.abc import Mapping
 from typing import Any
 
+from jswyft.likelihood.noise import Elements, NoiseDensity
+from jswyft.likelihood.summary import Summary
 from jswyft.posterior.typical import Typical
 from jswyft.ratio import Network, Support, featurizers
 from jswyft.ratio.scaling import Scaling
@@ -33,10 +35,15 @@ def tag_of(value: Any, table: Mapping[str, Stored]) -> str | None:
     return next((tag for tag, stored in table.items() if type(value) is stored.cls), None)
 
 
-NETWORK = Stored(Network, "variables scalings linear wiring support")
+NETWORK = Stored(Network, "variables scalings linear wiring support summary")
 RECORDS = {
+    "Elements": Stored(
+        Elements, "index origin unit span center log_size memory log_innovation shape law log lags"
+    ),
     "Linear": Stored(Linear, "center factor whitening slope intercept"),
+    "NoiseDensity": Stored(NoiseDensity, "parts middle width"),
     "Scaling": Stored(Scaling, "knee center factor"),
+    "Summary": Stored(Summary, "likelihood points axes observed worst"),
     "Support": Stored(Support, "low high step log_prior"),
     "Typical": Stored(Typical, "anchors gain limits"),
     "Wiring": Stored(Wiring, "target given mask decorrelate slope std reads gain"),

@@ -99,11 +99,6 @@ class BaseSimulator(abc.ABC):
     def noise(self, noise: Callable[..., Any] | None) -> None:
         self._noise = as_noise(noise)
 
-    @property
-    def parallelism(self) -> int:
-        """How many runs at once keep its workers, its executor or its cluster busy."""
-        return 1
-
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
         """A block in which workers, once started, are kept from one request to the next."""

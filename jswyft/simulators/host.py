@@ -43,12 +43,6 @@ class PooledSimulator(BaseSimulator):
         self._pool: pools.Pool | None = None
         self._plan: Any = None  # what the pool was opened for
 
-    @property
-    def parallelism(self) -> int:
-        """How many runs at once keep its workers, its executor or its cluster busy."""
-        sizes = [size for size in (self.workers, pools.size_of(self.executor)) if size]
-        return min(sizes) * self.batch_size if sizes else 1
-
     def _close(self) -> None:
         pool, self._pool, self._plan = self._pool, None, None
         if pool is not None:

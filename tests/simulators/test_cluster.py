@@ -57,7 +57,6 @@ def test_threads_of_nodes_without_jswyft_give_the_rows_of_this_process(client):
     simulator = js.HostSimulator(model, executor=client)
     here = filled(None, js.HostSimulator(model), 20)[1]
     assert fingerprint(filled(None, simulator, 20)[1]) == fingerprint(here)
-    assert simulator.parallelism == 2
     rows = filled(None, js.CommandSimulator(["echo", "{a}"], executor=client), 8)[1]
     np.testing.assert_array_equal(rows.output[:, 0], rows.theta["a"])
 

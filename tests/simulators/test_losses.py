@@ -197,19 +197,6 @@ def test_no_guard_is_left_after_a_request():
     assert set(psutil.Process().children()) <= before
 
 
-def test_parallelism_is_what_was_configured():
-    with futures.ThreadPoolExecutor(5) as threads:
-        simulators = [
-            js.Simulator(max),
-            js.HostSimulator(max, batched=True),
-            js.HostSimulator(max, workers=3),
-            js.HostSimulator(max, workers=3, batched=True, batch_size=10),
-            js.CommandSimulator(["echo"], executor=threads),
-            js.HostSimulator(max, workers=2, executor=threads),
-        ]
-    assert [simulator.parallelism for simulator in simulators] == [1, 1, 3, 30, 5, 2]
-
-
 @pytest.mark.parametrize(
     ("kind", "cause"),
     [(NotImplementedError, "Function not implemented"), (ValueError, "No locks available")],
