@@ -17,7 +17,7 @@ from jswyft.cache.intensity import log_intensity
 from jswyft.errors import InputError, SimulatorError, UnknownNameError, check_count
 from jswyft.inference import State
 from jswyft.inference.problem import noise_arguments
-from jswyft.inference.rounds import check_state, keeping
+from jswyft.inference.rounds import check_state, check_whole_rows, keeping
 from jswyft.keys import as_key, from_seed, host_rng
 from jswyft.outputs import PyTree
 from jswyft.posterior import Posterior
@@ -164,6 +164,7 @@ def coverage(
     """
     key, region = as_key(key), _region_of(posterior)
     check_state(state)
+    check_whole_rows(state, "js.coverage")
     check_count("n", n, _FEWEST)
     if not state.history:
         check_model(state.cache, simulator, region.columns)

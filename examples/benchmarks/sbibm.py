@@ -1,13 +1,14 @@
-"""The sbibm tasks at 10,000 calls: `python -m examples.benchmarks.sbibm --data DIR`.
+"""The sbibm tasks: `python -m examples.benchmarks.sbibm --data DIR`.
 
 DIR holds `<task>/files/num_observation_<n>/`, as the folder `sbibm/tasks` of
-github.com/sbi-benchmark/sbibm does. Finished results are kept, so a second run resumes.
+github.com/sbi-benchmark/sbibm does, and the GLM's design matrix as `design_matrix.csv`.
+Finished results are kept, so a second run resumes.
 """
 
 import argparse
-import itertools
 import json
 import time
+import warnings
 from pathlib import Path
 
 import jax
@@ -16,45 +17,39 @@ import numpy as np
 import jswyft as js
 from examples.benchmarks import c2st, measures, sbibm_tasks
 
-# Means over ten observations. SNRE and the best method, for the joint: Lueckmann et al. (2021),
-# arXiv:2101.04653. TMNRE, for 1-dim and 2-dim marginals: Miller et al. (2021), arXiv:2107.01214.
-PUBLISHED = {
-    "two_moons": (0.582, 0.554, 0.547, 0.656),
-    "gaussian_mixture": (0.578, 0.551, 0.542, 0.679),
-    "gaussian_linear": (0.536, 0.536, "", ""),
-    "gaussian_linear_uniform": (0.606, 0.527, 0.531, 0.551),
-    "slcp": (0.917, 0.713, 0.640, 0.762),
-    "sir": (0.646, 0.561, "", ""),
-    "lotka_volterra": (0.848, 0.738, "", ""),
+# The best joint C2ST that we found published, by budget, as means over ten observations.
+BEST = {
+    "two_moons": {1000: 0.570, 10_000: 0.513},
+    "gaussian_mixture": {1000: 0.547, 10_000: 0.511},
+    "gaussian_linear": {1000: 0.538, 10_000: 0.505},
+    "gaussian_linear_uniform": {1000: 0.631, 10_000: 0.527},
+    "sir": {1000: 0.525, 10_000: 0.513},
+    "lotka_volterra": {1000: 0.619, 10_000: 0.579},
+    "slcp": {1000: 0.831, 10_000: 0.620},
+    "bernoulli_glm": {1000: 0.61, 10_000: 0.552},
+    "bernoulli_glm_raw": {1000: 0.841, 10_000: 0.658},
 }
-MOST_PAIRS = 10
 
 
-def run(data, task, number, classify):
-    """Infer the joint, and score it and its marginals against the reference draws."""
+def run(data, task, number, budget, classify):
+    """Infer the joint, and score it against the reference draws."""
     observation, truth, reference = sbibm_tasks.read(data, task, number)
-    sbibm_tasks.check(task, observation, truth)
-    (prior, model), key, start = sbibm_tasks.TASKS[task], jax.random.key(number), time.monotonic()
-    posterior, _ = js.infer(
-        key, js.Simulator(model), {"theta": prior}, observation,
-        budget=10_000, marginals=[("theta",)], progress=False,
-    )  # fmt: skip
-    joint = np.asarray(posterior["theta"].sample(key, len(reference)))
+    prior, model, mixing = sbibm_tasks.define(data, task)
+    sbibm_tasks.check(task, model, observation, np.linalg.solve(mixing, truth))
+    key, start = jax.random.key(number), time.monotonic()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", js.InferenceWarning)
+        posterior, _ = js.infer(
+            key, js.Simulator(model), {"theta": prior}, observation,
+            budget=budget, marginals=[("theta",)], progress=False,
+        )  # fmt: skip
+    joint = np.asarray(posterior["theta"].sample(key, len(reference))) @ mixing.T
     seconds = time.monotonic() - start
-    singles = measures.marginal_draws(key, posterior, len(reference))
-    d = reference.shape[1]
-    pairs = np.random.default_rng(number).permutation(list(itertools.combinations(range(d), 2)))
-
-    def score(draws, groups):
-        return classify(*(np.stack([x[:, g] for g in groups]) for x in (draws, reference))).mean()
-
-    whole = score(joint, [np.arange(d)])
     return {
-        "joint": whole,
-        "1-dim": score(singles, np.arange(d)[:, None]),
-        "2-dim": whole if d == 2 else score(joint, pairs[:MOST_PAIRS]),
-        "lost": measures.lost_mass(posterior, reference),
+        "joint": float(classify(joint[None], reference[None]).mean()),
+        "lost": measures.lost_mass(posterior, np.linalg.solve(mixing, reference.T).T),
         "seconds": seconds,
+        "warnings": sum(issubclass(w.category, js.InferenceWarning) for w in caught),
     }
 
 
@@ -62,51 +57,38 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True)
     parser.add_argument("--results", type=Path, default=Path("sbibm.results"))
-    parser.add_argument("--tasks", nargs="+", choices=PUBLISHED, default=PUBLISHED)
+    parser.add_argument("--tasks", nargs="+", choices=BEST, default=BEST)
+    parser.add_argument(
+        "--budgets", type=int, nargs="+", choices=[1000, 10_000], default=[1000, 10_000]
+    )
     parser.add_argument("--observations", type=int, nargs="+", default=[1, 2, 3])
     parser.add_argument("--sklearn", action="store_true", help="score with scikit-learn; slow")
     given = parser.parse_args()
     classify = c2st.with_sklearn if given.sklearn else c2st.with_jax
-    if absent := [task for task in given.tasks if not (given.data / task / "files").is_dir()]:
-        parser.error(f"{given.data} has no folder {absent[0]}/files. See --help for --data.")
+    folders = (given.data / task.removesuffix("_raw") / "files" for task in given.tasks)
+    if absent := [folder for folder in folders if not folder.is_dir()]:
+        parser.error(f"There is no folder {absent[0]}. See --help for --data.")
     given.results.mkdir(parents=True, exist_ok=True)
-    header = (
-        "Task",
-        "Joint",
-        "SNRE",
-        "Best",
-        "1-dim",
-        "TMNRE",
-        "2-dim",
-        "TMNRE",
-        "Lost mass",
-        "Seconds",
-    )
+    header = "Task", "Budget", "Joint C2ST", "Best published", "Lost mass", "Seconds", "Warnings"
     print(measures.markdown(header, []))
-    for task in given.tasks:
-        paths = {
-            number: given.results / f"{task}-{number}-{classify.__name__}.json"
-            for number in given.observations
-        }
-        for number, path in paths.items():
+    for budget, task in ((budget, task) for budget in given.budgets for task in given.tasks):
+        runs = []
+        for number in given.observations:
+            path = given.results / f"{task}-{budget}-{number}-{classify.__name__}.json"
             if not path.exists():
-                path.with_suffix(".part").write_text(
-                    json.dumps(run(given.data, task, number, classify))
-                )
+                figures = run(given.data, task, number, budget, classify)
+                path.with_suffix(".part").write_text(json.dumps(figures))
                 path.with_suffix(".part").rename(path)
-        runs = [json.loads(path.read_text()) for path in paths.values()]
-        joint, one, two, lost, seconds = np.mean([list(r.values()) for r in runs], axis=0)
-        snre, best, *tmnre = (x and f"{x:.3f}" for x in PUBLISHED[task])
+            runs.append(list(json.loads(path.read_text()).values()))
+        joint, lost, seconds, warned = np.mean(runs, axis=0)
         cells = (
-            f"**{joint:.3f}**",
-            snre,
-            best,
-            f"**{one:.3f}**",
-            tmnre[0],
-            f"**{two:.3f}**",
-            tmnre[1],
+            f"{budget:,}",
+            f"{joint:.3f}",
+            f"{BEST[task][budget]:.3f}",
+            f"{lost:.4f}",
+            f"{seconds:.0f}",
         )
-        print("|", " | ".join([task, *cells, f"{lost:.4f}", f"{seconds:.0f}"]), "|", flush=True)
+        print("|", " | ".join([task, *cells, f"{warned * len(runs):.0f}"]), "|", flush=True)
 
 
 if __name__ == "__main__":

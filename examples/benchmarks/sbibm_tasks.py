@@ -1,4 +1,4 @@
-"""Seven tasks of the sbibm benchmark (Lueckmann et al. 2021, arXiv:2101.04653), written in JAX.
+"""Nine tasks of the sbibm benchmark (Lueckmann et al. 2021, arXiv:2101.04653), written in JAX.
 
 All noise stays inside the model, as it does for the published figures.
 """
@@ -8,6 +8,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import linalg
 
 import jswyft as js
 
@@ -81,18 +82,39 @@ TASKS = {
 }
 
 
+def glm(data, raw):
+    """Spikes of a linear filter. Its prior is correlated, so θ is `mixing` times the parameters."""
+    design = np.loadtxt(Path(data) / "bernoulli_glm/files/design_matrix.csv", delimiter=",")
+    difference = np.eye(9) - np.eye(9, k=-1)
+    smoothing = difference @ difference + np.diag(np.sqrt(np.arange(9) / 9))
+    mixing = np.linalg.cholesky(np.linalg.inv(linalg.block_diag(0.5, smoothing.T @ smoothing)))
+
+    def model(key, theta):
+        spikes = jax.random.bernoulli(key, jax.nn.sigmoid(design @ mixing @ theta["theta"]))
+        return spikes.astype(float) if raw else spikes @ design
+
+    return js.Normal(np.zeros(10), 1), model, mixing
+
+
+def define(data, task):
+    """The prior, the model, and the matrix from its parameters to the benchmark's."""
+    if task.startswith("bernoulli_glm"):
+        return glm(data, raw=task.endswith("raw"))
+    prior, model = TASKS[task]
+    return prior, model, np.eye(len(js.Region({"theta": prior}).columns))
+
+
 def read(data, task, number):
     """An observation, the parameters that made it, and draws of its reference posterior."""
-    folder = Path(data) / task / "files" / f"num_observation_{number}"
-    names = "observation.csv", "true_parameters.csv", "reference_posterior_samples.csv.bz2"
+    folder = Path(data) / task.removesuffix("_raw") / "files" / f"num_observation_{number}"
+    seen = "observation_raw.csv" if task.endswith("_raw") else "observation.csv"
+    names = seen, "true_parameters.csv", "reference_posterior_samples.csv.bz2"
     return [np.loadtxt(folder / name, delimiter=",", skiprows=1) for name in names]
 
 
-def check(task, observation, truth):
+def check(task, model, observation, truth):
     """Refuse a simulator that could not have made the observation from the true parameters."""
     keys = jax.random.split(jax.random.key(0), 20_000)
-    outputs = np.asarray(
-        jax.lax.map(lambda k: TASKS[task][1](k, {"theta": truth}), keys, batch_size=500)
-    )
+    outputs = np.asarray(jax.lax.map(lambda k: model(k, {"theta": truth}), keys, batch_size=500))
     if np.any((observation < outputs.min(axis=0)) | (observation > outputs.max(axis=0))):
         raise SystemExit(f"The simulator of {task} does not reproduce its observation.")

@@ -19,7 +19,7 @@ SMALLEST_BUDGET = 100
 _ZOOM_SHARE = 0.12  # of the budget, for each round that looks for the region
 _ZOOM_ROWS = 200  # the fewest that may decide a cut
 _FINAL_SHARE = 0.35  # of the budget, kept for the last round
-_SHRINKING = 0.4  # a region of more than this share of the last has stopped shrinking
+SHRINKING = 0.4  # a region of more than this share of the last has stopped shrinking
 _SHARP = 2.3  # nats: a marginal ten times narrower than its region; a cut normal has about 1
 _PROBES = 2048  # points at which a request is compared with the earlier ones
 _MOST_GROWTH = 4  # times the rows so far: a bound on a request that lies mostly outside the region
@@ -74,8 +74,8 @@ def _has_settled(state: State) -> bool:
 
     Looking again costs no run: if nothing is cut, the last round uses every row.
     """
-    if state.posterior is None or not has_stalled(state):
-        return False
+    if not has_stalled(state) or state.posterior is None or not state.history[-1].core:
+        return has_stalled(state)
     losses = state.history[-1].curves.held_out
     learning = losses[len(losses) // 2] - losses[-1] > _LEARNING
     return not learning and state.posterior.profiles().information().max() < _SHARP
@@ -83,9 +83,9 @@ def _has_settled(state: State) -> bool:
 
 def has_stalled(state: State) -> bool:
     """Whether the last round cut little. The first may have had too few rows, and never counts."""
-    if sum(info.purpose == "heads" for info in state.history) < 2:
+    if sum(info.purpose in ("heads", "learn") for info in state.history) < 2:
         return False
-    return bool(state.region.log_mass - state.history[-1].region.log_mass > math.log(_SHRINKING))
+    return bool(state.region.log_mass - state.history[-1].region.log_mass > math.log(SHRINKING))
 
 
 def expected_to_add(state: State, added: float, proposal: Proposal | None = None) -> float:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,28 +9,15 @@ import numpy as np
 from jswyft.errors import warn
 from jswyft.inference import alarms, constraint, precision
 from jswyft.inference.emulation import Surrogate
-from jswyft.inference.estimate import Data, estimate
-from jswyft.inference.problem import Problem
+from jswyft.inference.estimate import estimate
 from jswyft.inference.rounds import keeping
 from jswyft.inference.search import CONFIRMED, Found
-from jswyft.inference.state import Round, State
+from jswyft.inference.state import Round, Source, State
 from jswyft.keys import fold_in, split
 from jswyft.progress import Progress
-from jswyft.ratio.table import Noise
 
 _ENOUGH = 300  # effective real rows, whose noise alone is an error of about 0.05
 _TOLERABLE = 1.0  # nats: an emulator this good is still better than fewer rows than that
-
-
-class Source(NamedTuple):
-    """The rows that a search's heads trained on, and what makes others for another noise."""
-
-    surrogate: Surrogate
-    data: Data
-
-    def rows(self, key: jax.Array, problem: Problem, noise: Noise | None) -> Data:
-        same = noise == self.surrogate.emulated.likelihood.space.noise
-        return self.data if same else self.surrogate.data(key, problem, noise)
 
 
 def conclude(
@@ -66,7 +52,7 @@ def conclude(
         posterior=heads.posterior,
         history=(*state.history, info),
         noise=space.noise,
-        source=Source(surrogate, data),
+        source=Source(data, surrogate),
     )
 
 

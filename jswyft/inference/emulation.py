@@ -14,17 +14,17 @@ import numpy as np
 
 from jswyft import normals
 from jswyft.inference import enclosure
-from jswyft.inference.estimate import Data, summarised
+from jswyft.inference.estimate import Data, Made, from_made
 from jswyft.inference.likelihood import Likelihood
 from jswyft.inference.missing import presence
 from jswyft.inference.problem import Problem
+from jswyft.inference.runs import Cells
 from jswyft.inference.search import Found
 from jswyft.inference.space import in_blocks
 from jswyft.inference.steering import REGION_BETA, Emulated, Trial
 from jswyft.keys import host_rng
 from jswyft.likelihood import sampling
-from jswyft.likelihood.calibration import is_calibrated
-from jswyft.likelihood.noise import log_likelihoods_of_pairs
+from jswyft.likelihood.calibration import is_calibrated, of_pairs
 from jswyft.likelihood.sampling import Particles, effective_size, normalised, resample
 from jswyft.likelihood.summary import Summary, log_likelihoods
 from jswyft.priors import Region
@@ -35,6 +35,7 @@ _NUMBERS, _FEWEST_ROWS, _MOST_ROWS = 2**25, 2**13, 2**15  # of the rows that are
 _CARE = 16  # times the draws of the noise that serve a search, for the last fit of its density
 _POINTS = 48  # at which features take the likelihood
 _PAIRS, _PAIR_DRAWS = 256, 16  # for each parameter, in the test of the noise's density
+_FEW_COLUMNS = 3  # up to which a row's cell gives a steadier weight than the intensity does
 _FEWEST_EFFECTIVE = 50  # real rows behind a posterior. With fewer it is tempered, and so too wide.
 
 
@@ -45,7 +46,7 @@ class Surrogate:
     Attributes:
         draws: (n, d) scores that follow the posterior under the noise's density.
         independent: how many independent draws they are worth.
-        real: None with an emulator. Else the real rows: their scores, outputs and weights.
+        real: None with an emulator. Else the real rows.
         sources: with real rows, the one behind each draw.
     """
 
@@ -53,7 +54,7 @@ class Surrogate:
     region: Region
     draws: np.ndarray
     independent: float
-    real: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
+    real: Cells | None = None
     sources: np.ndarray | None = None
 
     @classmethod
@@ -85,29 +86,25 @@ class Surrogate:
         focus, earlier = found.fit.rows.focus, found.fit.rows.scored.z
         likelihood = found.fit.rows.likelihood.refit(rng, runs.output[focus], earlier[focus], _CARE)
         present = presence(key, runs.z.astype(np.float32), runs.missing)
-        log_weight = (runs.log_weight - np.log(present))[runs.ok]
         scored = likelihood.score(rng, runs.output, z)
+        values = scored.log_likelihood - scored.log_likelihood.max()
 
-        def at(beta: float, n: int) -> tuple[np.ndarray, np.ndarray, float]:
-            values = scored.log_likelihood
+        def at(beta: float, log_weight: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray, float]:
             beta = sampling.temperature(values, log_weight, _FEWEST_EFFECTIVE, beta)
-            weight = normalised(log_weight + beta * (values - values.max()))
+            weight = normalised(log_weight + beta * values)
             rows = resample(rng, weight, n)
             draws = _with_free(rng, likelihood, runs.output[rows], scored.z[rows], max(beta, 0.5))
             return rows, draws, effective_size(weight)
 
-        _, wide, independent = at(REGION_BETA, 4096)
+        log_weight = (runs.log_weight - np.log(present))[runs.ok]
+        _, wide, independent = at(REGION_BETA, log_weight, 4096)
         region = enclosure.enclose(rng, likelihood.space, wide, independent, epsilon)
-        sources, draws, independent = at(1.0, _FEWEST_ROWS)
-        real = z, runs.output, log_weight
-        return cls(
-            found.fit.emulated._replace(likelihood=likelihood),
-            region,
-            draws,
-            independent,
-            real,
-            sources,
-        )
+        cells = Cells.of(runs, likelihood.steered, wide)
+        if len(likelihood.steered) <= _FEW_COLUMNS:
+            log_weight = cells.log_masses(rng, likelihood.space, wide)
+        sources, draws, independent = at(1.0, log_weight, _FEWEST_ROWS)
+        emulated = found.fit.emulated._replace(likelihood=likelihood)
+        return cls(emulated, region, draws, independent, cells, sources)
 
     def data(self, key: jax.Array, problem: Problem, noise: Noise | None) -> Data:
         """Rows of the region with this `noise`, as their features."""
@@ -115,6 +112,7 @@ class Surrogate:
         space = dataclasses.replace(likelihood.space, noise=noise)
         n = int(np.clip(_NUMBERS // len(space.observation), _FEWEST_ROWS, _MOST_ROWS))
         z, rows = self._in_region(rng, n)
+        n = len(z)
         some = rng.integers(len(self.draws), size=_POINTS // 2)
         points = np.concatenate([self.draws[some], z[: len(some)]])
         behind = None if self.sources is None else np.append(self.sources[some], rows[: len(some)])
@@ -133,37 +131,31 @@ class Surrogate:
         values, observed = in_blocks(simulated, n, size), table(space.observation[None])
         good = np.isfinite(values).all(axis=1)
         summary = summary.fit(values[good], observed[0], most=min(2 * z.shape[1] + 2, 24))
-        theta = space.scores.theta(z[good]), space.scores.theta(self.draws)
-        features = summary.reduce(values[good]), summary.reduce(observed)
-        groups = rows[good], np.arange(len(self.draws)) if self.sources is None else self.sources
-        passed = self._is_calibrated(rng, dataclasses.replace(likelihood, space=space))
-        inside = passed & self.region.covers(theta[1])
-        at_observation = theta[1][inside], features[1], groups[1][inside]
-        return summarised(
-            rng, problem, self.region, summary, (space.output, noise),
-            (theta[0], features[0], groups[0]), at_observation,
-        )  # fmt: skip
+        shuffled = rng.permutation(n if self.real is None else len(self.real.runs.output))
+        made = Made(space.scores.theta(z[good]), summary.reduce(values[good]), shuffled[rows[good]])
+        at_observation = None
+        if self._is_calibrated(rng, dataclasses.replace(likelihood, space=space)):
+            theta = space.scores.theta(self.draws)
+            sources = rng.choice(n, len(theta)) if self.sources is None else self.sources
+            inside = self.region.covers(theta)
+            at_observation = Made(
+                theta[inside], summary.reduce(observed), shuffled[sources[inside]]
+            )
+        origin = space.output, noise
+        return from_made(rng, problem, self.region, summary, origin, made, at_observation)
 
     def _output(self, z: np.ndarray, rows: np.ndarray | None) -> np.ndarray:
-        return self.emulated.output(z)[0] if self.real is None else self.real[1][rows]
+        return self.emulated.output(z)[0] if self.real is None else self.real.runs.output[rows]
 
     def _in_region(self, rng: np.random.Generator, n: int) -> tuple[np.ndarray, np.ndarray]:
-        """Points that follow the prior in the region, and the number of the row behind each."""
-        likelihood = self.emulated.likelihood
-        scores = likelihood.space.scores
-        if self.real is None:
-            return scores.of(self.region.draw_matrix(rng, n)), np.arange(n)
-        z, _, log_weight = self.real
-        rows = np.resize(np.arange(len(z)), max(8 * n, len(z)) if len(likelihood.free) else len(z))
-        z = z[rows]
-        z[:, likelihood.free] = scores.of(self.region.box.draw_matrix(rng, len(z)))[
-            :, likelihood.free
-        ]
-        inside = np.flatnonzero(self.region.covers(scores.theta(z)))
-        # The few rows at the rim would stand in for most of the region, so weights are capped.
-        capped = np.minimum(log_weight[rows[inside]], np.quantile(log_weight[rows[inside]], 0.95))
-        chosen = inside[resample(rng, normalised(capped), n)]
-        return z[chosen], rows[chosen]
+        """Points that follow the prior in the region, and the number of the row behind each.
+
+        With real rows, a point takes the output of the nearest. Where they are sparse, that blurs
+        what the heads learn, which errs on the wide side.
+        """
+        z = self.emulated.likelihood.space.scores.of(self.region.draw_matrix(rng, n))
+        rows = np.arange(n) if self.real is None else self.real.nearest(z)
+        return z[rows >= 0], rows[rows >= 0]
 
     def _is_calibrated(self, rng: np.random.Generator, likelihood: Likelihood) -> bool:
         """Whether the noise's density tells rightly which way each parameter has moved."""
@@ -180,9 +172,7 @@ class Surrogate:
             for side in sides:
                 source = side, np.arange(size)
                 x = likelihood.space.redraw(rng, y[source], z[source])
-                values = jax.device_get(log_likelihoods_of_pairs(*held, jax.device_put(x))).astype(
-                    float
-                )
+                values = jax.device_get(of_pairs(*held, jax.device_put(x))).astype(float)
                 odds.append(np.where(np.isfinite(x).all(axis=1), values[0] - values[1], np.nan))
             good = np.isfinite(odds)
             if not is_calibrated(np.array(odds)[good], sides[good] == 0):

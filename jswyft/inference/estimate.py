@@ -32,9 +32,10 @@ from jswyft.training import Curves
 
 FEWEST_ROWS = 20
 _SAMPLE_BYTES, _SAMPLE_ROWS = 2**26, 1024
+_LOSS_ROWS = 32
 _NONLINEAR = 0.25  # nats per head that training gains over the linear start
 _BUNCHES = 200  # in which rows are ordered, with those of one point in the same
-_SUMMARY_STEPS = 0.45  # of the usual steps: a few good features are learned quickly
+_PLENTIFUL_STEPS = 0.45  # of the steps that so many real rows would get
 _BLIND = 0.25  # where fewer runs than this finish, the heads know too little to cut
 
 
@@ -44,8 +45,9 @@ class Data(NamedTuple):
     Attributes:
         blind: (n, columns) the coordinates of missing rows from where nearly all are missing.
         summary: what made the table's outputs from data, if they are not the model's own.
-        origin: with a summary, the structure of the model's output and the noise.
+        origin: if the rows have their noise already, the structure of the model's output and the noise.
         simulated: the table without any rows at the observation itself.
+        plentiful: whether there are so many rows that heads cannot overfit.
     """
 
     region: Region
@@ -54,6 +56,7 @@ class Data(NamedTuple):
     summary: Summary | None = None
     origin: tuple[Structure, Noise | None] | None = None
     simulated: Table | None = None
+    plentiful: bool = False
 
 
 class Estimate(NamedTuple):
@@ -111,32 +114,40 @@ def prepare(
     return Data(region, table, batch.coordinates[rows.missing & (present < _BLIND)])
 
 
-def summarised(
+class Made(NamedTuple):
+    """Rows that need no more noise: θ, what heads see, and the number of the point behind each."""
+
+    theta: np.ndarray
+    output: PyTree
+    source: np.ndarray
+
+
+def from_made(
     rng: np.random.Generator,
     problem: Problem,
     region: Region,
-    summary: Summary,
+    summary: Summary | None,
     origin: tuple[Structure, Noise | None],
-    simulated: tuple[np.ndarray, np.ndarray, np.ndarray],
-    at_observation: tuple[np.ndarray, np.ndarray, np.ndarray],
+    simulated: Made,
+    at_observation: Made | None = None,
 ) -> Data:
-    """Prepare rows that are features already.
+    """Prepare rows that a learned model has made or summarised. The lowest sources are held out.
 
     Args:
-        simulated: θ that follows the prior in `region`, features, and the number of the point
-            behind each row. All rows of a point are held out, or none.
-        at_observation: the same for draws of the posterior, which share one row of features.
+        simulated: rows that follow the prior in `region`.
+        at_observation: draws of the posterior, which share one row of output.
     """
-    fitted, n = list(problem.fitted), len(simulated[0])
-    theta, groups = (np.concatenate([simulated[i], at_observation[i]]) for i in (0, 2))
-    features = np.concatenate([simulated[1], np.repeat(at_observation[1], len(theta) - n, axis=0)])
-    s = region.chart().encode(theta)[:, fitted].astype(np.float32)
-    batch = Batch(s, features.astype(np.float32), np.ones(len(s), np.float32), s)
-    place = rng.random(groups.max() + 1)[groups]
-    index = np.argsort(np.floor(place * _BUNCHES) + rng.random(len(s)))
+    fitted, n, rows = list(problem.fitted), len(simulated.theta), simulated
+    if at_observation is not None:
+        theta, one, source = at_observation
+        again = jax.tree.map(lambda leaf: np.repeat(leaf, len(theta), axis=0), one)
+        rows = jax.tree.map(lambda *both: np.concatenate(both), rows, Made(theta, again, source))
+    s = region.chart().encode(rows.theta)[:, fitted].astype(np.float32)
+    batch = Batch(s, rows.output, np.ones(len(s), np.float32), s)
+    index = np.argsort(rows.source * _BUNCHES // (rows.source.max() + 1) + rng.random(len(s)))
     table = Table(batch, _support(region, fitted), index)
     only = dataclasses.replace(table, index=index[index < n])
-    return Data(region, table, s[:0], summary, origin, only)
+    return Data(region, table, s[:0], summary, origin, only, plentiful=True)
 
 
 def _support(region: Region, fitted: list[int]) -> Support:
@@ -189,9 +200,10 @@ def _train(
     With no noise to redraw, separate heads overfit what they could have learned together.
     """
     table, settings = data.table, problem.settings
-    if data.summary is not None:  # with rows in plenty, an ensemble has nothing to average away
+    if data.plentiful:  # an ensemble then has nothing to average away
         settings = dataclasses.replace(settings, ensemble=settings.ensemble or 1)
-        effort *= _SUMMARY_STEPS
+        effort *= _PLENTIFUL_STEPS
+    if data.origin is not None:
         return train(key, table, links, featurizers.Flatten(), settings, display.training, effort)
     options = settings, display.training, effort
     plain = train(key, table, links, problem.featurizer, *options)
@@ -219,6 +231,26 @@ def _survey(network: Network, some: PyTree, unseen: PyTree, s: jax.Array) -> tup
         return jax.lax.map(row, (features, s), batch_size=min(block, len(s)))
 
     return measure(network, some), jax.lax.map(ranks, jnp.arange(s.shape[1])).T
+
+
+def held_out_loss(posterior: Posterior, theta: np.ndarray, output: PyTree) -> float:
+    """The mean loss of the 1-dim marginals on rows with their noise."""
+    s = posterior.chart.encode(theta[:, list(posterior.fitted)]).astype(np.float32)
+    network, losses = jax.device_put(posterior.network(0)), []
+    for start in range(0, len(s), _LOSS_ROWS):
+        index = np.arange(start, start + _LOSS_ROWS)
+        block = jax.tree.map(lambda a, index=index: a[index % len(a)], (output, s))
+        losses.append(jax.device_get(_losses(network, *jax.device_put(block))))
+    return float(np.concatenate(losses)[: len(s)].clip(max=10).mean())
+
+
+@devices.jit
+def _losses(network: Network, output: PyTree, s: jax.Array) -> jax.Array:
+    def loss(head: jax.Array, features: jax.Array, s: jax.Array) -> jax.Array:
+        return -network.density(head, features, s).log_prob(s[head])
+
+    of_row = jax.vmap(loss, (0, None, None))
+    return jax.vmap(of_row, (None, 0, 0))(jnp.arange(s.shape[1]), network.features(output), s)
 
 
 def extend(

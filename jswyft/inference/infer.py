@@ -6,7 +6,7 @@ from typing import Any
 import flax.linen as nn
 import jax
 
-from jswyft.inference import alarms, search
+from jswyft.inference import alarms, learning, search
 from jswyft.inference.budget import check_budget, plan
 from jswyft.inference.conclusion import conclude
 from jswyft.inference.problem import Marginals
@@ -35,6 +35,7 @@ def infer(
     featurizer: nn.Module | None = None,
     settings: Settings | None = None,
     progress: bool = True,
+    trials: bool = False,
 ) -> tuple[Posterior, State]:
     """Estimate marginal posteriors for one observation, from at most `budget` simulations.
 
@@ -47,12 +48,15 @@ def infer(
             check that a filled cache belongs to this model.
         marginals: tuples of names to fit besides every 1-dim marginal, or `"pairs"`.
         cache: None for one in memory, a path, or a `Cache` such as an earlier `state.cache`.
-        rounds: None stops when the region stops shrinking. 1 trains on the whole prior.
+        rounds: None lets a learned model of the data steer, and stops when it has found the
+            posterior. A number gives that many rounds of plain heads, and 1 the whole prior.
         epsilon: the cutoff on the ratio, and the posterior mass that a cut may lose.
         nuisance: names that are simulated, but get no head and no constraint.
         featurizer: a flax linen module from a batch of scaled outputs to (rows, features).
         settings: a `Settings`, to choose how heads are built and trained.
         progress: False silences the progress display.
+        trials: True if the model gives one trial, and the observation has any number of them on
+            its first axis. The budget then counts single trials.
 
     Returns:
         The posterior, and the state, which holds the cache and each round's `info`.
@@ -69,24 +73,20 @@ def infer(
     state = init(
         prior, observation, cache, nuisance=nuisance, featurizer=featurizer, settings=settings
     )
+    if trials:
+        state = state.replace(problem=state.problem.of_trials())
+        learning.check_trials(state)
     state.problem.chains(state.region.columns, marginals)  # a wrong name must cost no simulation
     state.cache.check(state.region.columns, simulator)
     with Progress(progress) as display, simulator.running():
-        found = None
-        if rounds is None and search.applies(state, simulator):
-            check_round(state, simulator, epsilon)
-            state, found = search.search(key, state, simulator, budget, epsilon, display)
-        if found is not None:
-            state = conclude(key, state, found, epsilon, budget, display)
-        else:
-            state = _zoom(key, state, simulator, budget, rounds, epsilon, display)
+        state = _analyse(key, state, simulator, budget, rounds, epsilon, display)
         posterior = fit_marginals(fold_in(key, 0), state, simulator, marginals, progress=display)
     if rounds is None:
         alarms.still_shrinking(state.history[-1].region, state.region)
     return posterior, state
 
 
-def _zoom(
+def _analyse(
     key: jax.Array,
     state: State,
     simulator: BaseSimulator,
@@ -95,7 +95,16 @@ def _zoom(
     epsilon: float,
     display: Progress,
 ) -> State:
-    """Rounds of heads, each in the region that the last has left, until the budget is spent."""
+    """All rounds, by the first method that applies: the fit, a learned likelihood, or heads."""
+    learns = bool(state.problem.trials) or (rounds is None and learning.applies(state))
+    if rounds is None and not state.problem.trials and search.applies(state, simulator):
+        check_round(state, simulator, epsilon)
+        state, found = search.search(key, state, simulator, budget, epsilon, display)
+        if not isinstance(found, str):
+            return conclude(key, state, found, epsilon, budget, display)
+        learns &= found != search.DIFFUSE
+    if learns:
+        return learning.learn(key, state, simulator, budget, rounds, epsilon, display)
     final = False
     while not final:
         expected, limit, final = plan(state, budget, rounds)

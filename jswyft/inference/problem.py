@@ -34,6 +34,7 @@ class Problem(struct.PyTreeNode):
     Attributes:
         labels: those of each leaf of the observation. Only `meet` reads it by them.
         output: the structure of the model's output, for its labels, which rows do not carry.
+        trials: how many the observation holds, if the model gives one.
     """
 
     observation: PyTree
@@ -42,6 +43,7 @@ class Problem(struct.PyTreeNode):
     settings: Settings = struct.field(pytree_node=False)
     labels: tuple[Labels, ...] = struct.field(pytree_node=False, default=())
     output: Structure | None = struct.field(pytree_node=False, default=None)
+    trials: int | None = struct.field(pytree_node=False, default=None)
 
     @classmethod
     def of(
@@ -68,6 +70,16 @@ class Problem(struct.PyTreeNode):
     def knowing(self, output: Structure | None) -> Self:
         """This problem, for a model whose outputs have the labels of `output`."""
         return self.replace(output=output)
+
+    def of_trials(self) -> Self:
+        """This problem, for a model that gives one of the trials on the observation's first axis."""
+        counts = {leaf.shape[0] if leaf.ndim else 0 for leaf in jax.tree.leaves(self.observation)}
+        if len(counts) > 1 or 0 in counts:
+            raise InputError(
+                "With trials=True, every array of the observation needs the trials on its first "
+                f"axis, and the same number of them, but it has {Structure.of(self.observation)}."
+            )
+        return self.replace(trials=counts.pop())
 
     def chains(self, columns: Columns, marginals: Marginals) -> tuple[tuple[int, ...], ...]:
         """The higher `marginals` as chains of places in `fitted`."""
@@ -109,7 +121,12 @@ class Problem(struct.PyTreeNode):
         """
         output = output.labelled_as(self.output)
         plain = dataclasses.replace(output, labels=())
-        noisy = _inherit(_with_noise(columns, plain, noise, precision.is_double()), output)
+        noisy = _with_noise(columns, plain, noise, precision.is_double())
+        if self.trials:
+            noisy = dataclasses.replace(
+                noisy, shapes=tuple((self.trials, *s) for s in noisy.shapes)
+            )
+        noisy = _inherit(noisy, output)
         leaves, tree = jax.tree.flatten(self.observation)
         if self.labels:
             leaves = list(map(Labelled, leaves, self.labels))

@@ -59,29 +59,17 @@ def run_round(
     """
     keys = split(key, 4)
     check_round(state, simulator, epsilon, expected)
+    check_whole_rows(state, "js.run_round")
     with as_display(progress) as display, simulator.running():
         drawn, rows = draw_round(keys[0], state, simulator, expected, limit, display)
-        problem, region = drawn.problem, state.region
         with keeping(drawn.cache):
             if final is not False:
                 alarms.failures(rows)
             effort = _ZOOM_EFFORT if final is False and not has_stalled(state) else 1
-            data = prepare(keys[1], problem, region, rows, simulator.noise)
-            found = estimate(keys[2], problem, data, display, effort)
-            if final is not False:
-                alarms.overconfidence(found)
-            following, core = _next_region(keys[3], problem, data, found, epsilon, final, display)
-            if simulator.noise is None:
-                following = precision.resolvable(region, following, problem.fitted)
-        info = Round.of(rows, region, expected, curves=found.curves, core=core)
-        display.report(info.describe(len(state.history) + 1))
-    return drawn.replace(
-        region=following,
-        posterior=found.posterior,
-        history=(*state.history, info),
-        noise=simulator.noise,
-        source=None,
-    ), info
+            heads = fit_heads(keys, drawn, rows, simulator.noise, effort, display)
+            return close_round(
+                keys[3], drawn, rows, expected, *heads, simulator, epsilon, final, display
+            )
 
 
 def draw_round(
@@ -108,27 +96,65 @@ def draw_round(
     return state.replace(cache=cache, problem=problem, used=np.union1d(state.used, rows.id)), rows
 
 
-def _next_region(
+def fit_heads(
+    keys: list[jax.Array], state: State, rows: Rows, noise: Any, effort: float, display: Progress
+) -> tuple[Data, Estimate]:
+    """A round's second step: its rows as a table, and the 1-dim heads that were trained on it."""
+    data = prepare(keys[1], state.problem, state.region, rows, noise)
+    return data, estimate(keys[2], state.problem, data, display, effort)
+
+
+def close_round(
+    key: jax.Array,
+    state: State,
+    rows: Rows,
+    expected: float,
+    data: Data,
+    found: Estimate,
+    simulator: BaseSimulator,
+    epsilon: float,
+    final: bool | None,
+    display: Progress,
+) -> tuple[State, Round]:
+    """A round's last step: choose the next region, and record the round."""
+    problem, region, profile = state.problem, state.region, found.posterior.profiles()
+    if final is not False:
+        alarms.overconfidence(found)
+    following = constraint.constrain(region, problem.fitted, profile, epsilon, data.blind)
+    if not final:
+        following = _follow(key, problem, data, found, following, epsilon, display)
+    if simulator.noise is None:
+        following = precision.resolvable(region, following, problem.fitted)
+    core = constraint.cores(region, problem.fitted, profile)
+    info = Round.of(rows, region, expected, curves=found.curves, core=core)
+    display.report(info.describe(len(state.history) + 1))
+    return state.replace(
+        region=following,
+        posterior=found.posterior,
+        history=(*state.history, info),
+        noise=simulator.noise,
+        source=None,
+    ), info
+
+
+def _follow(
     key: jax.Array,
     problem: Problem,
     data: Data,
     found: Estimate,
+    box: Region,
     epsilon: float,
-    final: bool | None,
     display: Progress,
-) -> tuple[Region, dict[str, constraint.Intervals]]:
-    """A round's last step: intervals, within an ellipsoid if that may pay. Also the cores."""
-    profile = found.posterior.profiles()
-    box = constraint.constrain(data.region, problem.fitted, profile, epsilon, data.blind)
-    core = constraint.cores(data.region, problem.fitted, profile)
-    if final or problem.settings.regions == "boxes" or len(data.blind):
-        return box, core
+) -> Region:
+    """`box`, within an ellipsoid if the 1-dim heads' errors show that one may pay."""
+    if problem.settings.regions == "boxes" or len(data.blind):
+        return box
     discrete = np.array(box.columns.discrete)[list(problem.fitted)]
     slots = correlation.correlated(found.ranks, found.independent, discrete)
     if not slots:
-        return box, core
+        return box
     joint = extend(key, problem, data, found.posterior, (slots,), display, _ZOOM_EFFORT)
-    return correlation.enclose(fold_in(key, 3), joint, box, epsilon), core
+    return correlation.enclose(fold_in(key, 3), joint, box, epsilon)
 
 
 def fit_marginals(
@@ -154,16 +180,20 @@ def fit_marginals(
     problem, last, posterior = state.problem, state.history[-1], state.posterior
     chains = problem.chains(last.region.columns, marginals)
     with as_display(progress) as display, keeping(state.cache):
-        changed = simulator.noise != state.noise
-        if state.source is None:
+        noise, source = simulator.noise, state.source
+        changed = noise != state.noise
+        if source is None or source.surrogate is None:
             rows = _last_rows(keys[0], state, simulator)
             changed |= last.failed != (~rows.ok).sum()  # by a retry, say
         if chains or changed:
             display.stage("marginals")
-            if state.source is None:
-                data = prepare(keys[1], problem, last.region, rows, simulator.noise)
+            if source is not None and not changed:
+                data = source.data
+            elif source is not None and source.surrogate is not None:
+                data = source.surrogate.data(keys[1], problem, noise)
             else:
-                data = state.source.rows(keys[1], problem, simulator.noise)
+                check_whole_rows(state, "another noise or retried rows")
+                data = prepare(keys[1], problem, last.region, rows, noise)
             if changed:
                 posterior = estimate(keys[2], problem, data, display).posterior
             posterior = extend(keys[3], problem, data, posterior, chains, display)
@@ -192,6 +222,15 @@ def check_state(state: State) -> None:
     if not isinstance(state, State):
         raise InputError(
             f"state must come from js.init or js.infer, and cannot be a {type(state).__name__}."
+        )
+
+
+def check_whole_rows(state: State, what: str) -> None:
+    """Refuse what needs a whole data set from each run, if a run is a single trial."""
+    if state.problem.trials:
+        raise InputError(
+            f"With trials=True a run is one trial, and {what} would need whole data sets. Call "
+            "js.infer again on the same cache, or let the model return all trials at once."
         )
 
 

@@ -27,6 +27,7 @@ from jswyft.progress import Progress
 from jswyft.simulators import BaseSimulator
 
 CONFIRMED = 0.1  # nats: the emulator's error in the log-likelihood on fresh runs
+DIFFUSE = "the data barely narrow the prior"
 _RIM, _RIM_ROUNDS = 0.5, 3  # its error in the whole region, and the most rounds spent on only that
 _MOST_COLUMNS, _MOST_ELEMENTS = 16, 2**15
 _MOST_RUNS, _MOST_NUMBERS = 50_000, 2**28  # of a search, whose outputs are held in memory
@@ -52,11 +53,10 @@ class Found(NamedTuple):
 def applies(state: State, simulator: BaseSimulator) -> bool:
     """Whether a search may be tried, as far as is known before the first run."""
     settings, columns = state.problem.settings, state.region.columns
-    wanted = settings.steer and (settings.estimator, settings.regions) == ("mixture", "auto")
     size = sum(np.size(leaf) for leaf in jax.tree.leaves(state.observation))
     small = len(columns) <= _MOST_COLUMNS and size <= _MOST_ELEMENTS
     plain = state.problem.featurizer is None and not any(columns.discrete)
-    return wanted and small and plain and simulator.noise is not None
+    return settings.steers and small and plain and simulator.noise is not None
 
 
 @dataclasses.dataclass
@@ -98,8 +98,8 @@ def search(
     budget: int,
     epsilon: float,
     display: Progress,
-) -> tuple[State, Found | None]:
-    """The state after the search, and what it found; None if it stepped aside."""
+) -> tuple[State, Found | str]:
+    """The state after the search, and what it found, or why it stepped aside."""
     elements = sum(np.size(leaf) for leaf in jax.tree.leaves(state.observation))
     budget = min(budget, _MOST_RUNS, _MOST_NUMBERS // elements)
     drawing = _Drawing(key, state, simulator, budget, display)
@@ -110,7 +110,6 @@ def search(
             raise
     if isinstance(found, str):
         display.report(f"The fit does not steer, since {found}.")
-        return drawing.state, None
     return drawing.state, found
 
 
@@ -128,7 +127,7 @@ def _search(rng: np.random.Generator, drawing: _Drawing, epsilon: float) -> Foun
         runs = drawing.extend(space, runs, more, None)
     rows = steering.weigh(rng, runs, likelihood)
     if not plain and steering.is_diffuse(runs, rows):
-        return "the data barely narrow the prior"
+        return DIFFUSE
     fit, best, passes = steering.fit(rng, runs, rows), None, 0
     emulate = drawing.state.problem.settings.emulate
     while drawing.left > size / 4:

@@ -54,18 +54,6 @@ class Space:
         logs = np.where(positive, np.log(np.maximum(theta, 1e-300)), theta)
         return np.stack([z[:, columns], theta, logs])
 
-    def unflatten(self, y: np.ndarray) -> PyTree:
-        """The inverse of `flatten`, in the dtypes of the model's output."""
-        leaves, start = [], 0
-        for shape, dtype in zip(self.output.shapes, map(np.dtype, self.output.dtypes), strict=True):
-            size = math.prod(shape)
-            leaf, start = y[:, start : start + size], start + size
-            if dtype.kind == "c":
-                leaf, start = leaf + 1j * y[:, start : start + size], start + size
-            leaf = np.round(leaf) if dtype.kind in "biu" else leaf
-            leaves.append(for_device(leaf.astype(dtype).reshape(len(y), *shape)))
-        return self.output.unflatten(leaves)
-
     def observe(self, seeds: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
         """The user's noise on each row, with the key of its `seeds`. NaN where that fails."""
         size = 2 ** int(np.clip(math.log2(_BLOCK_NUMBERS / y.shape[1]), 4, 10))
@@ -73,7 +61,9 @@ class Space:
 
         def block(index: np.ndarray) -> np.ndarray:
             own = jax.tree.map(lambda a: for_device(a[index]), theta)
-            batch = Batch(None, self.unflatten(y[index]), np.ones(size, np.float32), None, own)
+            batch = Batch(
+                None, unflatten(self.output, y[index]), np.ones(size, np.float32), None, own
+            )
             noisy = observe(self.noise, seeds[index], batch)
             return np.where(noisy.weight[:, None] > 0, flatten(noisy.output), np.nan)
 
@@ -90,6 +80,19 @@ class Space:
         before, columns = self.observe(seeds, y, z), np.arange(z.shape[1])
         after = (self.observe(seeds, y, np.where(columns == c, others, z)) for c in columns)
         return np.flatnonzero([not np.array_equal(x, before, equal_nan=True) for x in after])
+
+
+def unflatten(structure: Structure, y: np.ndarray) -> PyTree:
+    """The inverse of `flatten`, in the dtypes of `structure`."""
+    leaves, start = [], 0
+    for shape, dtype in zip(structure.shapes, map(np.dtype, structure.dtypes), strict=True):
+        size = math.prod(shape)
+        leaf, start = y[:, start : start + size], start + size
+        if dtype.kind == "c":
+            leaf, start = leaf + 1j * y[:, start : start + size], start + size
+        leaf = np.round(leaf) if dtype.kind in "biu" else leaf
+        leaves.append(for_device(leaf.astype(dtype).reshape(len(y), *shape)))
+    return structure.unflatten(leaves)
 
 
 def in_blocks(function: Any, n: int, size: int) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 from flax import struct
 
 from jswyft.cache import Cache, Layer, Proposal, Rows, as_cache
+from jswyft.inference.estimate import Data
 from jswyft.inference.problem import Problem
 from jswyft.outputs import PyTree
 from jswyft.posterior import Posterior
@@ -33,9 +34,9 @@ class Round:
         expected: the mean number of rows that it asked for.
         curves: the training and held-out losses, by step.
         core: by name, the intervals that held 99.9% of its estimate of the marginal.
-        purpose: `"heads"` trained heads on its rows. `"search"` was steered by the fit, and
-            `"probe"` repeated a few points; these have no `curves` and no `core`. `"fit"` ends
-            a search: it runs nothing, and trains the heads in the final region.
+        purpose: `"heads"` trained heads on its rows. `"search"` was steered by the fit, `"learn"`
+            by a learned likelihood, and `"probe"` repeated a few points; these have no `curves`
+            and no `core`. `"fit"` ends a search: it runs nothing, and trains the heads.
         proposal: the density that it drew from, if that was not the prior.
         emulated: rows that a learned model made for its heads.
         emulator_error: in the log-likelihood, on the last fresh runs. None if none judged it.
@@ -77,6 +78,18 @@ class Round:
         return self.new + self.reused
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Source:
+    """What the last heads learned from, where that was not simply their round's rows.
+
+    Attributes:
+        surrogate: after a search, what makes such `data` for another noise.
+    """
+
+    data: Data
+    surrogate: Any = None
+
+
 class State(struct.PyTreeNode):
     """An analysis between two rounds. It never changes: `replace` gives an altered copy.
 
@@ -95,8 +108,7 @@ class State(struct.PyTreeNode):
     used: np.ndarray
     history: tuple[Round, ...] = struct.field(pytree_node=False)
     noise: Any = struct.field(pytree_node=False)  # that `posterior` was trained with
-    # What the last heads learned from, if that was not simply their round's rows.
-    source: Any = struct.field(pytree_node=False, default=None)
+    source: Source | None = struct.field(pytree_node=False, default=None)
 
     @property
     def params(self) -> Any:

@@ -23,6 +23,7 @@ _LEADING = 0.35  # of the spread of the best rows' fit: an emulator with smaller
 _BOLDNESS = 2.0  # its errors are smaller at its peak than at the rows, so it may lead farther
 _AROUND_RIVALS = 0.12  # of a round
 _APART = 4.0  # radii of the best rows' clumps, beyond which a peak is another one
+_REACH = 1.5  # times the distance of its farthest row: beyond that, an emulator knows nothing
 _FEW_COLUMNS = 6
 _FEWEST_FRESH = 12
 _FAILING = 0.01  # the share of the posterior where runs may fail, and the emulator still serve
@@ -38,8 +39,10 @@ class Emulated(NamedTuple):
         return self.emulator(self.likelihood.space.views(z, self.likelihood.steered))
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
-        y, known = self.output(z)
-        return np.where(known & self.likelihood.space.allows(z), self.likelihood(y, z), -np.inf)
+        y, reach = self.output(z)
+        return np.where(
+            (reach < _REACH) & self.likelihood.space.allows(z), self.likelihood(y, z), -np.inf
+        )
 
 
 class Weighed(NamedTuple):
@@ -162,8 +165,13 @@ def choose(
         start = rows.scored.z[rng.permutation(rows.focus)[:_PARTICLES]]
         particles = sampling.anneal(rng, emulated, start, rows.beta, beta)
     if particles is not None and np.isfinite(particles.log_likelihood).all():
-        if beta < BETA:
-            parts = [(proposals.around(rng, particles.z[:, steered]), 0.8), (by_rows, 0.2)]
+        beyond = np.mean(emulated.output(particles.z)[1] > (1 + _REACH) / 2) > 0.1
+        if beta < BETA or beyond:
+            cloud = proposals.around(rng, particles.z[:, steered])
+            parts = [(cloud, 0.8), (by_rows, 0.2)]
+            if beyond:  # the peak lies farther on, and the particles crowd at the emulator's edge
+                steps = particles.z[:, steered] - z[rng.choice(rows.focus, len(particles.z))]
+                parts = [(cloud, 0.3), (proposals.ahead(cloud, steps), 0.5), (by_rows, 0.2)]
         elif _failing(runs, emulated, particles) <= _FAILING:
             trial = _trial(rng, emulated, particles, epsilon)
             space = emulated.likelihood.space

@@ -19,7 +19,6 @@ _ROUGH = 0.3  # of the outputs' spread: a process with larger errors is not wort
 _PRECISE = 2e-3  # of the noise: nor is one with smaller errors
 _MOST_AXES = 128
 _GOOD, _SEAMS = 0.02, 2.0  # one process serves if its error is this small, or within this factor
-_REACH = 1.3  # times the distance of its farthest row: beyond that, a process knows nothing
 _NEAR = 3.0  # times the clump's own radius: rows within that are used
 
 
@@ -111,16 +110,16 @@ class Emulator:
         return found[0][1] if found[0][0] < _SEAMS**0.5 * found[-1][0] else found[-1][1]
 
     def __call__(self, views: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The outputs (n, elements), and whether (n,) each lies within reach of the rows."""
+        """The outputs (n, elements), and each point's distance (n,) over that of the farthest row."""
         owner = self.clumps.component(views[0])
         output = np.empty((len(owner), len(self.processes[0].offset)))
-        known = np.empty(len(owner), bool)
+        reach = np.empty(len(owner))
         for clump, process in enumerate(self.processes):
             placed = process.place(views[:, owner == clump])
             output[owner == clump] = process.output(process.scores(placed))
             farthest = np.linalg.norm(process.inputs, axis=1).max()
-            known[owner == clump] = np.linalg.norm(placed, axis=1) < _REACH * farthest
-        return output, known
+            reach[owner == clump] = np.linalg.norm(placed, axis=1) / farthest
+        return output, reach
 
     def left_out(self, views: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """The outputs at some of the `rows` it was fitted to, each as if it had not been seen."""
@@ -140,7 +139,8 @@ class Emulator:
 def _near(distance: np.ndarray, k: int) -> np.ndarray:
     """The rows near a clump, by their squared distances, the nearest first."""
     order = np.argsort(distance, kind="stable")
-    return order[: np.clip((distance < _NEAR**2 * (k + 1)).sum(), 12 * k + 10, 6 * _MOST_ROWS)]
+    near = order[: max((distance < _NEAR**2 * (k + 1)).sum(), 12 * k + 10)]
+    return near[:: -(-len(near) // (6 * _MOST_ROWS))]
 
 
 def _spread_out(points: np.ndarray, rows: np.ndarray, most: int) -> np.ndarray:
@@ -199,7 +199,7 @@ def _fit(
     forms = {False: _principal(output, unit)}
     if output.min() > 0:
         forms[True] = _principal(np.log(output), unit / np.median(output[judged], axis=0))
-    frames = [_frame(view) for view in views]
+    frames = [frame(view) for view in views]
 
     def attempt(kernel: Kernel) -> tuple[float, _Process | None]:
         center, whitening = frames[kernel.view]
@@ -240,7 +240,7 @@ def _fit(
     return best, error
 
 
-def _frame(view: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def frame(view: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The center, and the whitening whose axes stay closest to the parameters' own."""
     center, std = view.mean(axis=0), view.std(axis=0) + 1e-300
     u = (view - center) / std

@@ -132,12 +132,6 @@ def log_likelihoods(density: NoiseDensity, x: jax.Array, y: jax.Array, z: jax.Ar
     return jax.vmap(each)(y, z)
 
 
-@devices.jit
-def log_likelihoods_of_pairs(density: NoiseDensity, points: Any, x: jax.Array) -> jax.Array:
-    """(2, n) of data (n, elements), each at its own two of the `points` (2, n, ...)."""
-    return jax.vmap(jax.vmap(density.log_prob), (None, 0))(x, points)
-
-
 def combine(coefficients: Any, terms: Any, of_output: list[Any]) -> Any:
     """The sum of the parameters' `terms` and those of the output, each times its coefficients."""
     count = terms.shape[-1]
@@ -176,4 +170,8 @@ def _log_poisson(x: jax.Array, mean: jax.Array) -> jax.Array:
     some, few = jnp.maximum(x, 1e-10), jnp.clip(x, 1e-10, 10)
     stirling = -jnp.log(2 * math.pi * some) / 2 - 1 / (12 * jnp.maximum(x, 10))
     saturated = jnp.where(x < 10, few * jnp.log(few) - few - gammaln(few + 1), stirling)
-    return x * jnp.log(mean / some) - (mean - x) + saturated
+    excess = (mean - x) / some
+    log_ratio = jnp.where(
+        jnp.abs(excess) < 0.5, jnp.log1p(excess.clip(min=-0.5)), jnp.log(mean / some)
+    )
+    return x * log_ratio - (mean - x) + saturated

@@ -7,6 +7,7 @@ code beside its tag does: `Stored(cls, "a b", c="new_name")` keeps the tag "c" f
 from collections.abc import Mapping
 from typing import Any
 
+from jswyft.likelihood.autoregressive import Autoregressive
 from jswyft.likelihood.noise import Elements, NoiseDensity
 from jswyft.likelihood.summary import Summary
 from jswyft.posterior.typical import Typical
@@ -37,6 +38,10 @@ def tag_of(value: Any, table: Mapping[str, Stored]) -> str | None:
 
 NETWORK = Stored(Network, "variables scalings linear wiring support summary")
 RECORDS = {
+    "Autoregressive": Stored(
+        Autoregressive,
+        "params order kind scaling ends whole active sees memory age slope std window integers",
+    ),
     "Elements": Stored(
         Elements, "index origin unit span center log_size memory log_innovation shape law log lags"
     ),

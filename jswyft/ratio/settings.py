@@ -62,6 +62,10 @@ class Settings:
             raise InputError("optimizer must be an optax optimiser, such as optax.adam(1e-3).")
         devices.check_mesh(self.mesh, "batch_size", self.batch_size)
 
+    @property
+    def steers(self) -> bool:
+        return self.steer and (self.estimator, self.regions) == ("mixture", "auto")
+
     def _check_choice(self, name: str, *choices: object) -> None:
         if getattr(self, name) not in choices:
             raise InputError(f"{name} must be one of {choices}, not {getattr(self, name)!r}.")

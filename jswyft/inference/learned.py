@@ -1,0 +1,291 @@
+"""A learned likelihood within an analysis: its rows, its posterior, and what it gives the heads."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from jswyft.cache import Rows
+from jswyft.inference.estimate import FEWEST_ROWS, Data, Made, from_made
+from jswyft.inference.problem import Problem
+from jswyft.inference.space import Space, in_blocks, unflatten
+from jswyft.inference.state import State
+from jswyft.likelihood import autoregressive, autoregressive_fit, calibration, sampling
+from jswyft.likelihood.autoregressive import Autoregressive
+from jswyft.likelihood.autoregressive_fit import SHORT, Layout
+from jswyft.likelihood.emulator import frame
+from jswyft.likelihood.sampling import Particles
+from jswyft.likelihood.summary import Summary, flatten, log_likelihoods, take
+from jswyft.outputs import PyTree, Structure
+from jswyft.priors import Region
+from jswyft.progress import Progress
+from jswyft.ratio.table import Noise, draw_seeds, for_device
+
+_REGION_BETA = 0.6  # of the power at which the likelihood is calibrated: a region's margin
+_NEAR = 3.5  # deviations of a region's rows, within which earlier rows are of use
+_WORK = 2**23  # elements, times members and points, whose likelihood the heads' rows may cost
+_MOST_ROWS = 2**15
+_NEIGHBOURS = 8  # rows that tell whether runs fail at a point
+_NO_NOISE = 3e-4  # of an element's spread: with less left over in all, the model is not random
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Learned:
+    """The likelihood of one round.
+
+    Attributes:
+        space: with the user's whole region, and the observation.
+        region: the round's, beyond which the likelihood knows nothing.
+        structure: of the data with their noise.
+        coordinates: the center and the whitening of the base coordinates that `model` sees.
+        theta, x: the round's own good rows, with their noise. The first `held` never trained it.
+        outcomes: a tree of the rows' coordinates and whether each worked; None if all did.
+        beta: the power, up to 1, at which held-out rows find the likelihood calibrated.
+        wide: its posterior at a lower power, from which a region is made.
+    """
+
+    space: Space
+    region: Region
+    structure: Structure
+    model: Autoregressive
+    layout: Layout
+    coordinates: tuple[np.ndarray, np.ndarray]
+    theta: np.ndarray
+    x: np.ndarray
+    held: int
+    outcomes: Any
+    beta: float = 1.0
+    wide: Any = None
+
+    @classmethod
+    def fit(
+        cls,
+        rng: np.random.Generator,
+        state: State,
+        prior: Region,
+        rows: Sequence[Rows],
+        noise: Noise | None,
+        effort: float,
+        last: "Learned | None",
+        display: Progress,
+    ) -> Self | None:
+        """From the round's `rows`, and then earlier ones. None if there is nothing to learn."""
+        problem, output, columns = state.problem, state.cache.structure, prior.columns
+        if output is None or rows[0].ok.sum() < 2 * FEWEST_ROWS:
+            return None
+        observation, structure = problem.meet(columns, output, noise)
+        x = flatten(jax.tree.map(lambda leaf: np.asarray(leaf)[None], observation))[0]
+        space, every = Space(prior, output, noise, x), columns.pack(rows[0].theta)
+        center, whitening = frame(prior.prior.to_base(every[rows[0].ok]))
+
+        def place(theta: np.ndarray) -> np.ndarray:
+            return (prior.prior.to_base(theta) - center) @ whitening
+
+        theta, values, own = _good_rows(rng, space, rows, place)
+        held = int(np.clip(own // 10, 1, 2048))
+        order, channels = _arrange(structure, problem.trials)
+        single = np.argsort(np.argsort(order[0]))  # the same order, within one row
+        table = autoregressive_fit.Rows(place(theta), for_device(values[:, single]), held)
+        candidates = autoregressive_fit.layouts(table.x, channels)
+        if problem.featurizer is not None and not problem.trials:  # it is `Trials`
+            candidates = [Layout(len(single) // structure.shapes[0][0], True)]
+        elif last is not None and effort < 1 and len(state.history) > 1:
+            candidates = [last.layout]
+        model, layout = autoregressive_fit.learn(
+            rng, table, channels, candidates, effort, display.training
+        )
+        if not np.any(model.std * model.active > _NO_NOISE):
+            return None
+        known = ~rows[0].missing
+        outcomes = (
+            None if rows[0].ok[known].all() else (_tree(place(every[known])), rows[0].ok[known])
+        )
+        learned = cls(
+            space, state.region, structure, model.replace(order=order), layout, (center, whitening),
+            theta[:own], values[:own], held, outcomes,
+        )  # fmt: skip
+        return learned._explored(rng, bool(problem.trials))
+
+    @property
+    def elements(self) -> int:
+        """The numbers in one data set."""
+        return self.model.order.size
+
+    @property
+    def summarises(self) -> bool:
+        """Whether its features beat the raw data: where those are many, or have a structure."""
+        return self.elements > SHORT or self.layout.period is not None or len(self.model.order) > 1
+
+    @property
+    def failing(self) -> bool:
+        """Whether runs fail in more than 1% of the posterior."""
+        theta = self.space.scores.theta(self.wide.z)
+        return bool(self._success(self._place(theta)).mean() < 0.99)
+
+    def held_out(self) -> tuple[np.ndarray, PyTree]:
+        """θ and data of the real rows that nothing was trained on."""
+        return self.theta[: self.held], self._tree(self.x[: self.held])
+
+    def __call__(self, z: np.ndarray) -> np.ndarray:
+        """The observation's log-likelihood at scores (n, d), which is −∞ outside the region."""
+        theta = self.space.scores.theta(z)
+        u, values = self._place(theta), np.full(len(z), -np.inf)
+        with np.errstate(divide="ignore"):
+            log_success = np.log(self._success(u))
+        inside = np.flatnonzero(self.region.covers(theta) & (log_success > -np.inf))
+
+        def block(index: np.ndarray) -> np.ndarray:
+            points = jax.device_put(u[inside[index]])
+            return jax.device_get(autoregressive.log_likelihoods(*self._on_device, points))
+
+        if len(inside):
+            values[inside] = in_blocks(block, len(inside), 16 if self.elements > 128 else 128)
+        return np.nan_to_num(values + log_success, nan=-np.inf, neginf=-np.inf)
+
+    def made_rows(self, rng: np.random.Generator, problem: Problem, region: Region) -> Data:
+        """Rows that it makes in `region`, and draws of its posterior at the observation."""
+        beta, chains = 1.0 if self.beta > 0.85 else self.beta, 512 if self.elements <= 128 else 128
+        start = self.wide.z[rng.integers(len(self.wide.z), size=chains)]
+        particles = sampling.anneal(rng, self, start, self.wide.beta, beta)
+        draws = self.space.scores.theta(sampling.chains(rng, self, particles, 24).z)
+        cost = self.elements * len(self.model.params["first"]) * (2 * draws.shape[1] + 8)
+        n = int(np.clip(2 * _WORK // cost, 2**11, _MOST_ROWS)) if self.summarises else _MOST_ROWS
+        theta = region.draw_matrix(rng, n)
+
+        def block(index: np.ndarray) -> np.ndarray:
+            arguments = jax.device_put((draw_seeds(rng), self._place(theta[index])))
+            return jax.device_get(autoregressive.sample(self._on_device[0], *arguments))
+
+        x = in_blocks(block, n, max(16, 1024 // len(self.model.order)))
+        summary, output, observed = self._features(rng, x, theta, draws)
+        parts = (
+            Made(theta, output, np.arange(n)),
+            Made(draws, observed, rng.integers(n, size=len(draws))),
+        )
+        return from_made(
+            rng, problem, region, summary, (self.space.output, self.space.noise), *parts
+        )
+
+    def real_rows(self, rng: np.random.Generator, problem: Problem, region: Region) -> Data:
+        """The round's rows, as its features."""
+        draws = self.space.scores.theta(self.wide.z)
+        summary, output, _ = self._features(rng, self.x, self.theta, draws)
+        rows, origin = (
+            Made(self.theta, output, np.arange(len(self.x))),
+            (self.space.output, self.space.noise),
+        )
+        return from_made(rng, problem, region, summary, origin, rows)._replace(plentiful=False)
+
+    def _features(
+        self, rng: np.random.Generator, x: np.ndarray, theta: np.ndarray, draws: np.ndarray
+    ) -> tuple[Summary | None, PyTree, PyTree]:
+        """A summary if it helps, and what heads see of the data `x` and of the observation."""
+        if not self.summarises:
+            return None, self._tree(x), self._tree(self.space.observation[None])
+        d, cost = theta.shape[1], x.size * len(self.model.params["first"])
+        half = int(np.clip(_WORK // cost, d + 1, d + 4))
+        points = np.concatenate([rng.choice(draws, half), rng.choice(theta, half)])
+        summary = Summary(self.model, self._place(points))
+        held, both = jax.device_put(summary), np.concatenate([self.space.observation[None], x])
+
+        def block(index: np.ndarray) -> np.ndarray:
+            return jax.device_get(log_likelihoods(held, jax.device_put(both[index])))
+
+        values = in_blocks(block, len(both), max(1, 4096 // self.elements)).astype(float)
+        summary = summary.fit(values[1:], values[0], most=2 * half - 1)
+        return summary, summary.reduce(values[1:]), summary.reduce(values[:1])
+
+    def _explored(self, rng: np.random.Generator, trials: bool) -> Self:
+        """With its posterior, at a power that allows for how wrong held-out rows find it.
+
+        A single trial says too little to judge a sum over many, which gets a wider margin instead.
+        """
+        beta = _REGION_BETA / (1 + trials)
+        start = self.space.scores.of(
+            self.region.draw_matrix(rng, 512 if self.elements <= 128 else 128)
+        )
+        particles = sampling.anneal(rng, self, start, 0.0, beta)
+        power = 1.0 if trials else self._calibration(rng, particles)
+        if power < 0.9:
+            particles = sampling.anneal(rng, self, start, 0.0, beta * power)
+        return dataclasses.replace(self, beta=power, wide=sampling.chains(rng, self, particles, 4))
+
+    def _calibration(self, rng: np.random.Generator, particles: Particles) -> float:
+        """Each held-out row's θ against one a posterior's width away."""
+        base, n = self.region.prior.to_base(self.space.scores.theta(particles.z)), 1024
+        step = (rng.choice(base, n) - rng.choice(base, n)) * math.sqrt(min(1, 2 / base.shape[1]))
+        rows = np.arange(n) % self.held
+        pairs = np.stack([self.theta[rows], self.theta[rows]])
+        pairs[1] = self.region.prior.from_base(self.region.prior.to_base(pairs[0]) + 0.7 * step)
+        valid = np.flatnonzero(self.region.covers(pairs[1]))
+        if len(valid) < FEWEST_ROWS:
+            return 0.5
+
+        def block(index: np.ndarray) -> np.ndarray:
+            arguments = jax.device_put(
+                (self._place(pairs[:, valid[index]]), self.x[rows[valid[index]]])
+            )
+            return jax.device_get(calibration.of_pairs(self._on_device[0], *arguments)).T
+
+        values = in_blocks(block, len(valid), max(1, 2048 // self.elements)).astype(float)
+        prior = self.region.prior
+        log_prior = prior.log_prob(pairs[:, valid]) - prior.factors.log_slope(pairs[:, valid]).sum(
+            axis=-1
+        )
+        return calibration.power(values[:, 0] - values[:, 1], log_prior[0] - log_prior[1])
+
+    @functools.cached_property
+    def _on_device(self) -> tuple[Autoregressive, jax.Array]:
+        return jax.device_put((self.model, self.space.observation))
+
+    def _place(self, theta: np.ndarray) -> np.ndarray:
+        return (self.region.prior.to_base(theta) - self.coordinates[0]) @ self.coordinates[1]
+
+    def _tree(self, x: np.ndarray) -> PyTree:
+        return unflatten(self.structure, x)
+
+    def _success(self, u: np.ndarray) -> np.ndarray:
+        if self.outcomes is None:
+            return np.ones(len(u))
+        return self.outcomes[1][self.outcomes[0].query(u, _NEIGHBOURS)[1]].mean(axis=1)
+
+
+def _tree(points: np.ndarray) -> Any:
+    from scipy.spatial import KDTree
+
+    return KDTree(points)
+
+
+def _arrange(structure: Structure, trials: int | None) -> tuple[np.ndarray, int]:
+    """The places (repeats, elements) in the flattened data in their order, and the channels."""
+    pairs = zip(structure.shapes, structure.dtypes, strict=True)
+    shapes = [shape for shape, dtype in pairs for _ in range(1 + dtype.startswith("complex"))]
+    if not trials:
+        order, channels = autoregressive_fit.arrange(shapes)
+        return order[None], channels
+    sizes = [math.prod(shape) for shape in shapes]
+    places = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
+    order, channels = autoregressive_fit.arrange([shape[1:] for shape in shapes])
+    return np.hstack([part.reshape(trials, -1) for part in places])[:, order], channels
+
+
+def _good_rows(
+    rng: np.random.Generator, space: Space, rounds: Sequence[Rows], place: Any
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """θ and data with noise: the first round's own rows, and then the others that lie near."""
+    thetas, values, seen = [], [], np.zeros(0, np.uint64)
+    for rows in rounds:
+        theta = space.region.columns.pack(rows.theta)
+        near = (np.abs(place(theta)).max(axis=1) < _NEAR) | (rows is rounds[0])
+        index = np.flatnonzero(rows.ok & near & ~np.isin(rows.id, seen))
+        if len(index):
+            x, seen = flatten(take(rows.output, index)), np.union1d(seen, rows.id[index])
+            x = x if space.noise is None else space.redraw(rng, x, space.scores.of(theta[index]))
+            finite = (np.abs(x) < 1e37).all(axis=1)
+            thetas.append(theta[index[finite]])
+            values.append(x[finite])
+    return np.concatenate(thetas), np.concatenate(values), len(thetas[0])

@@ -1,0 +1,190 @@
+"""Rounds for a model that is random inside: a learned likelihood steers, and then challenges.
+
+Rows follow the prior in each round's region, so heads on raw outputs can always step in. Held-out
+rows decide between those and the heads that the likelihood has helped.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from jswyft.cache import Rows, draw
+from jswyft.errors import InputError, TrainingError, warn
+from jswyft.inference import alarms, precision
+from jswyft.inference.budget import SHRINKING, plan
+from jswyft.inference.enclosure import enclose
+from jswyft.inference.estimate import Data, Estimate, estimate, held_out_loss
+from jswyft.inference.learned import Learned
+from jswyft.inference.rounds import check_round, close_round, draw_round, fit_heads, keeping
+from jswyft.inference.state import Round, Source, State
+from jswyft.keys import fold_in, host_rng, split
+from jswyft.likelihood.autoregressive_fit import SHORT
+from jswyft.progress import Progress
+from jswyft.ratio import featurizers
+from jswyft.simulators import BaseSimulator
+
+MOST_COLUMNS, MOST_ELEMENTS = 16, 2048
+_ZOOM_EFFORT = 0.3
+_FEW_ROWS = 4000  # with fewer in a region, the likelihood also learns from earlier rounds
+_CALIBRATED = 0.6  # the least temperature at which the likelihood may make rows
+
+
+def applies(state: State) -> bool:
+    """Whether a likelihood can be learned, as far as is known before the first run."""
+    problem, columns = state.problem, state.region.columns
+    size = sum(np.size(leaf) for leaf in jax.tree.leaves(state.observation))
+    plain = problem.featurizer is None or type(problem.featurizer) is featurizers.Trials
+    small = len(columns) <= MOST_COLUMNS and size <= MOST_ELEMENTS
+    return problem.settings.steers and plain and small and not any(columns.discrete)
+
+
+def check_trials(state: State) -> None:
+    """Refuse `trials=True` where no likelihood is learned, since nothing else could serve."""
+    if not (applies(state) and state.problem.settings.emulate):
+        raise InputError(
+            f"trials=True needs a learned likelihood: at most {MOST_COLUMNS} continuous parameters, "
+            f"at most {MOST_ELEMENTS:,} numbers in the observation, no featurizer of your own, and "
+            "the default estimator, regions, steer and emulate. Otherwise let the model return all "
+            "trials at once, and pass featurizer=js.featurizers.Trials()."
+        )
+
+
+def learn(
+    key: jax.Array,
+    state: State,
+    simulator: BaseSimulator,
+    budget: int,
+    rounds: int | None,
+    epsilon: float,
+    display: Progress,
+) -> State:
+    """The state after all rounds."""
+    prior, last, final = state.region, None, False
+    while not final:
+        expected, limit, final = plan(state, budget, rounds)
+        keys = split(fold_in(key, len(state.history) + 1), 6)
+        check_round(state, simulator, epsilon)
+        drawn, rows = draw_round(keys[0], state, simulator, expected, limit, display)
+        with keeping(drawn.cache):
+            earlier = _earlier_rows(keys[0], drawn, simulator) if len(rows) < _FEW_ROWS else []
+            effort, rng = 1 if final else _ZOOM_EFFORT, host_rng(keys[4])
+            try:
+                last = Learned.fit(
+                    rng, drawn, prior, [rows, *earlier], simulator.noise, effort, last, display
+                )
+            except TrainingError:
+                last = None
+            if last is None and state.problem.trials:
+                raise InputError(
+                    "No likelihood could be learned from these trials: too few have an output, or "
+                    "they are not random. Check the model, or raise the budget."
+                )
+            step = _conclude if final else _zoom
+            state = step(keys, drawn, rows, expected, last, simulator, epsilon, display)
+    return state
+
+
+def _earlier_rows(key: jax.Array, state: State, simulator: BaseSimulator) -> list[Rows]:
+    """Those of the rounds that followed the prior. The cache has them all."""
+    return [
+        draw(key, state.cache, simulator, info.region, info.expected, limit=info.rows)[1]
+        for info in state.history
+        if info.proposal is None
+    ]
+
+
+def _zoom(
+    keys: list[jax.Array],
+    state: State,
+    rows: Rows,
+    expected: float,
+    learned: Learned | None,
+    simulator: BaseSimulator,
+    epsilon: float,
+    display: Progress,
+) -> State:
+    """Cut the region by the likelihood. Where that cuts little, plain heads have their try."""
+    region = following = state.region
+    if learned is not None:
+        z = learned.wide.z
+        following = enclose(host_rng(keys[5]), learned.space, z, len(z) / 3, epsilon)
+        following = precision.resolvable(region, following, range(len(region.columns)))
+    shrinks = following.log_mass < region.log_mass + math.log(SHRINKING)
+    if shrinks or (learned is not None and not _has_plain_rival(state)):
+        info = Round.of(rows, region, expected, purpose="learn")
+        display.report(info.describe(len(state.history) + 1))
+        state = state.replace(history=(*state.history, info))
+    else:
+        heads = fit_heads(keys, state, rows, simulator.noise, _ZOOM_EFFORT, display)
+        state = close_round(
+            keys[3], state, rows, expected, *heads, simulator, epsilon, False, display
+        )[0]
+    return state.replace(region=min(state.region, following, key=lambda r: r.log_mass))
+
+
+def _has_plain_rival(state: State) -> bool:
+    """Single trials give plain heads no rows, and `Trials` has said what the likelihood assumes."""
+    return not state.problem.trials and state.problem.featurizer is None
+
+
+def _conclude(
+    keys: list[jax.Array],
+    state: State,
+    rows: Rows,
+    expected: float,
+    learned: Learned | None,
+    simulator: BaseSimulator,
+    epsilon: float,
+    display: Progress,
+) -> State:
+    """Train the heads that the likelihood helps and the plain ones, and keep the better."""
+    alarms.failures(rows)
+    problem, noise, helped = state.problem, simulator.noise, None
+    if learned is not None and (data := _helped_rows(keys[5], state, rows, learned)) is not None:
+        helped = data, estimate(keys[2], problem, data, display)
+    best: Any = helped
+    if learned is None or helped is None:
+        best = fit_heads(keys, state, rows, noise, 1, display)
+    elif _has_plain_rival(state):
+        # Plain heads of a long output are slow, and only train in full if they come near.
+        for effort in [_ZOOM_EFFORT] * (learned.elements > SHORT) + [1]:
+            plain = fit_heads(keys, state, rows, noise, effort, display)
+            best = min(helped, plain, key=lambda heads: _loss(heads[1], learned))
+            if best is helped:
+                break
+    state, info = close_round(
+        keys[3], state, rows, expected, *best, simulator, epsilon, True, display
+    )
+    if best is not helped:
+        return state
+    made = len(best[0].simulated) if best[0].plentiful else 0
+    display.report(
+        f"The heads learn from the likelihood{f', which made {made:,} rows' * bool(made)}."
+    )
+    info = dataclasses.replace(info, emulated=made)
+    return state.replace(history=(*state.history[:-1], info), source=Source(best[0]))
+
+
+def _helped_rows(key: jax.Array, state: State, rows: Rows, learned: Learned) -> Data | None:
+    """Rows that the likelihood makes, if it may; else real ones with its features, if any help."""
+    problem, rng = state.problem, host_rng(key)
+    if problem.trials:
+        if learned.failing:
+            warn(
+                "Some trials failed near the posterior. They were left out, as if the observation "
+                "had been filtered in the same way. Return a marked value if failures count."
+            )
+        return learned.made_rows(rng, problem, state.region)
+    if rows.missing.mean() > 0.02:  # only plain heads weigh their rows for that
+        return None
+    trusted = learned.beta > _CALIBRATED and not learned.failing and problem.settings.emulate
+    if trusted and learned.elements <= SHORT:
+        return learned.made_rows(rng, problem, state.region)
+    return learned.real_rows(rng, problem, state.region) if learned.summarises else None
+
+
+def _loss(found: Estimate, learned: Learned) -> float:
+    return held_out_loss(found.posterior, *learned.held_out())
