@@ -172,7 +172,8 @@ def coverage(
         display.stage("coverage")
         cache, rows = draw(
             key, state.cache, simulator, region, math.ceil(1.02 * n + 5 * math.sqrt(n)),
-            above=_ceiling(state, region), limit=n, known=state.used, label="coverage", progress=display,
+            above=_ceiling(state, region), limit=n, known=state.used,
+            label="coverage", progress=display,
         )  # fmt: skip
     with keeping(cache):
         unseen = ~np.isin(rows.id, state.used)  # a search may have peaks above the ceiling

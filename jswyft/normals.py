@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Self
 
 import numpy as np
@@ -23,7 +23,7 @@ class Normals:
     factor: np.ndarray
 
     @classmethod
-    def join(cls, parts: Sequence[Self], shares: Sequence[float]) -> Self:
+    def join(cls, parts: Sequence[Self], shares: Iterable[float]) -> Self:
         """One mixture, in which each of `parts` has its share."""
         weight = np.concatenate([s * p.weight for p, s in zip(parts, shares, strict=True)])
         mean, factor = (np.concatenate([getattr(p, f) for p in parts]) for f in ("mean", "factor"))
@@ -33,7 +33,7 @@ class Normals:
     def _inverse(self) -> np.ndarray:
         return np.linalg.inv(self.factor)
 
-    def widened(self, factor: float) -> Self:
+    def widened(self, factor: float | np.ndarray) -> Self:
         """With every deviation multiplied by `factor`."""
         return dataclasses.replace(self, factor=factor * self.factor)
 

@@ -11,32 +11,50 @@ import jax
 import numpy as np
 
 import jswyft as js
-from examples.benchmarks import measures, problems
+from examples.benchmarks import measures, noisy, problems, random_inside
 
-# By name: the problem, the budget, and the target for the 1-dim error.
+# By name: the problem and the budget.
 CASES = {
-    "ring": (problems.ring, 6000, 0.035),
-    "ring-3000": (problems.ring, 3000, 0.03),
-    "eggbox": (problems.eggbox, 20_000, 0.03),
-    "correlated": (problems.correlated, 10_000, 0.05),
-    "nuisance": (problems.nuisance, 10_000, 0.04),
-    "failing": (problems.failing, 10_000, "none"),
-    "spectrum": (problems.spectrum, 5000, 0.06),
-    "blob": (problems.blob, 5000, 0.08),
-    "frequency": (problems.frequency, 5000, "none"),
-    "ring-cluttered": (problems.cluttered_ring, 6000, 0.045),
-    "ring-data-1e-21": (functools.partial(problems.rescaled_ring, data=1e-21), 6000, 0.045),
-    "ring-data-1e30": (functools.partial(problems.rescaled_ring, data=1e30), 6000, 0.045),
-    "ring-theta-1e-21": (functools.partial(problems.rescaled_ring, parameters=1e-21), 6000, 0.045),
-    "ring-theta-1e30": (functools.partial(problems.rescaled_ring, parameters=1e30), 6000, 0.045),
+    "ring-500": (problems.ring, 500),
+    "ring": (problems.ring, 6000),
+    "eggbox": (problems.eggbox, 20_000),
+    "correlated": (problems.correlated, 10_000),
+    "nuisance": (problems.nuisance, 10_000),
+    "failing": (problems.failing, 10_000),
+    "spectrum": (problems.spectrum, 5000),
+    "blob": (problems.blob, 5000),
+    "frequency": (problems.frequency, 5000),
+    "ring-cluttered": (problems.cluttered_ring, 6000),
+    "ring-data-1e-21": (functools.partial(problems.rescaled_ring, data=1e-21), 6000),
+    "ring-data-1e30": (functools.partial(problems.rescaled_ring, data=1e30), 6000),
+    "ring-theta-1e-21": (functools.partial(problems.rescaled_ring, parameters=1e-21), 6000),
+    "ring-theta-1e30": (functools.partial(problems.rescaled_ring, parameters=1e30), 6000),
+    "smooth_spectrum": (noisy.smooth_spectrum, 500),
+    "student": (noisy.student, 3000),
+    "red_noise": (noisy.red_noise, 3000),
+    "counts": (noisy.counts, 3000),
+    "unequal_modes": (noisy.unequal_modes, 3000),
+    "rough": (noisy.rough, 3000),
+    "oscillator": (noisy.oscillator, 3000),
+    "periodogram": (noisy.periodogram, 3000),
+    "lifetimes-5": (functools.partial(random_inside.lifetimes, 5), 20_000),
+    "lifetimes-200": (random_inside.lifetimes, 20_000),
+    "coupled": (random_inside.coupled, 3000),
+    "regimes": (random_inside.regimes, 3000),
+    "long_output": (random_inside.long_output, 3000),
 }
-FOLLOW_UPS = {"ring": 0.04, "ring-3000": "none"}
-COVERED = ("ring", "eggbox")
+FOLLOW_UPS = ("ring-500", "ring")
+COVERED = ("ring", "eggbox", "student", "rough", "coupled", "regimes", "long_output")
+
+
+@functools.lru_cache(1)
+def exact_draws(exact):
+    return exact(np.random.default_rng(0), measures.EXACT_DRAWS)
 
 
 def analyse(name, problem, budget, seed, cache=None):
     """The figures of one analysis, by name, and its cache."""
-    key, exact = jax.random.key(seed), problem.exact(np.random.default_rng(0), measures.EXACT_DRAWS)
+    key, exact = jax.random.key(seed), exact_draws(problem.exact)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", js.InferenceWarning)
         posterior, state = js.infer(
@@ -73,16 +91,15 @@ def bounding_box(region):
     """The smallest box around many draws, which is a little smaller than the true one."""
     draws = region.draw_matrix(np.random.default_rng(0), 100_000)
     ends = zip(draws.min(axis=0), draws.max(axis=0), strict=True)
-    return region.box.restrict(dict(zip(region.columns.names, ends, strict=True)))
+    return js.Region(region.prior).restrict(dict(zip(region.columns.names, ends, strict=True)))
 
 
-def line(name, budget, target, runs):
+def line(name, budget, runs):
     def cell(figure, form):
-        values = [run[figure] for run in runs]
-        return f"{np.mean(values):{form}} ({max(values):{form}})"
+        return measures.cell([run[figure] for run in runs], form)
 
     others = [f"{x} {cell(x, '.0e' if 'box' in x else '.3f')}" for x in list(runs[0])[4:]]
-    errors = cell("error", ".3f"), target, cell("lost", ".0e").replace("0e+00", "0")
+    errors = cell("error", ".3f"), cell("lost", ".0e")
     warned = sum(run["warnings"] for run in runs)
     cells = name, f"{budget:,}", cell("new", ",.0f"), *errors, warned, "; ".join(others)
     return "| " + " | ".join(map(str, cells)) + " |"
@@ -93,28 +110,19 @@ def main():
     parser.add_argument("--only", nargs="+", choices=CASES, default=CASES)
     parser.add_argument("--keys", type=int, default=3)
     given = parser.parse_args()
-    header = (
-        "Problem",
-        "Budget",
-        "New runs",
-        "1-dim error",
-        "Target",
-        "Lost mass",
-        "Warnings",
-        "Also",
-    )
+    header = ("Problem", "Budget", "New runs", "1-dim error", "Lost mass", "Warnings", "Also")
     print(measures.markdown(header, []))
     for name in given.only:
-        make, budget, target = CASES[name]
+        make, budget = CASES[name]
         problem = make()
         runs = [analyse(name, problem, budget, seed) for seed in range(given.keys)]
-        print(line(name, budget, target, [figures for figures, _ in runs]), flush=True)
+        print(line(name, budget, [figures for figures, _ in runs]), flush=True)
         if name in FOLLOW_UPS:
             later = [
                 analyse("follow-up", problems.ring(0.55), budget, 100 + seed, cache)[0]
                 for seed, (_, cache) in enumerate(runs)
             ]
-            print(line(f"{name}, follow-up", budget, FOLLOW_UPS[name], later), flush=True)
+            print(line(f"{name}, follow-up", budget, later), flush=True)
 
 
 if __name__ == "__main__":

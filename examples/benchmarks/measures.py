@@ -35,6 +35,11 @@ def lost_mass(posterior, exact):
     return float(1 - region.covers(theta).mean())
 
 
+def cell(values, form):
+    """The mean of some runs, with the worst in brackets."""
+    return f"{np.mean(values):{form}} ({max(values):{form}})".replace("0e+00", "0")
+
+
 def markdown(header, rows):
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)

@@ -161,3 +161,45 @@ def rough():
         x,
         lambda rng, n: on_grid(rng, n, log_density, *axes),
     )
+
+
+def oscillator(seed=0):
+    """A damped oscillation at uneven times, with known errors and an unknown jitter on top."""
+    rng = np.random.default_rng(11)
+    times, errors = np.sort(rng.uniform(0, 20, 120)), rng.uniform(0.1, 0.6, 120)
+    prior = {
+        "amplitude": js.LogUniform(0.1, 30), "omega": js.Uniform(0.3, 6),
+        "phase": js.Uniform(0, 6.28), "decay": js.LogUniform(1, 100), "jitter": js.Uniform(0, 3),
+    }  # fmt: skip
+    truth = {"amplitude": 3, "omega": 2.3, "phase": 2, "decay": 9, "jitter": 0.4}
+
+    def model(key, t):
+        return (
+            t["amplitude"] * jnp.exp(-times / t["decay"]) * jnp.cos(t["omega"] * times + t["phase"])
+        )
+
+    def noise(key, t, y):
+        return y + jnp.hypot(errors, t["jitter"]) * jax.random.normal(key, y.shape)
+
+    def log_density(x, t, y):
+        return densities.norm.logpdf(x, y, jnp.hypot(errors, t["jitter"]))
+
+    return _problem(prior, model, noise, log_density, truth, seed)
+
+
+def periodogram(seed=0):
+    """A Lorentzian on a floor, times the exponential noise of a power spectrum."""
+    frequency = np.linspace(0, 10, 400)
+    prior = {
+        "height": js.LogUniform(1, 1000), "center": js.Uniform(0, 10),
+        "width": js.LogUniform(0.05, 3), "floor": js.LogUniform(0.01, 10),
+    }  # fmt: skip
+
+    def model(key, t):
+        return t["floor"] + t["height"] / (1 + ((frequency - t["center"]) / t["width"]) ** 2)
+
+    def noise(key, t, y):
+        return y * (1e-7 + jax.random.exponential(key, y.shape))
+
+    truth = {"height": 60, "center": 3.7, "width": 0.25, "floor": 0.5}
+    return _problem(prior, model, noise, lambda x, t, y: -x / y - jnp.log(y), truth, seed)

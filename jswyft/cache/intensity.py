@@ -41,7 +41,7 @@ class Layer:
 
     @property
     def log_scale(self) -> float:
-        """log c, where the layer is c times the prior's density, or the proposal's, on the region."""
+        """log c, where on its region the layer is c times the density of prior or proposal."""
         return math.log(self.expected) - (0 if self.proposal else float(self.region.log_mass))
 
     @functools.cached_property

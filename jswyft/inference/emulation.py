@@ -69,7 +69,7 @@ class Surrogate:
             likelihood = emulated.likelihood.refit(
                 rng, emulated.output(z)[0], z, _CARE if last else 1
             )
-            emulated = emulated._replace(likelihood=likelihood)
+            emulated = Emulated(likelihood, emulated.emulator)
             if last:
                 break
         wide = sampling.anneal(rng, emulated, wide.z, REGION_BETA, REGION_BETA)
@@ -103,7 +103,7 @@ class Surrogate:
         if len(likelihood.steered) <= _FEW_COLUMNS:
             log_weight = cells.log_masses(rng, likelihood.space, wide)
         sources, draws, independent = at(1.0, log_weight, _FEWEST_ROWS)
-        emulated = found.fit.emulated._replace(likelihood=likelihood)
+        emulated = Emulated(likelihood, found.fit.emulated.emulator)
         return cls(emulated, region, draws, independent, cells, sources)
 
     def data(self, key: jax.Array, problem: Problem, noise: Noise | None) -> Data:

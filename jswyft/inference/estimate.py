@@ -45,7 +45,7 @@ class Data(NamedTuple):
     Attributes:
         blind: (n, columns) the coordinates of missing rows from where nearly all are missing.
         summary: what made the table's outputs from data, if they are not the model's own.
-        origin: if the rows have their noise already, the structure of the model's output and the noise.
+        origin: for rows that have their noise already: the model's structure, and that noise.
         simulated: the table without any rows at the observation itself.
         plentiful: whether there are so many rows that heads cannot overfit.
     """
@@ -233,15 +233,15 @@ def _survey(network: Network, some: PyTree, unseen: PyTree, s: jax.Array) -> tup
     return measure(network, some), jax.lax.map(ranks, jnp.arange(s.shape[1])).T
 
 
-def held_out_loss(posterior: Posterior, theta: np.ndarray, output: PyTree) -> float:
-    """The mean loss of the 1-dim marginals on rows with their noise."""
+def held_out_losses(posterior: Posterior, theta: np.ndarray, output: PyTree) -> np.ndarray:
+    """The mean loss of the 1-dim marginals for each of some rows with their noise."""
     s = posterior.chart.encode(theta[:, list(posterior.fitted)]).astype(np.float32)
     network, losses = jax.device_put(posterior.network(0)), []
     for start in range(0, len(s), _LOSS_ROWS):
         index = np.arange(start, start + _LOSS_ROWS)
         block = jax.tree.map(lambda a, index=index: a[index % len(a)], (output, s))
         losses.append(jax.device_get(_losses(network, *jax.device_put(block))))
-    return float(np.concatenate(losses)[: len(s)].clip(max=10).mean())
+    return np.concatenate(losses)[: len(s)].clip(max=10).mean(axis=1)
 
 
 @devices.jit

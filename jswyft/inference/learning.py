@@ -6,7 +6,6 @@ rows decide between those and the heads that the likelihood has helped.
 
 import dataclasses
 import math
-from typing import Any
 
 import jax
 import numpy as np
@@ -16,7 +15,7 @@ from jswyft.errors import InputError, TrainingError, warn
 from jswyft.inference import alarms, precision
 from jswyft.inference.budget import SHRINKING, plan
 from jswyft.inference.enclosure import enclose
-from jswyft.inference.estimate import Data, Estimate, estimate, held_out_loss
+from jswyft.inference.estimate import Data, Estimate, estimate, held_out_losses
 from jswyft.inference.learned import Learned
 from jswyft.inference.rounds import check_round, close_round, draw_round, fit_heads, keeping
 from jswyft.inference.state import Round, Source, State
@@ -28,6 +27,7 @@ from jswyft.simulators import BaseSimulator
 
 MOST_COLUMNS, MOST_ELEMENTS = 16, 2048
 _ZOOM_EFFORT = 0.3
+_CAUTION = 0.03  # on ε: tempering gives no margin where the prior, and not the data, sets the width
 _FEW_ROWS = 4000  # with fewer in a region, the likelihood also learns from earlier rounds
 _CALIBRATED = 0.6  # the least temperature at which the likelihood may make rows
 
@@ -45,10 +45,10 @@ def check_trials(state: State) -> None:
     """Refuse `trials=True` where no likelihood is learned, since nothing else could serve."""
     if not (applies(state) and state.problem.settings.emulate):
         raise InputError(
-            f"trials=True needs a learned likelihood: at most {MOST_COLUMNS} continuous parameters, "
-            f"at most {MOST_ELEMENTS:,} numbers in the observation, no featurizer of your own, and "
-            "the default estimator, regions, steer and emulate. Otherwise let the model return all "
-            "trials at once, and pass featurizer=js.featurizers.Trials()."
+            f"trials=True needs a learned likelihood: at most {MOST_COLUMNS} continuous "
+            f"parameters, at most {MOST_ELEMENTS:,} numbers in the observation, no featurizer of "
+            "your own, and the default estimator, regions, steer and emulate. Otherwise let the "
+            "model return all trials at once, and pass featurizer=js.featurizers.Trials()."
         )
 
 
@@ -110,7 +110,7 @@ def _zoom(
     region = following = state.region
     if learned is not None:
         z = learned.wide.z
-        following = enclose(host_rng(keys[5]), learned.space, z, len(z) / 3, epsilon)
+        following = enclose(host_rng(keys[5]), learned.space, z, len(z) / 3, epsilon * _CAUTION)
         following = precision.resolvable(region, following, range(len(region.columns)))
     shrinks = following.log_mass < region.log_mass + math.log(SHRINKING)
     if shrinks or (learned is not None and not _has_plain_rival(state)):
@@ -145,27 +145,28 @@ def _conclude(
     problem, noise, helped = state.problem, simulator.noise, None
     if learned is not None and (data := _helped_rows(keys[5], state, rows, learned)) is not None:
         helped = data, estimate(keys[2], problem, data, display)
-    best: Any = helped
-    if learned is None or helped is None:
-        best = fit_heads(keys, state, rows, noise, 1, display)
-    elif _has_plain_rival(state):
-        # Plain heads of a long output are slow, and only train in full if they come near.
+    best = helped or fit_heads(keys, state, rows, noise, 1, display)
+    if learned is not None and helped is not None and _has_plain_rival(state):
+        # Plain heads of a long output are slow, and only train in full if they have a chance.
         for effort in [_ZOOM_EFFORT] * (learned.elements > SHORT) + [1]:
             plain = fit_heads(keys, state, rows, noise, effort, display)
-            best = min(helped, plain, key=lambda heads: _loss(heads[1], learned))
+            best = plain if _is_better(plain[1], helped[1], learned) else helped
             if best is helped:
                 break
+    data, found = best
     state, info = close_round(
-        keys[3], state, rows, expected, *best, simulator, epsilon, True, display
+        keys[3], state, rows, expected, data, found, simulator, epsilon, True, display
     )
     if best is not helped:
         return state
-    made = len(best[0].simulated) if best[0].plentiful else 0
+    made = len(data.simulated or ()) * data.plentiful
     display.report(
-        f"The heads learn from the likelihood{f', which made {made:,} rows' * bool(made)}."
+        f"The heads learn from {made:,} rows that the learned likelihood made."
+        if made
+        else "The heads take their features from the learned likelihood."
     )
     info = dataclasses.replace(info, emulated=made)
-    return state.replace(history=(*state.history[:-1], info), source=Source(best[0]))
+    return state.replace(history=(*state.history[:-1], info), source=Source(data))
 
 
 def _helped_rows(key: jax.Array, state: State, rows: Rows, learned: Learned) -> Data | None:
@@ -186,5 +187,9 @@ def _helped_rows(key: jax.Array, state: State, rows: Rows, learned: Learned) -> 
     return learned.real_rows(rng, problem, state.region) if learned.summarises else None
 
 
-def _loss(found: Estimate, learned: Learned) -> float:
-    return held_out_loss(found.posterior, *learned.held_out())
+def _is_better(plain: Estimate, helped: Estimate, learned: Learned) -> bool:
+    """By a standard error, since the held-out rows also chose the plain heads' weights."""
+    gains = np.subtract(
+        *(held_out_losses(h.posterior, *learned.held_out()) for h in (helped, plain))
+    )
+    return bool(gains.mean() > gains.std() / math.sqrt(len(gains)))

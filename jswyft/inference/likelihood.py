@@ -120,7 +120,7 @@ class Likelihood:
         return middle, np.maximum(_COVER * own.std(axis=0), least).clip(max=1.2)
 
     def unit(self) -> np.ndarray:
-        """(elements,) the size of the noise; for a constant, one that makes it count for nothing."""
+        """(elements,) the size of the noise. A constant's is so large that it never counts."""
         unit = np.full(len(self.space.observation), 1e30)
         for part in self.density.parts:
             unit[part.index] = part.unit * (part.origin if part.log else 1)

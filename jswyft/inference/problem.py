@@ -72,7 +72,7 @@ class Problem(struct.PyTreeNode):
         return self.replace(output=output)
 
     def of_trials(self) -> Self:
-        """This problem, for a model that gives one of the trials on the observation's first axis."""
+        """This problem, for a model that gives one trial of the observation's first axis."""
         counts = {leaf.shape[0] if leaf.ndim else 0 for leaf in jax.tree.leaves(self.observation)}
         if len(counts) > 1 or 0 in counts:
             raise InputError(

@@ -1,5 +1,6 @@
 """What a search learns from its rows in each round, and the proposal that follows from it."""
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -29,7 +30,8 @@ _FEWEST_FRESH = 12
 _FAILING = 0.01  # the share of the posterior where runs may fail, and the emulator still serve
 
 
-class Emulated(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Emulated:
     """The log-likelihood of the emulator's outputs, which is −∞ beyond its rows."""
 
     likelihood: Likelihood

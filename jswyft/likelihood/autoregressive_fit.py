@@ -100,9 +100,8 @@ def learn(
 
     if len(candidates) > 1:
         losses = np.array([trained(each, _RACE_STEPS)[1] for each in candidates])
-        layout = candidates[
-            np.argmax(losses < losses.min() + 0.003 + 0.3 / math.sqrt(rows.held_out * count))
-        ]
+        tie = 0.003 + 0.3 / math.sqrt(rows.held_out * count)
+        layout = candidates[int(np.argmax(losses < losses.min() + tie))]
     return trained(layout, steps)[0], layout
 
 
@@ -144,9 +143,10 @@ def _train(
     padded = jax.tree.map(lambda a: a[rows.held_out + np.arange(size) % n], pool)
     # With examples in plenty, validation is too noisy to tell the gains that a long sum needs.
     plenty = judges > 4 * _VALIDATION
+    objective = Objective(_loss, _batch, separate=True, slack=2e-3 * (rows.x.shape[1] > SHORT))
+    examples = _examples(model, pool, validation[0], validation[1], np)
     return minimise(
-        rng, Objective(_loss, _batch, separate=True, slack=2e-3 * (rows.x.shape[1] > SHORT)), model,
-        iter([((model, padded), n)]), _examples(model, pool, validation[0], validation[1], np), steps,
+        rng, objective, model, iter([((model, padded), n)]), examples, steps,
         adaptive=not plenty, head_start=_EVIDENCE / min(judges, _VALIDATION), report=report,
     )  # fmt: skip
 

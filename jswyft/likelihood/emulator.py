@@ -110,7 +110,7 @@ class Emulator:
         return found[0][1] if found[0][0] < _SEAMS**0.5 * found[-1][0] else found[-1][1]
 
     def __call__(self, views: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The outputs (n, elements), and each point's distance (n,) over that of the farthest row."""
+        """The outputs (n, elements), and each point's distance (n,) over the farthest row's."""
         owner = self.clumps.component(views[0])
         output = np.empty((len(owner), len(self.processes[0].offset)))
         reach = np.empty(len(owner))

@@ -99,7 +99,9 @@ def _best(
 def _start(draws: Draws, unit: np.ndarray, log: bool) -> tuple[Elements, list[Any], list[Any]]:
     """Elements with nothing fitted yet, and the terms of their center and of their size."""
     index, empty = np.arange(len(unit)), np.zeros((0, len(unit)))
-    part = Elements(index, draws.y[0], unit, None, *[empty] * 5, "normal", log, ())
+    part = Elements(
+        index, draws.y[0], unit, None, empty, empty, empty, empty, empty, "normal", log, ()
+    )
     growth = part.growth(draws.y, np)
     part = part.replace(span=np.stack([growth.min(axis=0), growth.max(axis=0)]))
     terms = list(parameter_terms(draws.u, np).T[..., None])
@@ -137,7 +139,7 @@ def _continuous(draws: Draws, log: bool) -> _Whitened:
 
 
 def _unit(gap: np.ndarray) -> np.ndarray:
-    """A rough size for each element: one for all, unless two halves of the draws agree otherwise."""
+    """A rough size for each element: one for all, unless both halves of the draws differ."""
     sizes = np.abs(gap[:256])
     sizes = sizes.clip(max=5 * np.quantile(sizes, 0.8, axis=0))
     halves = np.stack([sizes[::2].mean(axis=0), sizes[1::2].mean(axis=0)])
@@ -181,7 +183,8 @@ def _memory(residual: np.ndarray, terms: np.ndarray, f: int) -> tuple[Any, np.nd
     """
     count, clipped = residual.shape[1], residual.clip(-2 * _CLIP, 2 * _CLIP)
     most = int(np.clip(_MEMORY_COST // count, 24, _MOST_LAGS))
-    distances, lags, memory, left = list[int](), [], np.zeros((0, count)), residual
+    distances, lags = list[int](), list[tuple[int, int]]()
+    memory, left = np.zeros((0, count)), residual
 
     def earlier(values: np.ndarray) -> list[np.ndarray]:
         past = np.pad(values.astype(np.float32), [(0, 0), (max(distances), 0)])

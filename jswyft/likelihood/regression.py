@@ -60,7 +60,7 @@ class Regression:
 
 
 def _shrunk(scores: np.ndarray, reach: np.ndarray) -> np.ndarray:
-    """`scores` (elements, terms) have unit errors, and a common coefficient adds `reach` to them."""
+    """`scores` (elements, terms) have unit errors, and a common coefficient adds `reach`."""
     direction = reach / np.linalg.norm(reach, axis=0)
     common = (scores * direction).sum(axis=0)
     common = direction * np.where(np.abs(common) > _CLEAR, common, 0)

@@ -1,7 +1,7 @@
 """Training heads: which rows are held out, how batches are drawn, and for how long."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import flax.linen as nn
 import jax
@@ -65,7 +65,8 @@ def hold_out(table: Table) -> tuple[Table, Table]:
     return table.split(int(np.clip(_HELD_OUT * len(table), 1, most)))
 
 
-class _Batches(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Batches:
     """Random rows with fresh noise, shared among the devices of `mesh`."""
 
     noise: Noise | None

@@ -1,0 +1,100 @@
+"""Problems with no separate `noise`: series, trials and long outputs, with exact posteriors."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy import stats as densities
+
+import jswyft as js
+from examples.benchmarks.noisy import by_importance
+from examples.benchmarks.problems import Problem
+
+
+def _problem(prior, model, log_likelihood, truth, seed):
+    x = np.asarray(model(jax.random.key(seed), jax.tree.map(jnp.float32, truth)))
+    exact = by_importance(prior, lambda t: log_likelihood(x, t), truth)
+    return Problem(prior, js.Simulator(model), x, exact)
+
+
+def lifetimes(n=200, seed=0):
+    """`n` trials of Weibull's law, from a model that gives one."""
+
+    def model(key, t):
+        return t["scale"] * jax.random.exponential(key) ** (1 / t["shape"])
+
+    def log_likelihood(t):
+        power = (x / t["scale"]) ** t["shape"]
+        return (jnp.log(t["shape"] * power) - power).sum()
+
+    prior, truth = (
+        {"scale": js.LogUniform(0.2, 20), "shape": js.Uniform(0.5, 5)},
+        {"scale": 3, "shape": 1.8},
+    )
+    x = np.asarray(jax.vmap(model, (0, None))(jax.random.split(jax.random.key(seed), n), truth))
+    return Problem(
+        prior, js.Simulator(model), x, by_importance(prior, log_likelihood, truth), {"trials": True}
+    )
+
+
+def coupled(seed=0):
+    """Two autoregressive channels, of which the first drives the second."""
+
+    def expected(t, before):
+        return jnp.stack([t["memory"] * before[..., 0], t["coupling"] * before[..., 0]], axis=-1)
+
+    def model(key, t):
+        steps = t["level"] * jax.random.normal(key, (100, 2))
+        return jax.lax.scan(lambda x, step: (expected(t, x) + step,) * 2, 0 * steps[0], steps)[1]
+
+    def log_likelihood(x, t):
+        return densities.norm.logpdf(
+            x, expected(t, np.pad(x, [(1, 0), (0, 0)])[:-1]), t["level"]
+        ).sum()
+
+    prior = {
+        "memory": js.Uniform(-0.95, 0.95),
+        "coupling": js.Uniform(-2, 2),
+        "level": js.LogUniform(0.1, 10),
+    }
+    return _problem(
+        prior, model, log_likelihood, {"memory": 0.6, "coupling": -0.5, "level": 1.5}, seed
+    )
+
+
+def regimes(seed=0):
+    """Counts whose rate switches between two hidden regimes."""
+
+    def model(key, t):
+        keys = jax.random.split(key)
+        flips = jax.random.bernoulli(keys[0], jnp.full(150, t["switch"]).at[0].set(0.5))
+        return jax.random.poisson(keys[1], jnp.where(jnp.cumsum(flips) % 2, t["high"], t["low"]))
+
+    def log_likelihood(x, t):
+        def step(belief, count):
+            joint = belief * densities.poisson.pmf(count, jnp.stack([t["low"], t["high"]]))
+            after = joint / joint.sum()
+            return after + t["switch"] * (after[::-1] - after), jnp.log(joint.sum())
+
+        return jax.lax.scan(step, jnp.full(2, 0.5), x)[1].sum()
+
+    prior = {"low": js.Uniform(0.1, 4), "high": js.Uniform(4, 20), "switch": js.Uniform(0.01, 0.5)}
+    return _problem(prior, model, log_likelihood, {"low": 2, "high": 7, "switch": 0.1}, seed)
+
+
+def long_output(seed=0):
+    """A line on a slope in 100 bins, with the noise inside the model."""
+    bins = np.linspace(-1, 1, 100)
+
+    def mean(t):
+        return t["slope"] * bins + t["height"] * jnp.exp(-(((bins - t["center"]) / 0.2) ** 2) / 2)
+
+    def model(key, t):
+        return mean(t) + 0.5 * jax.random.normal(key, bins.shape)
+
+    prior = {
+        "slope": js.Uniform(-3, 3),
+        "height": js.Uniform(0.5, 5),
+        "center": js.Uniform(-0.8, 0.8),
+    }
+    truth = {"slope": 1, "height": 2, "center": 0.3}
+    return _problem(prior, model, lambda x, t: -2 * ((x - mean(t)) ** 2).sum(), truth, seed)

@@ -1,0 +1,45 @@
+"""Analyses of models that are random inside, against their exact posteriors."""
+
+import jax
+import numpy as np
+import pytest
+
+import jswyft as js
+from examples.benchmarks import random_inside
+from tests import exact
+from tests.cache.helpers import Counted
+from tests.conftest import analysis
+
+KEY = jax.random.key(0)
+
+
+@pytest.mark.slow
+def test_one_cache_of_single_trials_serves_observations_of_5_and_of_50(tmp_path):
+    few = analysis(random_inside.lifetimes(5), budget=6000, trials=True)
+    assert exact.error(few.posterior, few.exact) < 0.1
+    many = analysis(random_inside.lifetimes(50), budget=6000, trials=True, cache=few.state.cache)
+    assert exact.error(many.posterior, many.exact) < 0.1
+    assert sum(info.new for info in many.state.history) < 0.9 * len(many.state.used) <= 0.9 * 6000
+    js.save(tmp_path / "p", many.posterior)
+    exact.assert_identical(js.load(tmp_path / "p"), many.posterior)
+    with pytest.raises(js.JswyftError, match="a run is one trial"):
+        js.coverage(KEY, many.posterior, many.state, many.simulator)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"observation": 0.3}, "trials on its first axis"),
+        ({"observation": {"a": np.ones(3), "b": np.ones(4)}}, "the same number"),
+        ({"observation": np.ones(5000)}, "at most 2,048 numbers"),
+        ({"observation": np.ones((5, 2))}, r"\(5, 2\).*\(5,\)"),
+        ({"prior": {"a": js.Integer(0, 3)}}, "continuous"),
+        ({"settings": js.Settings(steer=False)}, "learned likelihood"),
+    ],
+)
+def test_trials_that_cannot_work_cost_at_most_one_run(options, message):
+    counted = Counted(lambda rng, theta: theta["a"] + rng.normal())
+    options = {"prior": {"a": js.Uniform(0, 1)}, "observation": np.ones(5)} | options
+    with pytest.raises(js.JswyftError, match=message):
+        js.infer(KEY, counted.simulator, budget=1000, trials=True, progress=False, **options)
+    assert len(counted.calls) <= 1

@@ -1,0 +1,71 @@
+"""The learned likelihood: which layout held-out rows choose, and what it then gives."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+from jswyft.likelihood import autoregressive
+from jswyft.likelihood.autoregressive_fit import Layout, Rows, arrange, layouts, learn
+
+N, LENGTH = 600, 40
+
+
+def series(rng, u, memory):
+    x = rng.standard_normal((len(u), LENGTH))
+    for t in range(1, LENGTH):
+        x[:, t] = memory * x[:, t - 1] + np.sqrt(1 - memory**2) * x[:, t]
+    return u + np.exp(u / 2) * x
+
+
+def learned(x, u):
+    rows = Rows(u, np.float32(x), N // 10)
+    return learn(np.random.default_rng(1), rows, 1, layouts(rows.x, 1), effort=0.4)
+
+
+@pytest.mark.parametrize("memory", [0.0, 0.7])
+def test_trials_and_a_series_are_told_apart_and_get_their_likelihood(memory):
+    rng = np.random.default_rng(0)
+    u, grid = rng.uniform(-1.5, 1.5, (N, 1)), np.linspace(-0.5, 0.5, 16)[:, None]
+    model, layout = learned(series(rng, u, memory), u)
+    assert layout == Layout(1, independent=not memory)
+    x, correlation = (
+        series(rng, np.zeros((1, 1)), memory)[0],
+        memory ** np.abs(np.arange(LENGTH) - np.arange(LENGTH)[:, None]),
+    )
+    exact = [
+        stats.multivariate_normal(np.full(LENGTH, a), np.exp(a) * correlation).logpdf(x)
+        for a in grid[:, 0]
+    ]
+    found = autoregressive.log_likelihoods(model, x, grid)
+    assert np.std(found - np.array(exact)) < 0.2 * np.std(exact)
+    made = np.asarray(autoregressive.sample(model, np.zeros(2, "u4"), np.ones((2000, 1))))
+    assert (made.mean(), made.std()) == pytest.approx((1, np.exp(0.5)), rel=0.1)
+    assert np.corrcoef(made[:, 20], made[:, 21])[0, 1] == pytest.approx(memory, abs=0.1)
+
+
+@pytest.mark.slow
+def test_counts_get_masses_that_sum_to_one_and_are_drawn_whole():
+    rng = np.random.default_rng(0)
+    u = rng.uniform(-1, 1, (4000, 1))
+    model = learn(rng, Rows(u, np.float32(rng.poisson(2 * np.exp(u))), 400), 1, [Layout()], 1)[0]
+    counts = np.arange(model.ends.max() + 1)
+    masses = np.exp(jax.vmap(model.log_prob, (0, None))(counts[:, None], np.zeros(1)))
+    assert masses.sum() == pytest.approx(1, abs=0.03)
+    assert np.abs(masses - stats.poisson.pmf(counts, 2)).sum() / 2 < 0.06
+    made = np.asarray(autoregressive.sample(model, np.zeros(2, "u4"), np.zeros((4000, 1))))
+    assert np.abs((made == counts).mean(axis=0) - masses).sum() / 2 < 0.05
+
+
+@pytest.mark.parametrize(
+    ("shapes", "order", "channels"),
+    [
+        ([(3, 2)], [0, 1, 2, 3, 4, 5], 2),
+        ([(2, 3)], [0, 3, 1, 4, 2, 5], 2),
+        ([(3,), (3,)], [0, 3, 1, 4, 2, 5], 2),
+        ([(3,), ()], [0, 1, 2, 3], 1),
+    ],
+)
+def test_channels_are_read_step_by_step(shapes, order, channels):
+    found = arrange(shapes)
+    assert (found[0].tolist(), found[1]) == (order, channels)

@@ -1,0 +1,108 @@
+"""The density that is estimated from draws of a noise, against that noise's exact density."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jswyft as js
+from jswyft.inference.likelihood import Likelihood
+from jswyft.inference.space import Space
+from jswyft.likelihood import calibration
+from jswyft.likelihood.regression import Regression
+from jswyft.outputs import Structure
+from jswyft.simulators.base import as_noise
+
+REGION = js.Region({"a": js.Normal(0, 1), "s": js.Normal(0, 1)})
+SHAPE = 1 + np.sin(np.linspace(0, 3, 30))
+ERRORS = np.linspace(0.2, 0.8, 30)
+RED = np.linalg.cholesky(0.8 ** np.abs(np.arange(30) - np.arange(30)[:, None]))
+
+
+def level(s):
+    return np.e ** (s / 5)
+
+
+# By name: the noise, given a key, s and the output; and its exact log density.
+NOISES = {
+    "unknown level": (
+        lambda key, s, y: y + level(s) * ERRORS * jax.random.normal(key, y.shape),
+        lambda x, s, y: stats.norm.logpdf(x, y, level(s) * ERRORS),
+    ),
+    "correlated": (
+        lambda key, s, y: y + level(s) * RED @ jax.random.normal(key, y.shape),
+        lambda x, s, y: stats.norm.logpdf(np.linalg.solve(RED, (x - y).T).T, 0, level(s)),
+    ),
+    "heavy tails": (
+        lambda key, s, y: (
+            y + 0.3 * jnp.tan(jax.random.uniform(key, y.shape, float, -1.5707, 1.5707))
+        ),
+        lambda x, s, y: stats.cauchy.logpdf(x, y, 0.3),
+    ),
+    "multiplicative": (
+        lambda key, s, y: y * jnp.exp(0.2 * level(s) * jax.random.normal(key, y.shape)),
+        lambda x, s, y: stats.lognorm.logpdf(x, 0.2 * level(s), scale=y),
+    ),
+    "counts with a background": (
+        lambda key, s, y: jax.random.poisson(key, y / 2 + level(s)),
+        lambda x, s, y: stats.poisson.logpmf(x, y / 2 + level(s)),
+    ),
+    "successes": (
+        lambda key, s, y: jax.random.bernoulli(key, y / 10, (6, 30)).sum(axis=0),
+        lambda x, s, y: stats.binom.logpmf(x, 6, y / 10),
+    ),
+}
+
+
+def outputs(z):
+    return (3 + 0.1 * z[:, :1]) * SHAPE
+
+
+def space_of(noise):
+    x = np.asarray(noise(jax.random.key(0), 0.0, 3 * SHAPE), float)
+    pinned = as_noise(lambda key, theta, output: noise(key, theta["s"], output))
+    return Space(REGION, Structure.of(np.float32(SHAPE)), pinned, x)
+
+
+@pytest.mark.parametrize("name", NOISES)
+def test_the_estimated_likelihood_is_the_exact_one(name):
+    (noise, log_density), rng = NOISES[name], np.random.default_rng(0)
+    space, z = space_of(noise), rng.standard_normal((200, 2))
+    first = Likelihood.first(rng, space, outputs(z), z)
+    assert first.columns.tolist() == [1] * (name not in ("heavy tails", "successes"))
+    likelihood = first.refit(rng, outputs(z), z, effort=8)
+    exact = log_density(space.observation, z[:, 1:], outputs(z)).sum(axis=1)
+    # An error of 0.1 nats moves a posterior by a tenth of its width at most.
+    assert np.std(likelihood(outputs(z), z) - exact) < 0.1 * max(1, exact.std() / 2) < exact.std()
+
+
+def test_a_number_that_varies_without_noise_has_no_density():
+    rng = np.random.default_rng(0)
+    z, quiet = rng.standard_normal((200, 2)), np.arange(30) > 0
+    space = space_of(lambda key, s, y: y + quiet * jax.random.normal(key, y.shape))
+    assert Likelihood.first(rng, space, outputs(z), z) is None
+    assert Likelihood.first(rng, space, outputs(z) * quiet, z) is not None  # a constant
+
+
+def test_a_regression_keeps_what_is_absent_at_zero_and_pools_what_is_shared():
+    rng = np.random.default_rng(0)
+    terms, own = list(rng.standard_normal((3, 400, 50))), np.linspace(-1, 1, 50)
+    target = 0.05 * terms[0] + rng.standard_normal((400, 50))
+    shared, absent, _ = Regression(terms, target.shape)(target)
+    np.testing.assert_allclose(shared, 0.05, atol=4 / 20_000**0.5)  # alone, each is off by 0.05
+    np.testing.assert_allclose(absent, 0, atol=1e-12)
+    each = Regression(terms, target.shape)(target + own * terms[2])[2]
+    np.testing.assert_allclose(each, own, atol=4.5 / 400**0.5)
+
+
+@pytest.mark.parametrize(
+    ("slope", "shift", "passes"), [(1, 0, True), (1.3, 0, False), (0.7, 0, False), (1, 0.3, False)]
+)
+def test_a_likelihood_that_is_too_sharp_too_flat_or_shifted_fails_its_test(slope, shift, passes):
+    rng = np.random.default_rng(0)
+    first = rng.random(4096) < 0.5
+    log_odds = slope * 1.6 * (np.where(first, 0.8, -0.8) + rng.standard_normal(4096)) + shift
+    assert calibration.is_calibrated(log_odds, first) == passes
+    power = calibration.power(np.where(first, log_odds, -log_odds), 0)
+    assert power == pytest.approx(min(1, 1 / slope), rel=0.12)
