@@ -9,6 +9,7 @@ import pytest
 
 import jswyft as js
 from examples.benchmarks import problems
+from jswyft.likelihood import autoregressive_fit
 from tests import exact
 
 jax.config.update("jax_num_cpu_devices", 4)
@@ -37,7 +38,14 @@ def _share_compiled_code(tmp_path_factory):
 
 def pytest_collection_modifyitems(items):
     """The slowest files first, so that no worker is left alone with one at the end."""
-    slow = ("test_examples", "test_manual", "test_answers", "test_infer", "test_crashes")
+    slow = (
+        "test_examples",
+        "test_manual",
+        "test_answers",
+        "test_search",
+        "test_learning",
+        "test_infer",
+    )
     items.sort(key=lambda item: item.path.stem not in slow)
 
 
@@ -45,6 +53,7 @@ def pytest_collection_modifyitems(items):
 def _brief_training(monkeypatch):
     """A quarter of the steps and of the start's rows: enough for a script, too few for tails."""
     monkeypatch.setattr(js.ratio.training, "_STEPS", js.ratio.training._STEPS // 4)
+    monkeypatch.setattr(autoregressive_fit, "_STEPS", autoregressive_fit._STEPS // 4)
     monkeypatch.setattr(js.ratio.network, "_SAMPLE_ROWS", js.ratio.network._SAMPLE_ROWS // 4)
 
 

@@ -1,6 +1,7 @@
 """What can be known of accelerators without one: lowering, precision, and host transfers."""
 
 import sys
+import warnings
 
 import jax
 import numpy as np
@@ -8,14 +9,15 @@ import pytest
 
 import jswyft as js
 from jswyft import devices
-from jswyft.cache import intensity
 from jswyft.inference import precision
 from jswyft.posterior import chain
+from tests import exact
 
 KEY = jax.random.key(0)
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("_brief_training")
 def test_every_jitted_function_lowers_for_cuda_and_tpu_without_float64(gaussian, monkeypatch):
     calls, run = {}, devices.jit.__call__
 
@@ -46,12 +48,19 @@ def test_every_jitted_function_lowers_for_cuda_and_tpu_without_float64(gaussian,
     precision.check_outputs(faint, gaussian.simulator.noise, {"a": np.zeros(10)})
     posterior.doubts(), posterior.region.sample(KEY, 10)
     js.ppp.thin(KEY, js.ppp.sample(KEY, posterior.region, 10, 50), 0.5)
+    steered = js.Simulator(exact.model, lambda key, t, y: y + jax.random.t(key, 3.0, y.shape) / 9)
+    for simulator in (
+        steered,
+        js.Simulator(lambda key, t: exact.NOISE(key, t, exact.model(key, t))),
+    ):
+        with warnings.catch_warnings(action="ignore", category=js.InferenceWarning):
+            arguments = simulator, gaussian.prior, gaussian.observation
+            js.infer(KEY, *arguments, budget=300, settings=js.Settings(steps=100))
     monkeypatch.undo()
 
     modules = [module for name, module in sys.modules.items() if name.startswith("jswyft")]
     jitted = {f for module in modules for f in vars(module).values() if isinstance(f, devices.jit)}
     assert [f.__name__ for f in jitted - set(calls)] == []
-    del calls[intensity._sample]  # the cache's points are drawn on the CPU, in float64
     for function, arguments in calls.items():
         leaves, tree = jax.tree.flatten(
             [a for i, a in enumerate(arguments) if i not in function.static]

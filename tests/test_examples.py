@@ -14,6 +14,8 @@ import pytest
 import jswyft as js
 from examples import composition
 from examples.benchmarks import c2st, measures
+from examples.benchmarks.problems import centres, on_grid
+from tests import exact
 from tests.cache.helpers import ROOT
 
 brief = pytest.mark.usefixtures("_brief_training")
@@ -52,6 +54,35 @@ def test_the_compiled_program(run):
     # 400 decays give the lifetime to a twentieth.
     assert lifetime.median() == pytest.approx(2, abs=0.05)
     assert lifetime.std() == pytest.approx(0.1, rel=0.25)
+
+
+def test_the_pelts(run, tmp_path, monkeypatch):
+    extend = js.inference.rounds.extend  # the pairs are only plotted, so they can train briefly
+    monkeypatch.setattr(js.inference.rounds, "extend", lambda *a: extend(*a[:6], effort=0.1))
+    names = run("lynx_hare.py")
+    # The means and deviations of posteriordb's reference draws, from Stan's sampler.
+    stans = {"alpha": (0.547, 0.063), "beta": (0.0277, 0.0042), "gamma": (0.800, 0.089)}
+    for name, (mean, std) in stans.items():
+        assert names["posterior"][name].mean() == pytest.approx(mean, abs=0.15 * std)
+        assert names["posterior"][name].std() == pytest.approx(std, rel=0.1)
+    assert plt.imread(tmp_path / "lynx_hare.png").std() > 0
+
+
+def test_the_series(run):
+    names = run("series.py", "--budget=2000")
+    x, axes = (
+        names["observation"],
+        (centres(-1, 3, 100), centres(0, 0.95, 100), centres(0.25, 0.8, 100)),
+    )
+
+    def log_density(level, memory, kick):
+        steps = ((x[t] - level - memory * (x[t - 1] - level)) ** 2 for t in range(1, 100))
+        return -101 * np.log(kick) - ((x[0] - level) ** 2 + sum(steps)) / kick**2 / 2
+
+    # The prior gives 0.7.
+    assert (
+        exact.error(names["posterior"], lambda rng, n: on_grid(rng, n, log_density, *axes)) < 0.12
+    )
 
 
 def test_the_spectral_line(run, monkeypatch):

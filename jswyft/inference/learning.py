@@ -189,7 +189,6 @@ def _helped_rows(key: jax.Array, state: State, rows: Rows, learned: Learned) -> 
 
 def _is_better(plain: Estimate, helped: Estimate, learned: Learned) -> bool:
     """By a standard error, since the held-out rows also chose the plain heads' weights."""
-    gains = np.subtract(
-        *(held_out_losses(h.posterior, *learned.held_out()) for h in (helped, plain))
-    )
+    rows = learned.held_out()
+    gains = np.subtract(*(held_out_losses(h.posterior, *rows) for h in (helped, plain)))
     return bool(gains.mean() > gains.std() / math.sqrt(len(gains)))

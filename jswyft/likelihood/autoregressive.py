@@ -53,7 +53,7 @@ class Autoregressive(struct.PyTreeNode):
         whole, active: 1 for whole numbers; 0 for constants.
         sees: (elements, lags) 1 where it may depend on the element that many places before.
         memory: (lags, rates) weights of running means over the past.
-        age: (elements, 2) falls from 1 at the start of a series.
+        age: (elements, 3) falls from 1 at the start of a series.
         slope, std: of the linear start, on `polynomial` and the `window` nearest of the past.
     """
 
@@ -90,7 +90,8 @@ class Autoregressive(struct.PyTreeNode):
         """The network's inputs (n, inputs), and the linear start's estimate (n,)."""
         near = past[:, : self.window]
         linear = (jnp.concatenate([polynomial(u), near], axis=1) * self.slope[place]).sum(axis=1)
-        running = past @ self.memory, jnp.log(0.1 + past**2 @ self.memory)
+        power = ((past - linear[:, None]) * self.sees[place]) ** 2 @ self.memory
+        running = past @ self.memory, jnp.log(0.3 + power), jnp.log(0.03 + power) / 2
         parts = u, jnp.arcsinh(near), *running, self.age[place], jnp.arcsinh(linear)[:, None]
         return jnp.concatenate(parts, axis=1), linear
 

@@ -14,7 +14,7 @@ from jswyft.training import Objective, minimise
 SHORT = 32  # elements, up to which each sees all before it
 _WIDTH, _HIDDEN = 48, 2
 _WINDOW, _LAGS = 8, 48  # of a longer series: the steps seen one by one, and in running means
-_RATES = np.array([0.5, 0.75, 0.9, 0.97])  # of those means
+_RATES = np.array([0, 0.3, 0.6, 0.85, 0.96])  # of those means
 _MOST_PERIOD = 4  # numbers in a trial that has been flattened
 _BATCH, _VALIDATION = 512, 2**13  # elements
 _STEPS, _EXAMPLES, _MOST_STEPS = 3000, 20_000, 10_000  # the steps grow as √examples
@@ -163,10 +163,10 @@ def _start(
     sees = distance <= (place % (layout.period or 1) if layout.independent else place)[:, None]
     memory = (
         (1 - _RATES)
-        * _RATES ** (distance // channels - 1)[:, None]
+        * _RATES ** np.maximum(distance // channels - 1, 0)[:, None]
         * (distance % channels == 0)[:, None]
     )
-    age = np.exp(-(place // period)[:, None] / [1.5, 6]) * (not layout.independent)
+    age = np.exp(-(place // period)[:, None] / [0.5, 2, 8]) * (not layout.independent)
     whole = (pooled == np.round(pooled)).all(axis=0) & (np.abs(pooled).max(axis=0) < 2**31)
     ends = np.stack([pooled.min(axis=0), pooled.max(axis=0)])
     own = _scaling(pooled[: 2**14], whole), ends, whole, ends[1] > ends[0]
@@ -176,7 +176,7 @@ def _start(
         age, None, None, window, bool(whole.any()),
     )  # fmt: skip
     slope, std = _linear(model, rows.u[rows.held_out :], model.scaled(x, xp=np), period)
-    inputs = rows.u.shape[1] + window + 2 * len(_RATES) + 3
+    inputs = rows.u.shape[1] + window + 3 * len(_RATES) + 4
     params = {
         "first": rng.normal(0, 1 / math.sqrt(inputs), (members, _WIDTH, inputs)),
         "kinds": np.repeat(rng.normal(0, 0.5, (members, 1, _WIDTH)), count, axis=1),

@@ -1,5 +1,7 @@
 """Whole analyses of awkward problems, against their exact posteriors."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,14 +20,16 @@ UNIT = {"a": js.Uniform(0, 1)}
 NOISE, UNIT_NOISE = normal_noise(0.2), normal_noise(1.0)
 
 
-def infer(simulator, prior, observation, **options):
-    return js.infer(KEY, simulator, prior, observation, progress=False, settings=LEAN, **options)[0]
+def infer(simulator, prior, observation, steer=True, **options):
+    options |= {"progress": False, "settings": dataclasses.replace(LEAN, steer=steer)}
+    return js.infer(KEY, simulator, prior, observation, **options)[0]
 
 
 @pytest.mark.slow
-def test_the_two_modes_of_the_eggbox_become_two_intervals():
+@pytest.mark.parametrize("steer", [True, False])
+def test_the_two_modes_of_the_eggbox_become_two_intervals(steer):
     simulator = js.Simulator(problems.eggbox().simulator.model, normal_noise(0.02))
-    posterior = infer(simulator, {"z": js.Uniform(0, 1)}, np.sin(np.pi / 4), budget=3000, rounds=5)
+    posterior = infer(simulator, {"z": js.Uniform(0, 1)}, np.sin(np.pi / 4), steer, budget=3000)
     modes = [i for i in posterior.region.intervals["z"] if np.diff(i) > 0.05]
     (a, b), (c, d) = modes
     assert a < 0.22 < 0.28 < b < 0.45 < 0.55 < c < 0.72 < 0.78 < d
@@ -77,7 +81,9 @@ def test_a_cut_keeps_the_side_that_the_prior_pulls_towards():
 @pytest.mark.slow
 def test_correlated_parameters_get_an_ellipsoid_and_keep_their_marginals():
     problem = problems.correlated(d=3)
-    posterior = infer(problem.simulator, problem.prior, problem.observation, budget=5000)
+    posterior = infer(
+        problem.simulator, problem.prior, problem.observation, steer=False, budget=5000
+    )
     assert posterior.region.mass < 0.1 * posterior.region.box.mass
     assert measures.lost_mass(posterior, problem.exact(np.random.default_rng(0), 50_000)) < 2e-3
     assert exact.error(posterior, problem.exact) < 0.06

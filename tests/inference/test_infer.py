@@ -26,11 +26,11 @@ def ring_on_host(rng, theta):
 
 
 def test_the_ring_is_found_within_its_budget(ring):
-    assert 2700 < sum(info.new for info in ring.state.history) == len(ring.state.used) <= 3000
+    assert sum(info.new for info in ring.state.history) == len(ring.state.used) < 1500
     assert ring.posterior.region.mass < 0.1
     assert ring.posterior.region == ring.state.history[-1].region
     assert measures.lost_mass(ring.posterior, ring.exact(np.random.default_rng(0), 50_000)) < 1e-3
-    assert exact.error(ring.posterior, ring.exact) < 0.08
+    assert exact.error(ring.posterior, ring.exact) < 0.035
 
 
 def test_running_again_on_the_filled_cache_gives_the_same_bits_and_changes_nothing(ring):
@@ -49,8 +49,8 @@ def test_a_follow_up_reuses_most_rows_and_compiles_nothing(ring, compilations):
             budget=3100, cache=ring.state.cache, progress=False,
         )  # fmt: skip
     assert not compiled
-    assert sum(info.new for info in state.history) < 3100 / 2
-    assert exact.error(posterior, other.exact) < 0.08
+    assert sum(info.new for info in state.history) < len(state.used) / 2
+    assert exact.error(posterior, other.exact) < 0.035
 
 
 def test_more_marginals_cost_no_run_and_change_no_other(ring):
@@ -60,10 +60,14 @@ def test_more_marginals_cost_no_run_and_change_no_other(ring):
 
 
 @pytest.mark.filterwarnings("ignore::jswyft.InferenceWarning")
-@pytest.mark.parametrize(("budget", "rounds"), [(100, None), (700, None), (500, 3)])
-def test_the_budget_is_a_hard_cap(budget, rounds):
+@pytest.mark.parametrize(
+    ("budget", "rounds", "steer"),
+    [(100, None, True), (100, None, False), (700, None, False), (500, 3, True)],
+)
+def test_the_budget_is_a_hard_cap(budget, rounds, steer):
     counted = Counted(ring_on_host, noise=RING.simulator.noise)
-    _, state = infer(counted.simulator, budget=budget, rounds=rounds, settings=BRIEF)
+    settings = dataclasses.replace(BRIEF, steer=steer)
+    _, state = infer(counted.simulator, budget=budget, rounds=rounds, settings=settings)
     assert 0.6 * budget < len(set(counted.calls)) == len(counted.calls) <= budget
     assert len(state.history) == (rounds or len(state.history))
 
@@ -74,7 +78,7 @@ from tests.inference.test_infer import BRIEF, RING, infer, ring_on_host
 calls = []
 def model(rng, theta):
     calls.append(theta)
-    if len(calls) == 600:
+    if len(calls) == 680:  # in a round that the fit steers
         time.sleep(2)
         os.kill(os.getpid(), 9)
     return ring_on_host(rng, theta)
@@ -91,7 +95,7 @@ def test_after_kill_9_the_script_resumes_to_the_bits_of_an_uninterrupted_run(tmp
     resumed, whole = (Counted(ring_on_host, noise=RING.simulator.noise) for _ in range(2))
     posterior, _ = infer(resumed.simulator, settings=BRIEF, cache=tmp_path / "cache")
     exact.assert_identical(posterior, infer(whole.simulator, settings=BRIEF)[0])
-    assert resumed.calls[1:] == whole.calls[599:]  # the first one checks the model
+    assert resumed.calls[1:] == whole.calls[679:]  # the first one checks the model
 
 
 def test_a_changed_model_is_refused(ring):
@@ -131,11 +135,13 @@ def test_a_log_file_gets_one_line_per_round(ring, capsys):
     assert "0 reused" in line
 
 
-def test_a_stalled_region_is_looked_at_again_while_heads_learn_or_are_sharp(ring, gaussian):
+def test_a_stalled_region_is_looked_at_again_while_heads_learn_or_are_sharp(gaussian):
     def is_final(losses, posterior):
-        last = ring.state.history[-1]
+        last = gaussian.state.history[-1]
         last = dataclasses.replace(last, curves=last.curves._replace(held_out=np.array(losses)))
-        state = ring.state.replace(history=(last, last), region=last.region, posterior=posterior)
+        state = gaussian.state.replace(
+            history=(last, last), region=last.region, posterior=posterior
+        )
         return plan(state, 100_000, None).final
 
     # The divergence of a normal from the unit normal.

@@ -40,7 +40,7 @@ def test_a_cut_tail():
 
 def test_an_earlier_round_that_is_contradicted(ring):
     first, *rest = ring.state.history
-    wrong = dataclasses.replace(first, core=first.core | {"b": [(0.0, 0.7)]})
+    wrong = dataclasses.replace(first, core=rest[-1].core | {"b": [(0.0, 0.7)]})
     with pytest.warns(js.InferenceWarning, match="'b' lies where round 1 saw almost no mass"):
         js.fit_marginals(KEY, ring.state.replace(history=(wrong, *rest)), ring.simulator)
 
@@ -55,4 +55,11 @@ def test_overconfidence_on_held_out_rows(gaussian):
 def test_a_budget_that_ends_while_the_region_shrinks():
     simulator = js.Simulator(lambda key, theta: 1e3 * exact.model(key, theta), exact.NOISE)
     with pytest.warns(js.InferenceWarning, match="budget ran out"):
-        js.infer(KEY, simulator, exact.GAUSSIAN.prior, [800, -400], budget=300)
+        js.infer(
+            KEY,
+            simulator,
+            exact.GAUSSIAN.prior,
+            [800, -400],
+            budget=300,
+            settings=js.Settings(steer=False),
+        )
