@@ -26,6 +26,7 @@ from jswyft.progress import Progress
 from jswyft.ratio.table import Noise, draw_seeds, for_device
 
 _REGION_BETA = 0.6  # of the power at which the likelihood is calibrated: a region's margin
+_EXACT = 0.85  # a power above this is 1 within its error
 _NEAR = 3.5  # deviations of a region's rows, within which earlier rows are of use
 _WORK = 2**23  # elements, times members and points, whose likelihood the heads' rows may cost
 _MOST_ROWS = 2**15
@@ -121,6 +122,14 @@ class Learned:
         return self.elements > SHORT or self.layout.period is not None or len(self.model.order) > 1
 
     @property
+    def proven(self) -> bool:
+        """Whether held-out rows preferred independent trials to any order, and find it calibrated.
+
+        It has then learned from several times the examples that heads on whole rows would get.
+        """
+        return self.layout.independent and self.layout.period is not None and self.beta > _EXACT
+
+    @property
     def failing(self) -> bool:
         """Whether runs fail in more than 1% of the posterior."""
         theta = self.space.scores.theta(self.wide.z)
@@ -148,7 +157,10 @@ class Learned:
 
     def made_rows(self, rng: np.random.Generator, problem: Problem, region: Region) -> Data:
         """Rows that it makes in `region`, and draws of its posterior at the observation."""
-        beta, chains = 1.0 if self.beta > 0.85 else self.beta, 512 if self.elements <= 128 else 128
+        beta, chains = (
+            1.0 if self.beta > _EXACT else self.beta,
+            512 if self.elements <= 128 else 128,
+        )
         start = self.wide.z[rng.integers(len(self.wide.z), size=chains)]
         particles = sampling.anneal(rng, self, start, self.wide.beta, beta)
         draws = self.space.scores.theta(sampling.chains(rng, self, particles, 24).z)

@@ -146,7 +146,12 @@ def _conclude(
     if learned is not None and (data := _helped_rows(keys[5], state, rows, learned)) is not None:
         helped = data, estimate(keys[2], problem, data, display)
     best = helped or fit_heads(keys, state, rows, noise, 1, display)
-    if learned is not None and helped is not None and _has_plain_rival(state):
+    if (
+        learned
+        and helped
+        and _has_plain_rival(state)
+        and not (helped[0].plentiful and learned.proven)
+    ):
         # Plain heads of a long output are slow, and only train in full if they have a chance.
         for effort in [_ZOOM_EFFORT] * (learned.elements > SHORT) + [1]:
             plain = fit_heads(keys, state, rows, noise, effort, display)
