@@ -202,11 +202,12 @@ def _ceiling(state: State, region: Region) -> float:
     """The size of a request in `region` that holds all rows that may have been trained on.
 
     With no rounds to go by, as for a loaded or a fitted posterior, that is all rows of the cache
-    but those that were drawn for coverage. A proposal may exceed it in 0.5% of the region.
+    but those that were drawn for a check. A proposal may exceed it in 0.5% of the region.
     """
     layers = [info.layer for info in state.history if info.expected]
     if not any(info.region == region for info in state.history):
-        layers += [layer for layer in state.cache.layers if layer.label != "coverage"]
+        checks = "coverage", "predict"
+        layers += [layer for layer in state.cache.layers if layer.label not in checks]
     plain = [layer for layer in layers if not layer.proposal]
     sizes = [(math.exp(layer.log_scale + region.log_mass), layer.table) for layer in plain]
     drawn, imported = ([size for size, table in sizes if bool(table) == b] for b in (False, True))

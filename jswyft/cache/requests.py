@@ -61,6 +61,7 @@ def draw(
     progress: Progress | bool | None = None,
     on_first: Callable[[Structure], Any] | None = None,
     proposal: Proposal | None = None,
+    choose: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None,
 ) -> tuple[Cache, Rows]:
     """Draw a Poisson sample of the prior in `region`, and simulate only what the cache lacks.
 
@@ -82,6 +83,8 @@ def draw(
         on_first: is shown the structure of a cache's very first output, and may stop by raising.
         proposal: a density to take for p̃, such as a `Round.proposal`. Its points outside the
             region are dropped.
+        choose: is shown θ (n, d) and log h (n,) of the request, and returns the indices of the
+            rows to run and return. The others stay pending, as those beyond `limit` do.
 
     Returns:
         The cache with the new rows, and the rows of the request. An error or Ctrl-C carries the
@@ -107,6 +110,10 @@ def draw(
             request = Layer(region, above + expected, str(label), proposal=proposal)
             request = _plan(key, cache, writer, request)
             rows = _select(writer.snapshot(), request, above)
+            if choose is not None:
+                points = writer.snapshot().take(rows)
+                theta = points.theta.reshape(len(rows), len(region.columns))
+                rows = rows[choose(theta, points.log_height)]
             rows = _prefix(writer.snapshot(), rows, limit, known)
         new = writer.snapshot().status[rows] == PENDING
         with display as shown:
