@@ -10,6 +10,8 @@ from jswyft.posterior.typical import Typical
 from jswyft.priors import Region
 from jswyft.ratio import Network
 
+Edges = tuple[tuple[int, float], ...]  # each a column, and an end of one of its intervals
+
 _PRESSING = 0.1  # of the peak density: a normal cut there has lost 1.6% of its mass
 _DECIDED = 0.25  # an integer with a value this likely can rightly have no mass next to it
 
@@ -30,20 +32,30 @@ def strange_observation(typical: Typical, network: Network, observation: PyTree)
     ]
 
 
-def cut_tails(profile: Profile, region: Region, fitted: Sequence[int]) -> list[str]:
-    """A doubt if mass presses on an edge that is not the prior's own."""
-    chart, whole = region.chart(), Region(region.prior).intervals
+def edges_of(region: Region) -> Edges:
+    """The ends of the region's intervals that are not the prior's own."""
+    cut, whole = region.intervals, Region(region.prior).intervals
+    return tuple(
+        (column, float(x))
+        for column, name in enumerate(region.columns.names)
+        for pair in cut[name]
+        for x in pair
+        if x not in (whole[name][0][0], whole[name][-1][1])
+    )
+
+
+def cut_tails(profile: Profile, region: Region, fitted: Sequence[int], stated: Edges) -> list[str]:
+    """A doubt if mass presses on an edge that the analysis cut, and the user has not `stated`."""
+    chart, edges = region.chart(), set(edges_of(region)) - set(stated)
     pressed = []
     for slot, column in enumerate(fitted):
         if np.exp(profile.log_prob[slot].max()) * chart.step[column] > _DECIDED:
             continue
-        name = region.columns.names[column]
-        made = [x for pair in region.intervals[name] for x in pair]
-        made = [x for x in made if x not in (whole[name][0][0], whole[name][-1][1])]
+        made = [x for own, x in edges if own == column]
         s = chart.take(np.array([column])).encode(np.reshape(made, (-1, 1)))[:, 0]
         density = np.exp(profile.log_prob[slot] - profile.log_prob[slot].max())
         if np.any(np.interp(s, profile.s[slot], density) > _PRESSING):
-            pressed.append(name)
+            pressed.append(region.columns.names[column])
     if not pressed:
         return []
     return [

@@ -10,7 +10,7 @@ import numpy as np
 from flax import struct
 
 from jswyft.errors import InputError
-from jswyft.keys import as_key
+from jswyft.keys import as_key, from_seed
 from jswyft.outputs import Labelled, as_labelled, by_rows
 from jswyft.outputs.trees import is_pandas
 from jswyft.posterior import chain as chains
@@ -18,13 +18,15 @@ from jswyft.posterior.chain import Chain
 from jswyft.priors import Columns
 from jswyft.priors.arrays import as_count
 
+_TRIED = 1024  # points at each step of the search for a mode
+
 
 class Marginal(struct.PyTreeNode):
     """The posterior of one parameter, `posterior["a"]`, or of several, `posterior["a", "b"]`.
 
     Values of one parameter have any shape `(...)`; values of k have the shape `(..., k)`, in the
     order of `names`. A dict, a DataFrame or another labelled array is read by name. Every method
-    works under `jit` and `vmap`, and all but `sample` have gradients.
+    works under `jit` and `vmap`, and all but `sample` and `mode` have gradients.
 
     Attributes:
         names: the components, such as `("a", "z[0]")`.
@@ -71,6 +73,21 @@ class Marginal(struct.PyTreeNode):
     def median(self) -> jax.Array:
         """The median: () for one parameter, else (k,)."""
         return self.quantile(0.5)
+
+    def mode(self) -> jax.Array:
+        """Where `log_prob` is highest: () for one parameter, else (k,), the peak of their joint."""
+        fixed, count = jax.lax.stop_gradient(self), len(self.names)
+        draws = fixed.sample(from_seed(np.zeros(2, np.uint32)), _TRIED)
+        whole = np.array([self.columns.discrete[c] for c in self.columns.index(self.names)])
+        # Differences of draws have the marginal's shape, and their lengths here span three decades.
+        lengths = np.append(0, np.geomspace(1e-3, 1, _TRIED - 1)).astype(draws.dtype)
+        steps = (draws - jnp.roll(draws, 1, axis=0)).reshape(_TRIED, count) * lengths[:, None]
+        steps = jnp.where(whole[None], jnp.round(steps), steps).reshape(draws.shape)
+        best = draws[jnp.argmax(fixed.log_prob(draws))]
+        for _ in range(3 * count):
+            tried = best[None] + steps
+            best = tried[jnp.argmax(fixed.log_prob(tried))]
+        return best
 
     def quantile(self, q: Any) -> jax.Array:
         """The quantiles at levels `q` of shape (...): (...) for one parameter, else (..., k)."""

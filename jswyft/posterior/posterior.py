@@ -10,7 +10,7 @@ from flax import struct
 
 from jswyft.errors import UnknownNameError
 from jswyft.outputs import PyTree, Structure
-from jswyft.posterior import doubts, summary
+from jswyft.posterior import doubts, modes, summary
 from jswyft.posterior.chain import Chain
 from jswyft.posterior.marginal import Marginal
 from jswyft.posterior.observation import as_observation, conform
@@ -51,6 +51,7 @@ class Posterior(struct.PyTreeNode):
     fitted: Columns = struct.field(pytree_node=False)  # the columns that have a head
     chains: tuple[Columns, ...] = struct.field(pytree_node=False)  # as places in `fitted`
     structure: Structure = struct.field(pytree_node=False)  # of an output with its noise
+    stated_edges: doubts.Edges = struct.field(pytree_node=False, default=())  # the user's own cuts
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -100,7 +101,9 @@ class Posterior(struct.PyTreeNode):
     def doubts(self, profile: Profile | None = None) -> list[str]:
         """What speaks against this posterior for its observation; empty if nothing does."""
         strange = doubts.strange_observation(self.typical, self.network(0), self.observation)
-        return strange or doubts.cut_tails(profile or self.profiles(), self.region, self.fitted)
+        return strange or doubts.cut_tails(
+            profile or self.profiles(), self.region, self.fitted, self.stated_edges
+        )
 
     def mean(self) -> dict[str, jax.Array]:
         """Each parameter's mean, by name, in the parameter's shape."""
@@ -182,10 +185,14 @@ class Posterior(struct.PyTreeNode):
         return result | values
 
     def _summary(self) -> summary.Summary:
-        order = [self.fitted.index(self.region.columns.index(name)[0]) for name in self.names]
-        discrete = [self.region.columns.discrete[self.fitted[slot]] for slot in order]
-        values = self.profiles().quantiles(summary.LEVELS, self.chart)[order]
-        return summary.Summary(self.names, values, discrete, self.marginals[len(order) :])
+        columns, profile, rows = self.region.columns, self.profiles(), []
+        values = profile.quantiles(summary.LEVELS, self.chart)
+        for name in self.names:
+            (column,) = columns.index(name)
+            slot, discrete = self.fitted.index(column), columns.discrete[column]
+            found = [] if discrete else modes.find(profile, self.chart, slot, summary.LEVELS)
+            rows.append(summary.Entry(name, found or [modes.Mode(1.0, values[slot])], discrete))
+        return summary.Summary(rows, self.marginals[len(rows) :])
 
     def __repr__(self) -> str:
         if any(

@@ -125,6 +125,7 @@ def _describe(posterior: Posterior, arrays: list[np.ndarray]) -> dict[str, Any]:
         "structure": posterior.structure.to_data(),
         "fitted": posterior.fitted,
         "chains": posterior.chains,
+        "stated_edges": posterior.stated_edges,
         "estimator": first.estimator,
         "featurizers": [_describe_module(n.featurizer) for n in posterior.networks],
         "observation": _encode(jax.tree.leaves(posterior.observation), arrays),
@@ -160,6 +161,7 @@ def _rebuild(
         fitted,
         tuple(map(tuple, manifest["chains"])),
         structure,
+        tuple(map(tuple, manifest.get("stated_edges", ()))),
     )
 
 

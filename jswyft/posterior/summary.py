@@ -2,22 +2,36 @@
 
 import html
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+
+from jswyft.posterior.modes import Mode
 
 LEVELS = np.array([0.5, 0.16, 0.84, 0.025, 0.975])
 _HEADER = ("parameter", "median", "68% interval", "95% interval")
 _MOST_NAMED = 6
 
 
-class Summary(NamedTuple):
-    """Each parameter's quantiles at `LEVELS`, and the higher marginals that were fitted."""
+class Entry(NamedTuple):
+    """A parameter, with the quantiles at `LEVELS` of each of its modes."""
 
-    names: Sequence[str]
-    quantiles: np.ndarray
-    discrete: Sequence[bool]
+    name: str
+    modes: Sequence[Mode]
+    discrete: bool
+
+    def rows(self) -> Iterator[tuple[str, ...]]:
+        for number, (mass, values, _) in enumerate(self.modes, 1):
+            which = f" (mode {number}: {mass:.0%})" if len(self.modes) > 1 else ""
+            cells = [f"{x:.0f}" for x in values] if self.discrete else _rounded(values)
+            yield self.name + which, cells[0], *(f"[{cells[i]}, {cells[i + 1]}]" for i in (1, 3))
+
+
+class Summary(NamedTuple):
+    """Each parameter's entry, and the higher marginals that were fitted."""
+
+    entries: Sequence[Entry]
     higher: Sequence[tuple[str, ...]]
 
     def text(self) -> str:
@@ -38,16 +52,18 @@ class Summary(NamedTuple):
         return f"<table><thead>{line('th', _HEADER)}</thead><tbody>{body}</tbody></table>{footer}"
 
     def _rows(self) -> list[tuple[str, ...]]:
-        rows = []
-        for name, values, whole in zip(self.names, self.quantiles, self.discrete, strict=True):
-            cells = [f"{x:.0f}" for x in values] if whole else _rounded(values)
-            rows.append((name, cells[0], *(f"[{cells[i]}, {cells[i + 1]}]" for i in (1, 3))))
-        return rows
+        return [row for entry in self.entries for row in entry.rows()]
 
     def _footer(self) -> list[str]:
+        wrapped = [
+            f"{entry.name} wraps around: read its values modulo {mode.period:.4g}"
+            for entry in self.entries
+            for mode in entry.modes
+            if mode.period
+        ]
         named = [f"({', '.join(names)})" for names in self.higher[:_MOST_NAMED]]
         more = f" and {len(self.higher) - len(named)} more" if self.higher[_MOST_NAMED:] else ""
-        return [f"also fitted: {', '.join(named)}{more}"] if named else []
+        return wrapped + [f"also fitted: {', '.join(named)}{more}"] * bool(named)
 
 
 def _rounded(values: np.ndarray) -> list[str]:

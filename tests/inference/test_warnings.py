@@ -34,8 +34,10 @@ def test_rounding_does_not_make_a_long_output_without_noise_strange():
 def test_a_cut_tail():
     problem = exact.GAUSSIAN
     region = js.Region(problem.prior).restrict({"a": (0.5, np.inf)})
+    state = js.init(problem.prior, problem.observation).replace(region=region)  # as a round cuts
+    state, _ = js.run_round(KEY, state, problem.simulator, 1000, final=True)
     with pytest.warns(js.InferenceWarning, match="'a' presses on an edge"):
-        js.infer(KEY, problem.simulator, region, problem.observation, budget=1000, rounds=1)
+        js.fit_marginals(KEY, state, problem.simulator)
 
 
 def test_an_earlier_round_that_is_contradicted(ring):
