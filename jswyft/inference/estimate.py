@@ -183,6 +183,7 @@ def estimate(
         problem.fitted,
         (),
         structure,
+        problem.stated_edges,
     )
     return Estimate(posterior, curves, ranks[unseen.weight > 0], min(size, len(held_out)))
 

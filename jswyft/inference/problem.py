@@ -17,6 +17,7 @@ from jswyft.cache.cache import model_arguments
 from jswyft.errors import InputError, JswyftError
 from jswyft.inference import precision
 from jswyft.outputs import Labelled, Labels, PyTree, Structure, as_tree
+from jswyft.posterior.doubts import Edges, edges_of
 from jswyft.posterior.observation import as_observation, meet
 from jswyft.priors import Columns, Region
 from jswyft.ratio import Settings, modules
@@ -35,6 +36,7 @@ class Problem(struct.PyTreeNode):
         labels: those of each leaf of the observation. Only `meet` reads it by them.
         output: the structure of the model's output, for its labels, which rows do not carry.
         trials: how many the observation holds, if the model gives one.
+        stated_edges: where the user's own region cuts the prior.
     """
 
     observation: PyTree
@@ -44,6 +46,7 @@ class Problem(struct.PyTreeNode):
     labels: tuple[Labels, ...] = struct.field(pytree_node=False, default=())
     output: Structure | None = struct.field(pytree_node=False, default=None)
     trials: int | None = struct.field(pytree_node=False, default=None)
+    stated_edges: Edges = struct.field(pytree_node=False, default=())
 
     @classmethod
     def of(
@@ -65,7 +68,8 @@ class Problem(struct.PyTreeNode):
         leaves, tree = jax.tree.flatten(as_observation(observation))
         plain = jax.tree.unflatten(tree, [Labelled.of(leaf).values for leaf in leaves])
         labels = Structure.of(tuple(leaves)).labels
-        return cls(plain, fitted, featurizer, settings or Settings(), labels)
+        settings = settings or Settings()
+        return cls(plain, fitted, featurizer, settings, labels, stated_edges=edges_of(region))
 
     def knowing(self, output: Structure | None) -> Self:
         """This problem, for a model whose outputs have the labels of `output`."""
