@@ -6,6 +6,7 @@ from jswyft.diagnostics import Coverage, coverage
 from jswyft.errors import InferenceWarning, JswyftError
 from jswyft.inference import State, fit, fit_marginals, infer, init, run_round
 from jswyft.posterior import Marginal, Posterior, load, save
+from jswyft.predictive import predict
 from jswyft.priors import (
     Beta,
     Gamma,
@@ -56,6 +57,7 @@ __all__ = [
     "load",
     "plot",
     "ppp",
+    "predict",
     "ratio",
     "repair",
     "retry",
