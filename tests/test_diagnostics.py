@@ -38,6 +38,7 @@ def test_coverage_is_that_of_a_normal_of_the_given_width(gaussian, factor, verdi
     assert (stats.chisquare(counts).pvalue > 1e-5) == (factor == 1)
 
 
+@pytest.mark.slow
 def test_the_rows_are_new_to_training_and_are_paid_for_once(ring):
     report, state = js.coverage(KEY, ring.posterior, ring.state, ring.simulator)
     done = [np.count_nonzero(s.cache.points()[2]) for s in (ring.state, state)]

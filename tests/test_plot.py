@@ -59,11 +59,12 @@ def test_a_log_prior_gets_a_log_axis_and_a_density_per_logarithm(gaussian):
 
 
 def test_the_course_of_an_analysis(ring):
-    rounds = [f"round {i + 1}" for i in range(len(ring.state.history))]
+    drawn = ring.state.history[:-1]  # the last entry trains the heads, and runs nothing
+    rounds = [f"round {i + 1}" for i in range(len(drawn))]
     figure = js.plot.cache(ring.state.cache)
     assert legend(figure) == rounds
     counts = [len(points.get_offsets()) for points in figure.axes[0].collections]
-    assert counts == [info.new for info in ring.state.history]
+    assert counts == [info.new for info in drawn]
     assert legend(js.plot.cache(ring.state, "c", by="analysis")) == ["analysis 1"]
     assert [axes.get_xlabel() for axes in js.plot.regions(ring.state).axes] == ["a", "b", "c"]
     last = js.plot.training(ring.state).axes[-1].lines[1].get_ydata()

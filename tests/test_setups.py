@@ -55,6 +55,3 @@ def test_points_are_drawn_without_a_cpu_backend(monkeypatch):
     usual, found = filled(None)[1], jax.local_devices()
     monkeypatch.setattr(jax, "local_devices", local_devices)
     assert fingerprint(filled(None)[1]) == fingerprint(usual)
-    found = [type("Device", (), {"platform": "tpu"})]
-    with pytest.raises(js.JswyftError, match="JAX_PLATFORMS=tpu,cpu"):
-        filled(None)

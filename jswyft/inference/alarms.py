@@ -31,7 +31,7 @@ def review(posterior: Posterior, history: Sequence[Round] = ()) -> None:
     names = [posterior.region.columns.names[column] for column in posterior.fitted]
     for number, info in enumerate(history[:-1], 1):
         pairs = zip(names, draws, strict=True)
-        moved = [name for name, x in pairs if info.core and _share(x, info.core[name]) < 0.5]
+        moved = [name for name, x in pairs if info.trained and _share(x, info.core[name]) < 0.5]
         if moved:
             warn(
                 f"The posterior of {listing(moved)} lies where round {number} saw almost no mass, "

@@ -74,7 +74,7 @@ def _has_settled(state: State) -> bool:
 
     Looking again costs no run: if nothing is cut, the last round uses every row.
     """
-    if not has_stalled(state) or state.posterior is None or not state.history[-1].core:
+    if not has_stalled(state) or state.posterior is None or not state.history[-1].trained:
         return has_stalled(state)
     losses = state.history[-1].curves.held_out
     learning = losses[len(losses) // 2] - losses[-1] > _LEARNING

@@ -19,7 +19,7 @@ from jswyft.ratio import Settings
 from jswyft.training import Curves
 
 CacheLike = Cache | str | os.PathLike[str] | None
-_UNTRAINED = Curves(np.zeros(0, int), np.zeros(0), np.zeros(0), np.nan, np.nan)
+_UNTRAINED = Curves(np.zeros(1, int), np.full(1, np.nan), np.full(1, np.nan), np.nan, np.nan)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -35,8 +35,9 @@ class Round:
         curves: the training and held-out losses, by step.
         core: by name, the intervals that held 99.9% of its estimate of the marginal.
         purpose: `"heads"` trained heads on its rows. `"search"` was steered by the fit, `"learn"`
-            by a learned likelihood, and `"probe"` repeated a few points; these have no `curves`
-            and no `core`. `"fit"` ends a search: it runs nothing, and trains the heads.
+            by a learned likelihood, and `"probe"` repeated a few points; their `curves` are NaN,
+            and their `core` is the range of their rows. `"fit"` ends a search: it runs nothing,
+            and trains the heads.
         proposal: the density that it drew from, if that was not the prior.
         emulated: rows that a learned model made for its heads.
         emulator_error: in the log-likelihood, on the last fresh runs. None if none judged it.
@@ -59,7 +60,14 @@ class Round:
     @classmethod
     def of(cls, rows: Rows, region: Region, expected: float, **others: Any) -> "Round":
         new, failed = int(rows.new.sum()), int((~rows.ok).sum())
+        theta = region.columns.pack(rows.theta).T
+        ranges = ([(x.min(), x.max())] if len(x) else [] for x in theta)
+        others.setdefault("core", dict(zip(region.columns.names, ranges, strict=True)))
         return cls(new, len(rows) - new, failed, region, float(expected), **others)
+
+    @property
+    def trained(self) -> bool:
+        return self.purpose in ("heads", "fit")
 
     @property
     def layer(self) -> Layer:

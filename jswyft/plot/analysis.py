@@ -87,7 +87,7 @@ def regions(state: State, names: Names = None, *, labels: Labels = None) -> Figu
         panel.set(xlim=limits, ylim=(len(history) + 0.6, 0.4), yticks=range(1, len(history) + 1))
         panel.set_ylabel("round" * panel.get_subplotspec().is_first_col())
         canvas.name_axis(panel.xaxis, columns, name, texts_by_name(labels, chosen))
-    entries = [("region", "0.8"), ("99.9% of the estimate", canvas.colour(0))]
+    entries = [("region", "0.8"), ("99.9% of the estimate, or the runs", canvas.colour(0))]
     canvas.add_legend(figure, entries, loc="outside upper center", ncols=2)
     return figure
 
@@ -112,7 +112,7 @@ def training(state: State) -> Figure:
     Example:
         >>> js.plot.training(state).savefig("training.png")
     """
-    history = [pair for pair in enumerate(_history(state), 1) if pair[1].core]
+    history = [pair for pair in enumerate(_history(state), 1) if pair[1].trained]
     figure, axes = canvas.flow(len(history), (2.6, 2.0))
     for panel, (number, info) in zip(axes, history, strict=True):
         panel.plot(info.curves.steps, info.curves.training, ".-", color=canvas.colour(0))

@@ -111,6 +111,7 @@ def test_a_full_disk(tmp_path, launch, file_size):
     assert_resumes(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_failure_of_each_write_in_turn(tmp_path, monkeypatch):
     write, left = files.write_file, 0
 

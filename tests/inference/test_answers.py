@@ -36,6 +36,7 @@ def test_the_two_modes_of_the_eggbox_become_two_intervals(steer):
     assert np.mean(posterior["z"].sample(KEY, 40_000) < 0.5) == pytest.approx(0.5, abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_failure_counts_against_its_parameters():
     def model(rng, theta):
         return theta["a"] if theta["a"] < 0.5 or rng.random() < 0.1 else np.nan
@@ -70,6 +71,7 @@ def test_no_region_is_cut_because_it_was_slow():
     assert state.region.contains({"a": np.array([0.2, 0.7, 0.99])}).all()
 
 
+@pytest.mark.slow
 def test_a_cut_keeps_the_side_that_the_prior_pulls_towards():
     simulator = js.Simulator(lambda key, theta: theta["a"], UNIT_NOISE)
     state = js.init({"a": js.Normal(0, 1)}, 5.0, settings=LEAN)

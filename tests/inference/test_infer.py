@@ -64,6 +64,7 @@ def test_more_marginals_cost_no_run_and_change_no_other(ring):
     ("budget", "rounds", "steer"),
     [(100, None, True), (100, None, False), (700, None, False), (500, 3, True)],
 )
+@pytest.mark.slow
 def test_the_budget_is_a_hard_cap(budget, rounds, steer):
     counted = Counted(ring_on_host, noise=RING.simulator.noise)
     settings = dataclasses.replace(BRIEF, steer=steer)

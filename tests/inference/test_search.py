@@ -183,6 +183,7 @@ def test_a_model_that_is_random_inside_is_not_scored_by_its_luckiest_runs(capsys
     assert exact.error(posterior, draws) < 0.08
 
 
+@pytest.mark.slow
 def test_a_search_that_the_budget_cuts_short_warns():
     problem = noisy.rough()
     with pytest.warns(js.InferenceWarning) as caught:

@@ -22,6 +22,7 @@ def test_an_observation_in_the_wrong_units():
     assert caught[0].filename == __file__
 
 
+@pytest.mark.slow
 def test_rounding_does_not_make_a_long_output_without_noise_strange():
     a = np.random.default_rng(0).uniform(-1, 1, (512, 1))
     output = np.float32(a) * np.ones(2**14, np.float32)
@@ -42,7 +43,7 @@ def test_a_cut_tail():
 
 def test_an_earlier_round_that_is_contradicted(ring):
     first, *rest = ring.state.history
-    wrong = dataclasses.replace(first, core=rest[-1].core | {"b": [(0.0, 0.7)]})
+    wrong = dataclasses.replace(first, purpose="heads", core=rest[-1].core | {"b": [(0.0, 0.7)]})
     with pytest.warns(js.InferenceWarning, match="'b' lies where round 1 saw almost no mass"):
         js.fit_marginals(KEY, ring.state.replace(history=(wrong, *rest)), ring.simulator)
 

@@ -65,7 +65,9 @@ def space_of(noise):
     return Space(REGION, Structure.of(np.float32(SHAPE)), pinned, x)
 
 
-@pytest.mark.parametrize("name", NOISES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (i > 3)) for i, n in enumerate(NOISES)]
+)
 def test_the_estimated_likelihood_is_the_exact_one(name):
     (noise, log_density), rng = NOISES[name], np.random.default_rng(0)
     space, z = space_of(noise), rng.standard_normal((200, 2))

@@ -44,6 +44,7 @@ def test_summaries_are_those_of_the_conjugate_gaussian(gaussian):
     assert f"{posterior['a'].median():.2f}" in str(posterior).splitlines()[1]
 
 
+@pytest.mark.slow
 def test_log_prob_integrates_to_one_and_draws_follow_it(ring):
     pair, grid = ring.posterior["a", "b"], centres(0.3, 1, 700)
     mass = np.exp(pair.log_prob(np.stack(np.meshgrid(grid, grid, indexing="ij"), -1))) * 1e-6

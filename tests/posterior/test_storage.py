@@ -11,6 +11,7 @@ from tests import exact
 from tests.cache.helpers import flip, start
 
 FORMAT_1 = Path(__file__).parent / "format1"
+FORMAT_2 = Path(__file__).parent / "format2"
 STORED = FORMAT_1 / "nested.posterior"
 
 
@@ -54,6 +55,16 @@ def test_a_stored_posterior_of_format_1_gives_the_numbers_it_gave(name):
     expected = json.loads((FORMAT_1 / f"{name}.json").read_text())
     found = posterior[posterior.marginals[-1]].log_prob(np.array(expected["theta"]))
     np.testing.assert_allclose(found, expected["log_prob"], atol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["noise", "counts", "series"])
+def test_a_stored_posterior_of_format_2_gives_the_numbers_it_gave(name):
+    """The files are never remade. They hold each kind of likelihood, and a union of ellipsoids."""
+    posterior = js.load(FORMAT_2 / f"{name}.posterior")
+    expected = json.loads((FORMAT_2 / f"{name}.json").read_text())
+    found = posterior[posterior.marginals[-1]].log_prob(np.array(expected["theta"]))
+    np.testing.assert_allclose(found, expected["log_prob"], atol=1e-2)
+    assert posterior.region.mass == pytest.approx(expected["mass"])
 
 
 def test_a_stored_region_keeps_its_intervals():
