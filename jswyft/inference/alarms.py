@@ -10,7 +10,6 @@ from jswyft.cache import Rows
 from jswyft.errors import warn
 from jswyft.inference import precision
 from jswyft.inference.estimate import Estimate
-from jswyft.inference.runs import Runs
 from jswyft.inference.state import Round
 from jswyft.posterior import Posterior
 from jswyft.posterior.doubts import listing
@@ -59,7 +58,7 @@ def overconfidence(estimate: Estimate) -> None:
         )
 
 
-def failures(rows: Rows | Runs, remedy: str = _RETRY) -> None:
+def failures(rows: Rows, remedy: str = _RETRY) -> None:
     """Warn of the share of runs that failed, and of the commonest reason."""
     if rows.ok.all():
         return
@@ -73,7 +72,7 @@ def failures(rows: Rows | Runs, remedy: str = _RETRY) -> None:
         f"{missing:,} timed out or were killed, which counts as missing data" * bool(missing),
     ]
     warn(
-        f"{outcomes + missing:,} of {len(rows.ok):,} runs ({np.mean(~rows.ok):.1%}) failed: "
+        f"{outcomes + missing:,} of {len(rows):,} runs ({np.mean(~rows.ok):.1%}) failed: "
         f"{'; '.join(filter(None, kinds))}. The commonest reason ({count:,} times): "
         f"{reason.removesuffix('.')}.{remedy}"
     )

@@ -8,7 +8,6 @@ import jax
 
 from jswyft.inference import alarms, learning, search
 from jswyft.inference.budget import check_budget, plan
-from jswyft.inference.conclusion import conclude
 from jswyft.inference.problem import Marginals
 from jswyft.inference.rounds import EPSILON, check_epsilon, check_round, fit_marginals, run_round
 from jswyft.inference.state import CacheLike, State, init
@@ -101,7 +100,7 @@ def _analyse(
         check_round(state, simulator, epsilon)
         state, found = search.search(key, state, simulator, budget, epsilon, display)
         if not isinstance(found, str):
-            return conclude(key, state, found, epsilon, budget, display)
+            return search.conclude(key, state, found, epsilon, budget, display)
         learns &= found != search.DIFFUSE
     if learns:
         return learning.learn(key, state, simulator, budget, rounds, epsilon, display)

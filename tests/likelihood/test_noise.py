@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jswyft as js
-from jswyft.inference.likelihood import Likelihood
+from jswyft.inference.search.likelihood import Likelihood
 from jswyft.inference.space import Space
 from jswyft.likelihood import calibration
 from jswyft.likelihood.regression import Regression

@@ -1,17 +1,17 @@
 """The last step of a search: trust the emulator or the real rows, and train the heads."""
 
-import dataclasses
 import math
 
 import jax
 import numpy as np
 
+from jswyft.cache import Rows
 from jswyft.errors import warn
 from jswyft.inference import alarms, constraint, precision
-from jswyft.inference.emulation import Surrogate
 from jswyft.inference.estimate import estimate
 from jswyft.inference.rounds import keeping
-from jswyft.inference.search import CONFIRMED, Found
+from jswyft.inference.search.rounds import CONFIRMED, Found
+from jswyft.inference.search.surrogate import Surrogate
 from jswyft.inference.state import Round, Source, State
 from jswyft.keys import fold_in, split
 from jswyft.progress import Progress
@@ -32,9 +32,7 @@ def conclude(
         display.report(_describe(surrogate, found.error, budget - len(state.used)))
         region = surrogate.region
         precision.check_region(region, problem.fitted)
-        inside = region.covers(space.scores.theta(_without_free(found, surrogate)))
-        flags = {name: getattr(found.runs, name)[inside] for name in ("ok", "missing", "reason")}
-        alarms.failures(dataclasses.replace(found.runs, **flags))
+        alarms.failures(_within(found, surrogate))
         data = surrogate.data(keys[1], problem, space.noise)
         heads = estimate(keys[2], problem, data, display)
         if not confirmed and (surrogate.real is None or surrogate.independent < _ENOUGH):
@@ -64,11 +62,14 @@ def _choose(key: jax.Array, found: Found, epsilon: float) -> Surrogate:
     return Surrogate.of_emulator(key, found.trial, epsilon)
 
 
-def _without_free(found: Found, surrogate: Surrogate) -> np.ndarray:
-    """The scores of all runs, with the parameters that only `noise` reads at typical values."""
-    z, free = found.runs.z.copy(), found.fit.rows.likelihood.free
-    z[:, free] = np.median(surrogate.draws[:, free], axis=0)
-    return z
+def _within(found: Found, surrogate: Surrogate) -> Rows:
+    """The outcomes of the runs in the region, whatever their parameters that only `noise` reads."""
+    runs, likelihood = found.runs, found.fit.rows.likelihood
+    z = runs.z.copy()
+    z[:, likelihood.free] = np.median(surrogate.draws[:, likelihood.free], axis=0)
+    inside = surrogate.region.covers(likelihood.space.scores.theta(z))
+    ok, missing, reason, ids = (a[inside] for a in (runs.ok, runs.missing, runs.reason, runs.id))
+    return Rows({}, None, ok, np.zeros_like(ok), missing, reason, ids)
 
 
 def _describe(surrogate: Surrogate, error: float, left: int) -> str:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from jswyft.cache import Proposal, Rows
-from jswyft.inference.runs import Runs
-from jswyft.inference.steering import Weighed
+from jswyft.inference.search.runs import Runs
+from jswyft.inference.search.steering import Weighed
 from jswyft.likelihood.summary import flatten, take
 from jswyft.normals import Normals
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jswyft.inference import proposals
 from jswyft.inference.enclosure import enclose
-from jswyft.inference.likelihood import Likelihood, Scored
-from jswyft.inference.runs import Runs
+from jswyft.inference.search import proposals
+from jswyft.inference.search.likelihood import Likelihood, Scored
+from jswyft.inference.search.runs import Runs
 from jswyft.likelihood import sampling
 from jswyft.likelihood.emulator import Emulator
 from jswyft.likelihood.sampling import Particles, normalised, resample

@@ -1,4 +1,4 @@
-"""The search for the posterior of a model with `noise`: steered by how well rows fit.
+"""The rounds of a search, and when it steps aside.
 
 Each round draws, fits, and chooses the next proposal. It ends when fresh runs confirm an
 emulator, or with the budget. Nothing here looks at what the cache held before the analysis.
@@ -12,26 +12,29 @@ import jax
 import numpy as np
 
 from jswyft.cache import Proposal, Rows
-from jswyft.inference import precision, probe, steering
+from jswyft.inference import precision
 from jswyft.inference.budget import expected_to_add
-from jswyft.inference.likelihood import Likelihood
 from jswyft.inference.problem import noise_arguments
 from jswyft.inference.rounds import draw_round, keeping
-from jswyft.inference.runs import Runs
+from jswyft.inference.search import probe, steering
+from jswyft.inference.search.likelihood import Likelihood
+from jswyft.inference.search.runs import Runs
+from jswyft.inference.search.steering import Fit, Trial
 from jswyft.inference.space import Space
 from jswyft.inference.state import Round, State
-from jswyft.inference.steering import Fit, Trial
 from jswyft.keys import fold_in, host_rng
 from jswyft.likelihood.summary import flatten, take
 from jswyft.progress import Progress
 from jswyft.simulators import BaseSimulator
 
 CONFIRMED = 0.1  # nats: the emulator's error in the log-likelihood on fresh runs
+_REFUTED = 1.0  # nats: an error that undoes an earlier confirmation
 DIFFUSE = "the data barely narrow the prior"
 _RIM, _RIM_ROUNDS = 0.5, 3  # its error in the whole region, and the most rounds spent on only that
 _MOST_COLUMNS, _MOST_ELEMENTS = 16, 2**15
 _MOST_RUNS, _MOST_NUMBERS = 50_000, 2**28  # of a search, whose outputs are held in memory
 _ROUND_SHARE = 0.04  # of the budget
+_MOST_ROUNDS = 50  # twice what the budget pays for, in case rounds add few rows
 _FIRST_ROWS, _ROUND_ROWS, _TRIAL_ROWS = 100, 32, 50  # the fewest in a round
 _PRIOR_SHARE = 0.2  # of the budget, unless a few rows show the model over the whole prior
 _GAINING = 0.75  # a rival that cuts the lead to this share in a round is followed further
@@ -130,7 +133,7 @@ def _search(rng: np.random.Generator, drawing: _Drawing, epsilon: float) -> Foun
         return DIFFUSE
     fit, best, passes = steering.fit(rng, runs, rows), None, 0
     emulate = drawing.state.problem.settings.emulate
-    while drawing.left > size / 4:
+    while drawing.left > size / 4 and len(drawing.state.history) < _MOST_ROUNDS:
         done = best is not None and passes > 0 and (best.rim_error < _RIM or passes > _RIM_ROUNDS)
         if done and (plain or not len(fit.rivals)):
             break
@@ -147,7 +150,8 @@ def _search(rng: np.random.Generator, drawing: _Drawing, epsilon: float) -> Foun
         if trial is not None and emulate:
             trial = steering.judge(trial, runs, before, scored)
             trial = trial._replace(error=max(trial.error, fit.error))
-            passes += trial.error < CONFIRMED
+            refuted = _REFUTED < trial.error < math.inf  # as by a mode that has turned up since
+            passes = 0 if refuted else passes + (trial.error < CONFIRMED)
             best = trial if trial.error < CONFIRMED or not passes else best
         elif done and fit.rows.focus.max() >= before:  # another peak matters, and is not emulated
             best, passes = None, 0

@@ -15,13 +15,13 @@ import numpy as np
 from jswyft import normals
 from jswyft.inference import enclosure
 from jswyft.inference.estimate import Data, Made, from_made
-from jswyft.inference.likelihood import Likelihood
 from jswyft.inference.missing import presence
 from jswyft.inference.problem import Problem
-from jswyft.inference.runs import Cells
-from jswyft.inference.search import Found
+from jswyft.inference.search.likelihood import Likelihood
+from jswyft.inference.search.rounds import Found
+from jswyft.inference.search.runs import Cells
+from jswyft.inference.search.steering import REGION_BETA, Emulated, Trial
 from jswyft.inference.space import in_blocks
-from jswyft.inference.steering import REGION_BETA, Emulated, Trial
 from jswyft.keys import host_rng
 from jswyft.likelihood import sampling
 from jswyft.likelihood.calibration import is_calibrated, of_pairs
