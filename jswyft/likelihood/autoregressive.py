@@ -18,6 +18,7 @@ from jswyft.keys import from_seed
 from jswyft.training import full_precision
 
 COMPONENTS = 5
+RECENT = 4  # elements of the past whose slopes may change with the parameters
 _MOST_SQUARED = 5  # parameters, up to which the linear start has quadratic terms
 _SPREAD = (-0.6, -0.3, 0.0, 0.3, 0.6)  # of the components' first means, to tell them apart
 _LOGISTIC = 1.7  # a logistic of this slope is closest to a unit normal
@@ -29,6 +30,12 @@ def polynomial(u: Any, xp: Any = jnp) -> Any:
     pairs = itertools.combinations_with_replacement(range(d * (d <= _MOST_SQUARED)), 2)
     squares = [u[..., i, None] * u[..., j, None] - (i == j) for i, j in pairs]
     return xp.concatenate([xp.ones((*u.shape[:-1], 1)), u, *squares], axis=-1)
+
+
+def regressors(u: Any, near: Any, xp: Any = jnp) -> Any:
+    """The terms (n, terms) of the linear start. The products of θ and the past come last."""
+    products = (u[:, :, None] * near[:, None, :RECENT]).reshape(len(u), -1)
+    return xp.concatenate([polynomial(u, xp), near, products], axis=1)
 
 
 class Examples(struct.PyTreeNode):
@@ -54,7 +61,7 @@ class Autoregressive(struct.PyTreeNode):
         sees: (elements, lags) 1 where it may depend on the element that many places before.
         memory: (lags, rates) weights of running means over the past.
         age: (elements, 3) falls from 1 at the start of a series.
-        slope, std: of the linear start, on `polynomial` and the `window` nearest of the past.
+        slope, std: of the linear start, on `regressors` with the `window` nearest of the past.
     """
 
     params: Any
@@ -89,7 +96,7 @@ class Autoregressive(struct.PyTreeNode):
     def inputs(self, u: jax.Array, past: jax.Array, place: jax.Array) -> tuple[Any, Any]:
         """The network's inputs (n, inputs), and the linear start's estimate (n,)."""
         near = past[:, : self.window]
-        linear = (jnp.concatenate([polynomial(u), near], axis=1) * self.slope[place]).sum(axis=1)
+        linear = (regressors(u, near) * self.slope[place]).sum(axis=1)
         power = ((past - linear[:, None]) * self.sees[place]) ** 2 @ self.memory
         running = past @ self.memory, jnp.log(0.3 + power), jnp.log(0.03 + power) / 2
         parts = u, jnp.arcsinh(near), *running, self.age[place], jnp.arcsinh(linear)[:, None]
@@ -105,8 +112,10 @@ class Autoregressive(struct.PyTreeNode):
             for kernel, bias in zip(weights["hidden"], weights["biases"], strict=True):
                 hidden += _swish(kernel @ hidden + bias)
             out = weights["last"] @ hidden + weights["bias"]
-            weight, shift, log_width = jnp.split(out[:-2], 3)
-            mean = linear + std * (shift + spread) + (out[-2:] * past[:, :2].T).sum(axis=0)
+            weight, shift, log_width = jnp.split(out[:-RECENT], 3)
+            mean = (
+                linear + std * (shift + spread) + (out[-RECENT:] * past[:, :RECENT].T).sum(axis=0)
+            )
             log_std = jnp.log(std) + (log_width - 0.1).clip(-7, 4)
             return jax.nn.log_softmax(weight, axis=0), mean, log_std
 

@@ -8,7 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jswyft.likelihood.autoregressive import COMPONENTS, Autoregressive, Examples, polynomial
+from jswyft.likelihood.autoregressive import (
+    COMPONENTS,
+    RECENT,
+    Autoregressive,
+    Examples,
+    regressors,
+)
 from jswyft.training import Objective, minimise
 
 SHORT = 32  # elements, up to which each sees all before it
@@ -18,6 +24,7 @@ _RATES = np.array([0, 0.3, 0.6, 0.85, 0.96])  # of those means
 _MOST_PERIOD = 4  # numbers in a trial that has been flattened
 _BATCH, _VALIDATION = 512, 2**13  # elements
 _STEPS, _EXAMPLES, _MOST_STEPS = 3000, 20_000, 10_000  # the steps grow as √examples
+_EPOCHS = 4  # over long rows. It would then begin to know them, and mislead heads that share them.
 _RACE_STEPS = 600
 _EVIDENCE = 2.0  # nats, over all held-out rows, by which training has to beat the linear start
 
@@ -90,6 +97,8 @@ def learn(
     """The likelihood in that of `candidates` which held-out rows prefer. Ties go to the first."""
     count = rows.x.shape[1]
     steps = int(effort * min(_MOST_STEPS, _STEPS * max(1, rows.x.size / _EXAMPLES) ** 0.5))
+    if count > SHORT:
+        steps = min(steps, max(2 * _RACE_STEPS, _EPOCHS * rows.x.size // _BATCH))
     members = 1 if count > SHORT else 2 if count == 1 or len(rows.x) > 2500 else 4
     validation, layout = _validation(rng, rows), candidates[0]
 
@@ -143,7 +152,7 @@ def _train(
     padded = jax.tree.map(lambda a: a[rows.held_out + np.arange(size) % n], pool)
     # With examples in plenty, validation is too noisy to tell the gains that a long sum needs.
     plenty = judges > 4 * _VALIDATION
-    objective = Objective(_loss, _batch, separate=True, slack=2e-3 * (rows.x.shape[1] > SHORT))
+    objective = Objective(_loss, _batch, separate=True, slack=5e-4 * (rows.x.shape[1] > SHORT))
     examples = _examples(model, pool, validation[0], validation[1], np)
     return minimise(
         rng, objective, model, iter([((model, padded), n)]), examples, steps,
@@ -157,7 +166,7 @@ def _start(
     """The linear start, under a network whose output is still zero."""
     x, count = rows.x[rows.held_out :].astype(float), rows.x.shape[1]
     place, period = np.arange(count), layout.period or count
-    lags = max(2, count - 1 if count <= SHORT else min(_LAGS * channels, 2 * _LAGS))
+    lags = max(RECENT, count - 1 if count <= SHORT else min(_LAGS * channels, 2 * _LAGS))
     window = lags if count <= SHORT else min(max(_WINDOW, 4 * channels), SHORT)
     distance, pooled = np.arange(1, lags + 1), x.reshape(-1, period)
     sees = distance <= (place % (layout.period or 1) if layout.independent else place)[:, None]
@@ -182,8 +191,8 @@ def _start(
         "kinds": np.repeat(rng.normal(0, 0.5, (members, 1, _WIDTH)), count, axis=1),
         "hidden": rng.normal(0, 1 / math.sqrt(_WIDTH), (members, _HIDDEN, _WIDTH, _WIDTH)),
         "biases": np.zeros((members, _HIDDEN, _WIDTH, 1)),
-        "last": np.zeros((members, 3 * COMPONENTS + 2, _WIDTH)),
-        "bias": np.zeros((members, 3 * COMPONENTS + 2, 1)),
+        "last": np.zeros((members, 3 * COMPONENTS + RECENT, _WIDTH)),
+        "bias": np.zeros((members, 3 * COMPONENTS + RECENT, 1)),
     }
     if count <= SHORT:  # a few kinds are told apart from the first step
         params["kinds"] = rng.normal(0, 0.7, (members, count, _WIDTH))
@@ -208,12 +217,14 @@ def _scaling(x: np.ndarray, whole: np.ndarray) -> np.ndarray:
 def _linear(model: Autoregressive, u: np.ndarray, v: np.ndarray, period: int) -> tuple[Any, Any]:
     """For each kind, a regression with automatic relevance determination, and its error."""
     n = min(len(v), max(256, 2**19 // v.shape[1]))
-    terms, padded = polynomial(u[:n], np), np.pad(v[:n], [(0, 0), (model.window, 0)])
-    size = terms.shape[1] + model.window + 1
+    padded = np.pad(v[:n], [(0, 0), (model.window, 0)])
+    size = regressors(u[:1], padded[:1, : model.window], np).shape[1] + 1
     gram = np.zeros((period, size, size))
     for place in range(v.shape[1]):
         past = padded[:, place : place + model.window][:, ::-1] * model.sees[place, : model.window]
-        design = np.column_stack([terms, past, v[:n, place]])
+        design = np.column_stack([regressors(u[:n], past, np), v[:n, place]])
+        if period == v.shape[1]:  # an element by itself has too few rows for the products
+            design[:, -1 - RECENT * u.shape[1] : -1] = 0
         gram[place % period] += design.T @ design
     count, square, cross, total = (
         n * v.shape[1] / period,

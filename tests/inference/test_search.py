@@ -184,6 +184,15 @@ def test_a_model_that_is_random_inside_is_not_scored_by_its_luckiest_runs(capsys
 
 
 @pytest.mark.slow
+def test_an_observation_in_the_wrong_units_warns():
+    simulator = js.Simulator(lambda key, theta: theta["a"] * TIMES, normal_noise(0.1))
+    problem = Problem({"a": js.Uniform(0, 1)}, simulator, 1000 * TIMES, None)
+    with pytest.warns(js.InferenceWarning) as caught:
+        analysis(problem, budget=400, settings=js.Settings(steps=100))
+    assert any("unlike anything simulated" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.slow
 def test_a_search_that_the_budget_cuts_short_warns():
     problem = noisy.rough()
     with pytest.warns(js.InferenceWarning) as caught:

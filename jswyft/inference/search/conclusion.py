@@ -7,7 +7,7 @@ import numpy as np
 
 from jswyft.cache import Rows
 from jswyft.errors import warn
-from jswyft.inference import alarms, constraint, precision
+from jswyft.inference import alarms, constraint
 from jswyft.inference.estimate import estimate
 from jswyft.inference.rounds import keeping
 from jswyft.inference.search.rounds import CONFIRMED, Found
@@ -31,7 +31,6 @@ def conclude(
         surrogate = _choose(keys[0], found, epsilon)
         display.report(_describe(surrogate, found.error, budget - len(state.used)))
         region = surrogate.region
-        precision.check_region(region, problem.fitted)
         alarms.failures(_within(found, surrogate))
         data = surrogate.data(keys[1], problem, space.noise)
         heads = estimate(keys[2], problem, data, display)
