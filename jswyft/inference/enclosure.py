@@ -7,12 +7,13 @@ from jswyft import normals
 from jswyft.errors import InputError
 from jswyft.inference.space import Space
 from jswyft.priors import Ellipsoid, Region
+from jswyft.priors.box import union
 from jswyft.priors.ellipsoid import Union
 
 _MOST_INTERVALS = 8
 _PARTS = 16  # a union is padded to this many, so that all share their compiled code
 _GAP = 0.15  # of the draws' range: a wider gap may part two intervals
-_BEYOND = 0.1  # of an interval's prior mass: if less lies beyond its end, the end is not cut
+_WORTHWHILE = 0.1  # of the prior mass that is kept
 _MARGIN = 1.05  # on a radius
 _LEAST_ACCEPTANCE = 0.01  # of proposals, or the region would be slow to sample
 
@@ -49,17 +50,24 @@ def enclose(
 
 
 def _spans(z: np.ndarray, stretch: float) -> np.ndarray:
-    """Intervals (n, 2) around ascending scores. Ends with little beyond them are infinite."""
+    """Intervals (n, 2) around ascending scores."""
     gaps = np.diff(z)
     cuts = np.sort(np.argsort(-gaps)[: _MOST_INTERVALS - 1])
     cuts = cuts[gaps[cuts] > _GAP * np.ptp(z)]
     spans = np.column_stack([z[[0, *(cuts + 1)]], z[[*cuts, -1]]])
     # A clump of few draws shows little of its width, so all get the margin of the widest.
     spans += (stretch - 1) / 2 * max(np.diff(spans).max(), 1e-9) * np.array([-1, 1])
-    mass = np.diff(ndtr(spans * np.where(spans[:, :1] > 0, -1, 1)))
-    beyond = ndtr([spans[0, 0], -spans[-1, 1]]) < _BEYOND * np.abs(mass).sum()
-    spans[0, 0], spans[-1, 1] = np.where(beyond, [-np.inf, np.inf], [spans[0, 0], spans[-1, 1]])
-    return spans
+    spans = np.array(union(map(tuple, spans.tolist()), discrete=False))
+    # What lies between and beyond them is cut only if that takes enough of the prior away.
+    cut = np.concatenate([[-np.inf], spans.ravel(), [np.inf]]).reshape(-1, 2)
+    cut = cut[_mass(cut) >= _WORTHWHILE * _mass(spans).sum()]
+    spans = np.concatenate([[-np.inf], cut.ravel(), [np.inf]]).reshape(-1, 2)
+    return spans[spans[:, 0] < spans[:, 1]]
+
+
+def _mass(spans: np.ndarray) -> np.ndarray:
+    """The prior's, in each of some intervals of scores, and accurate in both tails."""
+    return np.abs(np.diff(ndtr(spans * np.where(spans[:, :1] > 0, -1, 1))))[:, 0]
 
 
 def _ellipsoids(mixture: normals.Normals, y: np.ndarray, epsilon: float) -> normals.Normals:

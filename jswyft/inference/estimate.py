@@ -15,6 +15,7 @@ from jswyft.errors import InputError, SimulatorError, TrainingError
 from jswyft.inference import balance, precision
 from jswyft.inference.missing import presence
 from jswyft.inference.problem import Problem, noise_arguments
+from jswyft.inference.space import in_blocks
 from jswyft.keys import fold_in, host_rng
 from jswyft.likelihood.summary import Summary
 from jswyft.outputs import PyTree, Structure
@@ -237,12 +238,13 @@ def _survey(network: Network, some: PyTree, unseen: PyTree, s: jax.Array) -> tup
 def held_out_losses(posterior: Posterior, theta: np.ndarray, output: PyTree) -> np.ndarray:
     """The mean loss of the 1-dim marginals for each of some rows with their noise."""
     s = posterior.chart.encode(theta[:, list(posterior.fitted)]).astype(np.float32)
-    network, losses = jax.device_put(posterior.network(0)), []
-    for start in range(0, len(s), _LOSS_ROWS):
-        index = np.arange(start, start + _LOSS_ROWS)
-        block = jax.tree.map(lambda a, index=index: a[index % len(a)], (output, s))
-        losses.append(jax.device_get(_losses(network, *jax.device_put(block))))
-    return np.concatenate(losses)[: len(s)].clip(max=10).mean(axis=1)
+    network = jax.device_put(posterior.network(0))
+
+    def block(index: np.ndarray) -> np.ndarray:
+        rows = jax.tree.map(lambda leaf: leaf[index], (output, s))
+        return jax.device_get(_losses(network, *jax.device_put(rows)))
+
+    return in_blocks(block, len(s), _LOSS_ROWS).clip(max=10).mean(axis=1)
 
 
 @devices.jit

@@ -22,13 +22,14 @@ from jswyft.inference.state import Round, Source, State
 from jswyft.keys import fold_in, host_rng, split
 from jswyft.likelihood.autoregressive_fit import SHORT
 from jswyft.progress import Progress
-from jswyft.ratio import featurizers
+from jswyft.ratio import featurizers, heads
 from jswyft.simulators import BaseSimulator
 
 MOST_COLUMNS, MOST_ELEMENTS = 16, 2048
 _ZOOM_EFFORT = 0.3
 _CAUTION = 0.03  # on ε: tempering gives no margin where the prior, and not the data, sets the width
 _FEW_ROWS = 4000  # with fewer in a region, the likelihood also learns from earlier rounds
+_WIDENINGS = (0.0, 0.06, 0.12, 0.2, 0.3, 0.45)  # logarithms
 _CALIBRATED = 0.6  # the least temperature at which the likelihood may make rows
 
 
@@ -118,9 +119,9 @@ def _zoom(
         display.report(info.describe(len(state.history) + 1))
         state = state.replace(history=(*state.history, info))
     else:
-        heads = fit_heads(keys, state, rows, simulator.noise, _ZOOM_EFFORT, display)
+        plain = fit_heads(keys, state, rows, simulator.noise, _ZOOM_EFFORT, display)
         state = close_round(
-            keys[3], state, rows, expected, *heads, simulator, epsilon, False, display
+            keys[3], state, rows, expected, *plain, simulator, epsilon, False, display
         )[0]
     return state.replace(region=min(state.region, following, key=lambda r: r.log_mass))
 
@@ -144,7 +145,8 @@ def _conclude(
     alarms.failures(rows)
     problem, noise, helped = state.problem, simulator.noise, None
     if learned is not None and (data := _helped_rows(keys[5], state, rows, learned)) is not None:
-        helped = data, estimate(keys[2], problem, data, display)
+        found = estimate(keys[2], problem, data, display)
+        helped = data, found if data.plentiful else _recalibrated(data, found, learned)
     best = helped or fit_heads(keys, state, rows, noise, 1, display)
     if (
         learned
@@ -190,6 +192,20 @@ def _helped_rows(key: jax.Array, state: State, rows: Rows, learned: Learned) -> 
     if trusted and learned.elements <= SHORT:
         return learned.made_rows(rng, problem, state.region)
     return learned.real_rows(rng, problem, state.region) if learned.summarises else None
+
+
+def _recalibrated(data: Data, found: Estimate, learned: Learned) -> Estimate:
+    """Widened as held-out rows prefer: features look too telling on rows that shaped them."""
+    # Its rows are features already, and the first ones are held out.
+    (params,), network = found.posterior.params, found.posterior.networks[0]
+    rows = learned.theta[: learned.held], data.table.rows.output[: learned.held]
+    tried = [
+        found.posterior.replace(params=(params | {"heads": heads.widened(params["heads"], step)},))
+        for step in _WIDENINGS
+    ]
+    bare = (network.replace(summary=None),)
+    losses = [held_out_losses(each.replace(networks=bare), *rows).mean() for each in tried]
+    return found._replace(posterior=tried[np.argmin(losses)])
 
 
 def _is_better(plain: Estimate, helped: Estimate, learned: Learned) -> bool:

@@ -100,6 +100,13 @@ def mixture(
     return Mixture(log_weight, mean, log_std, support.low, support.high)
 
 
+def widened(weights: Weights, log_factor: float) -> Weights:
+    """Stacked mixture heads, with every component wider by that factor."""
+    bias = np.array(weights["last"]["bias"])
+    bias[:, :, 2 * bias.shape[2] // 3 :] += log_factor
+    return weights | {"last": weights["last"] | {"bias": bias}}
+
+
 def logit(
     weights: Weights, wiring: Wiring, seen: jax.Array, center: jax.Array, s: jax.Array
 ) -> jax.Array:
