@@ -12,7 +12,7 @@ def model(key, theta):  # expensive: run once per point, then cached
     return jnp.array([theta["a"], jnp.hypot(theta["a"] - 0.6, theta["b"] - 0.8), theta["c"]])
 
 
-def noise(key, theta, output):  # cheap: redrawn at every training step
+def noise(key, theta, output):  # cheap: redrawn as often as needed
     return output + jnp.array([0.03, 0.005, 0.2]) * jax.random.normal(key, (3,))
 
 

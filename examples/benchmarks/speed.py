@@ -21,7 +21,8 @@ COMPILING["compilation"] = ("compiler.py:compile_or_get_cached",)
 RUNNING = {
     "simulation and the cache": ("requests.py:draw",),
     "training": ("training.py:train",),
-    "weighing rows": ("balance.py:weights",),
+    "steering": ("steering.py:fit", "steering.py:choose"),
+    "sampling the emulator": ("surrogate.py:of_emulator",),
     "tabulation": ("profile.py:profiles",),
     "sampling": ("measures.py:marginal_draws",),
 }
