@@ -19,6 +19,7 @@ _ROUGH = 0.3  # of the outputs' spread: a process with larger errors is not wort
 _PRECISE = 2e-3  # of the noise: nor is one with smaller errors
 _MOST_AXES = 128
 _GOOD, _SEAMS = 0.02, 2.0  # one process serves if its error is this small, or within this factor
+_APART = 0.6  # nats per column that clumps gain: one process would make up modes between them
 _NEAR = 3.0  # times the clump's own radius: rows within that are used
 
 
@@ -85,8 +86,9 @@ class Emulator:
         """
         k, found = views.shape[2], []
         several = normals.fit(rng, views[0, focus], len(set(focus.tolist())), _MOST_PROCESSES)
-        one = [normals.fit(rng, views[0, focus], len(focus), 1)] * (len(several.weight) > 1)
-        for clumps in (*one, several):
+        one = normals.fit(rng, views[0, focus], len(focus), 1)
+        gain = np.mean(several.log_prob(views[0, focus]) - one.log_prob(views[0, focus]))
+        for clumps in [one] * (len(several.weight) > 1 and bool(gain < _APART * k)) + [several]:
             owner, processes, error = clumps.component(views[0, focus]), [], 0.0
             for clump, distance in enumerate(clumps.distances(views[0]).T):
                 start = Kernel(stretch=(0.0,) * k)

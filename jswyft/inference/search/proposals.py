@@ -9,7 +9,7 @@ from jswyft.normals import Normals
 _CENTERS = 96
 _BANDWIDTH = 0.7  # of a normal, against the spread of its center's neighbours
 _BEST, _CLIMBING = 24, 0.3  # rows that are climbed from, and the share of draws for that
-_RIVALS = 4
+_RIVALS, _STEPS = 4, (0.35, 1.0, 3.0, 9.0)  # other peaks that are climbed, and by what steps
 
 
 def around_rows(
@@ -46,10 +46,10 @@ def around_peaks(z: np.ndarray, log_likelihood: np.ndarray, peaks: np.ndarray) -
     """Normals around some rows, each shaped as the better of its neighbours lie."""
     k, parts = z.shape[1], []
     for peak in peaks:
-        near = np.argsort(((z - z[peak]) ** 2).sum(axis=1), kind="stable")[: 6 * k + 6]
-        better = near[np.argsort(-log_likelihood[near], kind="stable")[: 2 * k + 2]]
+        near = np.argsort(((z - z[peak]) ** 2).sum(axis=1), kind="stable")[: 8 * k + 8]
+        better = near[np.argsort(-log_likelihood[near], kind="stable")[: 4 * k + 4]]
         part = _shaped(z[[peak]], np.ones(1), z[better], np.eye(k), len(better))
-        parts.append(Normals.join([part.widened(_BANDWIDTH / 2), part], [0.5, 0.5]))
+        parts.append(Normals.join([part.widened(step) for step in _STEPS], np.ones(len(_STEPS))))
     return Normals.join(parts, 1 / np.arange(1, len(peaks) + 1))
 
 

@@ -37,7 +37,7 @@ _ROUND_SHARE = 0.04  # of the budget
 _MOST_ROUNDS = 50  # twice what the budget pays for, in case rounds add few rows
 _FIRST_ROWS, _ROUND_ROWS, _TRIAL_ROWS = 100, 32, 50  # the fewest in a round
 _PRIOR_SHARE = 0.2  # of the budget, unless a few rows show the model over the whole prior
-_GAINING = 0.75  # a rival that cuts the lead to this share in a round is followed further
+_GAINING = 0.1  # a rival that takes this share off the lead in a round is followed further
 
 
 class Found(NamedTuple):
@@ -155,7 +155,7 @@ def _search(rng: np.random.Generator, drawing: _Drawing, epsilon: float) -> Foun
             best = trial if trial.error < CONFIRMED or not passes else best
         elif done and fit.rows.focus.max() >= before:  # another peak matters, and is not emulated
             best, passes = None, 0
-        elif done and fit.lead >= _GAINING * last.lead:
+        elif done and not last.lead - fit.lead > max(1, _GAINING * last.lead):
             break
     return Found(runs, fit, best)
 

@@ -140,9 +140,9 @@ def fit(rng: np.random.Generator, runs: Runs, rows: Weighed, last: Fit | None = 
     with np.errstate(invalid="ignore"):
         errors = likelihood(emulator.left_out(views, some), z) - likelihood(runs.output[some], z)
     error = float(np.quantile(np.nan_to_num(np.abs(errors)), 0.8)) + 1e-9
-    # A rival must stand out among the rows of the prior, and lie far from the focus.
+    # A rival must beat most rows of the prior, and lie far from the focus.
     apart = emulator.clumps.distances(views[0]).min(axis=1) > _APART**2 * views.shape[2]
-    notable = values > np.quantile(values[runs.from_prior[runs.ok]], 0.9)
+    notable = values > np.quantile(values[runs.from_prior[runs.ok]], 0.5)
     rivals = proposals.rivals(views[0], values, apart & notable)
     return Fit(rows, Emulated(likelihood, emulator), error, rivals)
 
