@@ -150,7 +150,7 @@ def _search(rng: np.random.Generator, drawing: _Drawing, epsilon: float) -> Foun
         if trial is not None and emulate:
             trial = steering.judge(trial, runs, before, scored)
             trial = trial._replace(error=max(trial.error, fit.error))
-            refuted = _REFUTED < trial.error < math.inf  # as by a mode that has turned up since
+            refuted = trial.missed or _REFUTED < trial.error < math.inf
             passes = 0 if refuted else passes + (trial.error < CONFIRMED)
             best = trial if trial.error < CONFIRMED or not passes else best
         elif done and fit.rows.focus.max() >= before:  # another peak matters, and is not emulated

@@ -27,6 +27,7 @@ _APART = 4.0  # radii of the best rows' clumps, beyond which a peak is another o
 _REACH = 1.5  # times the distance of its farthest row: beyond that, an emulator knows nothing
 _FEW_COLUMNS = 6
 _FEWEST_FRESH = 12
+_MISSED = 0.03  # of the real rows' posterior mass, which may lie outside the emulator's region
 _FAILING = 0.01  # the share of the posterior where runs may fail, and the emulator still serve
 
 
@@ -95,6 +96,7 @@ class Trial(NamedTuple):
         particles: its posterior, at the power `BETA`.
         error: in the log-likelihood there. Infinite until enough runs have judged it.
         rim_error: in the output, in units of the noise, for nine in ten runs in the region.
+        missed: whether the runs put mass outside the region, as in a mode that particles lost.
     """
 
     emulated: Emulated
@@ -102,6 +104,7 @@ class Trial(NamedTuple):
     region: Region
     error: float = math.inf
     rim_error: float = math.inf
+    missed: bool = False
 
 
 def weigh(
@@ -214,12 +217,15 @@ def judge(trial: Trial, runs: Runs, before: int, scored: Scored) -> Trial:
     z, y, likelihood = scored.z[before:], runs.output[before:], trial.emulated.likelihood
     if not len(z) or _failing(runs, trial.emulated, trial.particles) > _FAILING:
         return trial
+    covered = trial.region.covers(likelihood.space.scores.theta(scored.z))
+    if normalised(runs.log_weight[runs.ok] + scored.log_likelihood)[~covered].sum() > _MISSED:
+        return trial._replace(missed=True)
     emulated = trial.emulated.output(z)[0]
     guess, truth = likelihood(emulated, z), likelihood(y, z)
     matter = np.maximum(guess, truth) > np.quantile(trial.particles.log_likelihood, 0.2)
     if matter.sum() < _FEWEST_FRESH:
         return trial
-    inside = matter | trial.region.covers(likelihood.space.scores.theta(z))
+    inside = matter | covered[before:]
     misses = np.linalg.norm((emulated - y) / likelihood.unit(), axis=1)[inside]
     error = float(np.std(guess[matter] - truth[matter]))
     return trial._replace(error=error, rim_error=float(np.quantile(misses, 0.9)))
