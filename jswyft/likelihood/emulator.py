@@ -101,7 +101,12 @@ class Emulator:
                 own = rng.permutation(focus[owner == clump])[:300]
                 judged = [np.sum((placed[rows] - placed[i]) ** 2, axis=1).argmin() for i in own]
                 process, miss = _fit(
-                    views[:, rows], output[rows], rows, np.array(judged or [0]), unit, start
+                    views[:, rows],
+                    output[rows],
+                    rows,
+                    np.array(judged) if judged else np.zeros(1, int),
+                    unit,
+                    start,
                 )
                 processes.append(process)
                 error += clumps.weight[clump] * miss

@@ -1,7 +1,7 @@
 """One marginal of a posterior, as a distribution."""
 
 import reprlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -99,7 +99,7 @@ class Marginal(struct.PyTreeNode):
         level = _as_levels("level", level)
         return self.quantile(jnp.stack([1 - level, 1 + level]) / 2)
 
-    def _stack(self, values: list[jax.Array]) -> jax.Array:
+    def _stack(self, values: Sequence[jax.Array]) -> jax.Array:
         return values[0] if self.scalar else jnp.stack(values, axis=-1)
 
     def _log_prob(self, rows: jax.Array) -> jax.Array:

@@ -135,7 +135,7 @@ class Likelihood:
     def score(self, rng: np.random.Generator, y: np.ndarray, z: np.ndarray) -> Scored:
         """Rows' likelihoods, averaged over the prior of the free parameters."""
         free = np.isin(self.columns, self.free)
-        u = rng.standard_normal((_SETTINGS * min(free.sum(), 2) or 1, free.sum()))
+        u = rng.standard_normal((_SETTINGS * min(int(free.sum()), 2) or 1, free.sum()))
         tried = self.density.middle[free] + self.density.width[free] * u
         settings = np.repeat(z[:, None, self.columns], len(u), axis=1)
         settings[..., free] = tried
