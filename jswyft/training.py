@@ -60,6 +60,8 @@ class Objective(NamedTuple):
         separate: whether each loss has its own weights, along their first axes. The best weights
             are then kept for each.
         slack: nats by which later weights may be worse, and still be kept.
+        rate: the highest learning rate of the default optimiser.
+        clip: the largest norm of a gradient that it follows; None for any.
     """
 
     loss: Loss
@@ -68,11 +70,14 @@ class Objective(NamedTuple):
     mesh: Mesh | None = None
     separate: bool = False
     slack: float = 0.0
+    rate: float = _LEARNING_RATE
+    clip: float | None = None
 
     def optimizer_at(self, rate: Any) -> optax.GradientTransformation:
         if self.optimizer is not None:
             return self.optimizer
-        return optax.adamw(_LEARNING_RATE * rate, b2=0.99, weight_decay=_WEIGHT_DECAY)
+        adam = optax.adamw(self.rate * rate, b2=0.99, weight_decay=_WEIGHT_DECAY)
+        return optax.chain(optax.clip_by_global_norm(self.clip), adam) if self.clip else adam
 
 
 class _Schedule(struct.PyTreeNode):

@@ -30,7 +30,7 @@ _EXACT = 0.85  # a power above this is 1 within its error
 _NEAR = 3.5  # deviations of a region's rows, within which earlier rows are of use
 _WORK = 2**23  # elements, times members and points, whose likelihood the heads' rows may cost
 _MOST_ROWS = 2**15
-_NEIGHBOURS = 8  # rows that tell whether runs fail at a point
+_SURE_TO_FAIL = 1e-3  # a smaller chance of success counts as none
 _NO_NOISE = 3e-4  # of an element's spread: with less left over in all, the model is not random
 
 
@@ -44,7 +44,7 @@ class Learned:
         structure: of the data with their noise.
         coordinates: the center and the whitening of the base coordinates that `model` sees.
         theta, x: the round's own good rows, with their noise. The first `held` never trained it.
-        outcomes: a tree of the rows' coordinates and whether each worked; None if all did.
+        outcomes: a likelihood of whether a run works; None if all did.
         beta: the power, up to 1, at which held-out rows find the likelihood calibrated.
         wide: its posterior at a lower power, from which a region is made.
     """
@@ -58,7 +58,7 @@ class Learned:
     theta: np.ndarray
     x: np.ndarray
     held: int
-    outcomes: Any
+    outcomes: Autoregressive | None
     beta: float = 1.0
     wide: Any = None
 
@@ -102,9 +102,7 @@ class Learned:
         if not np.any(model.std * model.active > _NO_NOISE):
             return None
         known = ~rows[0].missing
-        outcomes = (
-            None if rows[0].ok[known].all() else (_tree(place(every[known])), rows[0].ok[known])
-        )
+        outcomes = _outcomes(rng, place(every[known]), rows[0].ok[known], effort)
         learned = cls(
             space, state.region, structure, model.replace(order=order), layout, (center, whitening),
             theta[:own], values[:own], held, outcomes,
@@ -152,7 +150,7 @@ class Learned:
             return jax.device_get(autoregressive.log_likelihoods(*self._on_device, points))
 
         if len(inside):
-            values[inside] = in_blocks(block, len(inside), 16 if self.elements > 128 else 128)
+            values[inside] = in_blocks(block, len(inside), 32 if self.elements > 128 else 128)
         return np.nan_to_num(values + log_success, nan=-np.inf, neginf=-np.inf)
 
     def made_rows(self, rng: np.random.Generator, problem: Problem, region: Region) -> Data:
@@ -166,7 +164,9 @@ class Learned:
         draws = self.space.scores.theta(sampling.chains(rng, self, particles, 24).z)
         cost = self.elements * len(self.model.params["first"]) * (2 * draws.shape[1] + 8)
         n = int(np.clip(2 * _WORK // cost, 2**11, _MOST_ROWS)) if self.summarises else _MOST_ROWS
-        theta = region.draw_matrix(rng, n)
+        theta = region.draw_matrix(rng, n if self.outcomes is None else 4 * n)
+        theta = theta[rng.random(len(theta)) < self._success(self._place(theta))][:n]
+        n = len(theta)
 
         def block(index: np.ndarray) -> np.ndarray:
             arguments = jax.device_put((draw_seeds(rng), self._place(theta[index])))
@@ -263,13 +263,26 @@ class Learned:
     def _success(self, u: np.ndarray) -> np.ndarray:
         if self.outcomes is None:
             return np.ones(len(u))
-        return self.outcomes[1][self.outcomes[0].query(u, _NEIGHBOURS)[1]].mean(axis=1)
+        model = jax.device_put((self.outcomes, np.ones(1, np.float32)))
+
+        def block(index: np.ndarray) -> np.ndarray:
+            return jax.device_get(autoregressive.log_likelihoods(*model, jax.device_put(u[index])))
+
+        chance = np.exp(in_blocks(block, len(u), 128).astype(float))
+        return np.where(chance > _SURE_TO_FAIL, chance, 0)
 
 
-def _tree(points: np.ndarray) -> Any:
-    from scipy.spatial import KDTree
-
-    return KDTree(points)
+def _outcomes(
+    rng: np.random.Generator, u: np.ndarray, ok: np.ndarray, effort: float
+) -> Autoregressive | None:
+    """Whether a run works is one more whole number, whose likelihood is learned like any."""
+    if ok.all():
+        return None
+    order = rng.permutation(len(u))
+    if ok[order[len(u) // 10 :]].all():  # the few failures have to be learned from
+        order = order[::-1]
+    rows = autoregressive_fit.Rows(u[order], ok[order, None].astype("f4"), len(u) // 10)
+    return autoregressive_fit.learn(rng, rows, 1, [Layout()], effort / 2)[0]
 
 
 def _arrange(structure: Structure, trials: int | None) -> tuple[np.ndarray, int]:

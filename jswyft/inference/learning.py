@@ -188,8 +188,7 @@ def _helped_rows(key: jax.Array, state: State, rows: Rows, learned: Learned) -> 
         return learned.made_rows(rng, problem, state.region)
     if rows.missing.mean() > 0.02:  # only plain heads weigh their rows for that
         return None
-    trusted = learned.beta > _CALIBRATED and not learned.failing and problem.settings.emulate
-    if trusted and learned.elements <= SHORT:
+    if learned.beta > _CALIBRATED and problem.settings.emulate:
         return learned.made_rows(rng, problem, state.region)
     return learned.real_rows(rng, problem, state.region) if learned.summarises else None
 

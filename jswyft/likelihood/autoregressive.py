@@ -1,7 +1,8 @@
 """A likelihood that is learned one element at a time: Π q(xₜ | the elements before it, θ).
 
 One small network serves every element, so a row of 1,000 trials is 1,000 examples. What an element
-may see of its past, and which elements are alike, are arrays: every layout shares compiled code.
+may see of its past, and which elements are alike, are arrays, so layouts share compiled code. In a
+series, a recurrent state carries the past that lies beyond the last few elements.
 """
 
 import itertools
@@ -15,6 +16,8 @@ from jax.scipy.special import logsumexp
 
 from jswyft import devices
 from jswyft.keys import from_seed
+from jswyft.likelihood import recurrent
+from jswyft.likelihood.recurrent import swish
 from jswyft.training import full_precision
 
 COMPONENTS = 5
@@ -39,7 +42,12 @@ def regressors(u: Any, near: Any, xp: Any = jnp) -> Any:
 
 
 class Examples(struct.PyTreeNode):
-    """Single elements (n,): the parameters, the scaled past, and the element's place and value."""
+    """Spans (n, length) of consecutive elements, each with the parameters `u` (n, d) of its row.
+
+    Attributes:
+        past: (n, length, window) the scaled values that each element sees.
+        weight: (n,) of each span.
+    """
 
     u: Any
     past: Any
@@ -52,16 +60,15 @@ class Autoregressive(struct.PyTreeNode):
     """Arrays have one entry per element, in the order in which they are modelled.
 
     Attributes:
-        params: stacked over the members of an ensemble.
+        params: stacked over the members of an ensemble. Those of a series include a `"state"`.
         order: (repeats, elements) places in the flattened data. Repeats are independent.
         kind: elements of one kind follow the same law, given what they see.
         scaling: (4, elements) c, k, m, s of the scaled value (asinh((x − c) / k) − m) / s.
         ends: (2, elements) the least and the greatest value seen.
         whole, active: 1 for whole numbers; 0 for constants.
-        sees: (elements, lags) 1 where it may depend on the element that many places before.
-        memory: (lags, rates) weights of running means over the past.
+        sees: (elements, window) 1 where it may depend on the element that many places before.
         age: (elements, 3) falls from 1 at the start of a series.
-        slope, std: of the linear start, on `regressors` with the `window` nearest of the past.
+        slope, std: of the linear start, on `regressors`.
     """
 
     params: Any
@@ -72,11 +79,9 @@ class Autoregressive(struct.PyTreeNode):
     whole: Any
     active: Any
     sees: Any
-    memory: Any
     age: Any
     slope: Any
     std: Any
-    window: int = struct.field(pytree_node=False)
     integers: bool = struct.field(pytree_node=False)
     variables: Any = None
 
@@ -87,30 +92,28 @@ class Autoregressive(struct.PyTreeNode):
             -50, 50
         )
 
-    def pasts(self, v: Any, place: Any, xp: Any = jnp) -> Any:
-        """(n, lags) what the elements `place` (n,) see of one row's scaled values."""
-        return (
-            v[xp.maximum(place[:, None] - 1 - xp.arange(self.sees.shape[1]), 0)] * self.sees[place]
-        )
+    def before(self, place: Any, xp: Any = jnp) -> Any:
+        """The places (..., window) of the elements before each of `place`, the nearest first."""
+        return xp.maximum(place[..., None] - 1 - xp.arange(self.sees.shape[1]), 0)
 
-    def inputs(self, u: jax.Array, past: jax.Array, place: jax.Array) -> tuple[Any, Any]:
-        """The network's inputs (n, inputs), and the linear start's estimate (n,)."""
-        near = past[:, : self.window]
-        linear = (regressors(u, near) * self.slope[place]).sum(axis=1)
-        power = ((past - linear[:, None]) * self.sees[place]) ** 2 @ self.memory
-        running = past @ self.memory, jnp.log(0.3 + power), jnp.log(0.03 + power) / 2
-        parts = u, jnp.arcsinh(near), *running, self.age[place], jnp.arcsinh(linear)[:, None]
-        return jnp.concatenate(parts, axis=1), linear
+    def linear(self, u: jax.Array, past: jax.Array, place: jax.Array) -> jax.Array:
+        """The linear start's estimate (n,) of the scaled values."""
+        return (regressors(u, past) * self.slope[place]).sum(axis=1)
 
-    def mixtures(self, u: jax.Array, past: jax.Array, place: jax.Array) -> tuple[Any, ...]:
-        """Log weights, means and log deviations (members, components, n) of the scaled values."""
-        inputs, linear = self.inputs(u, past, place)
-        std, spread = self.std[place], jnp.array(_SPREAD)[:, None]
+    def mixtures(self, u: jax.Array, past: jax.Array, place: jax.Array, state: Any) -> Any:
+        """Log weights, means and log deviations (members, components, n) of the scaled values.
 
-        def member(weights: Any) -> tuple[jax.Array, ...]:
-            hidden = _swish(weights["first"] @ inputs.T + weights["kinds"][self.kind[place]].T)
+        `state` is (members, size, n), or None if this is no series.
+        """
+        linear, std = self.linear(u, past, place), self.std[place]
+        parts = u, jnp.arcsinh(past), self.age[place], jnp.arcsinh(linear)[:, None]
+        shared, spread = jnp.concatenate(parts, axis=1).T, jnp.array(_SPREAD)[:, None]
+
+        def member(weights: Any, state: Any) -> tuple[jax.Array, ...]:
+            inputs = shared if state is None else jnp.concatenate([shared, state])
+            hidden = swish(weights["first"] @ inputs + weights["kinds"][self.kind[place]].T)
             for kernel, bias in zip(weights["hidden"], weights["biases"], strict=True):
-                hidden += _swish(kernel @ hidden + bias)
+                hidden += swish(kernel @ hidden + bias)
             out = weights["last"] @ hidden + weights["bias"]
             weight, shift, log_width = jnp.split(out[:-RECENT], 3)
             mean = (
@@ -119,15 +122,26 @@ class Autoregressive(struct.PyTreeNode):
             log_std = jnp.log(std) + (log_width - 0.1).clip(-7, 4)
             return jax.nn.log_softmax(weight, axis=0), mean, log_std
 
-        return jax.vmap(member)(self.params)
+        return jax.vmap(member)(self.params, state)
+
+    def surprise(self, v: jax.Array, u: jax.Array, past: jax.Array, place: jax.Array) -> Any:
+        """What the recurrent state learns of elements (n,) whose scaled values are `v`."""
+        return v, (v - self.linear(u, past, place)) / self.std[place], self.kind[place]
 
     def log_probs(self, examples: Examples) -> jax.Array:
-        """(members, n) log densities of the values, or log masses of whole ones."""
-        x, place = examples.x, examples.place
-        log_weight, mean, log_std = self.mixtures(examples.u, examples.past, place)
+        """(members, n, length) log densities of the values, or log masses of whole ones."""
+        shape, x, place = examples.x.shape, examples.x.ravel(), examples.place.ravel()
+        seen = jnp.repeat(examples.u, shape[1], axis=0), examples.past.reshape(len(x), -1), place
+        v, state = self.scaled(x, place), None
+        if "state" in self.params:
+            elements = [part.reshape(shape) for part in self.surprise(v, *seen)]
+            state = jax.vmap(
+                lambda w: recurrent.states(w, examples.u, *elements).reshape(-1, len(x))
+            )(self.params["state"])
+        log_weight, mean, log_std = self.mixtures(*seen, state)
         center, knee, _, size = self.scaling[:, place]
         log_slope = -jnp.log(size) - jnp.log(jnp.hypot(x - center, knee))
-        v, precision = self.scaled(x, place), jnp.exp(-log_std)
+        precision = jnp.exp(-log_std)
         terms = -(((v - mean) * precision) ** 2 + math.log(2 * math.pi)) / 2 - log_std + log_slope
         if self.integers:  # the mass of a logistic in the cell. The outermost cells are open.
             low, high = self.ends[:, place]
@@ -137,30 +151,24 @@ class Autoregressive(struct.PyTreeNode):
             above = jnp.where(x < high, jax.nn.log_sigmoid(half + middle), 0)
             width = jnp.where((x > low) & (x < high), jnp.log(-jnp.expm1(-2 * half) + 1e-30), 0)
             terms = jnp.where(self.whole[place] > 0, below + above + width, terms)
-        return logsumexp(log_weight + terms, axis=1) * self.active[place]
+        return (logsumexp(log_weight + terms, axis=1) * self.active[place]).reshape(-1, *shape)
 
     def log_prob(self, x: jax.Array, u: jax.Array) -> jax.Array:
         """The log-likelihood of flattened data, under the mean of the members' densities."""
         values, place = jnp.asarray(x, float)[self.order], jnp.arange(self.order.shape[1])
-        past = jax.vmap(lambda row: self.pasts(self.scaled(row), place))(values)
-        each = jnp.broadcast_to(u, (values.size, len(u)))
-        places = jnp.tile(place, len(values))
+        past = self.scaled(values)[:, self.before(place)] * self.sees
+        each = jnp.broadcast_to(u, (len(values), len(u)))
+        places = jnp.broadcast_to(place, values.shape)
         with full_precision():
-            terms = self.log_probs(
-                Examples(each, jnp.concatenate(past), places, values.ravel(), None)
-            )
+            terms = self.log_probs(Examples(each, past, places, values, None))
         return (logsumexp(terms, axis=0) - math.log(len(terms))).sum()
-
-
-def _swish(z: jax.Array) -> jax.Array:
-    """Smooth like SiLU, with no exponential."""
-    return z * (0.5 + 0.5 * z * jax.lax.rsqrt(2 + z**2))
 
 
 @devices.jit
 def log_likelihoods(model: Autoregressive, x: jax.Array, u: jax.Array) -> jax.Array:
     """(n,) of one observation at points (n, d), a few at a time."""
-    block = min(len(u), 2 ** max(0, 12 - int(math.log2(model.order.size))))
+    block = 2 ** max(0, 12 - int(math.log2(model.order.size)))
+    block = min(len(u), max(block, 32 * ("state" in model.params)))  # a scan needs wide steps
     return jax.lax.map(lambda point: model.log_prob(x, point), u, batch_size=block)
 
 
@@ -170,9 +178,15 @@ def sample(model: Autoregressive, seed: jax.Array, u: jax.Array) -> jax.Array:
     (repeats, count), n = model.order.shape, len(u)
     u = jnp.repeat(u, repeats, axis=0)
 
-    def draw(past: jax.Array, step: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        place, keys = step[0], jax.random.split(step[1], 3)
-        parts = model.mixtures(u, past * model.sees[place], jnp.full(len(u), place))
+    weights, state = model.params.get("state"), None
+    if weights is not None:
+        with full_precision():
+            state, drive = jax.vmap(recurrent.start, (0, None))(weights, u)
+
+    def draw(carry: tuple[jax.Array, Any], step: tuple[jax.Array, jax.Array]) -> tuple[Any, Any]:
+        (past, state), place, keys = carry, step[0], jax.random.split(step[1], 3)
+        seen = u, past * model.sees[place], jnp.full(len(u), place)
+        parts = model.mixtures(*seen, state)
         log_weight, mean, log_std = map(jnp.concatenate, parts)
         chosen = jax.random.categorical(keys[0], log_weight, axis=0), jnp.arange(len(u))
         normal, logistic = (
@@ -184,9 +198,13 @@ def sample(model: Autoregressive, seed: jax.Array, u: jax.Array) -> jax.Array:
         center, knee, shift, size = model.scaling[:, place]
         x = center + knee * jnp.sinh((v * size + shift).clip(-40, 40))
         x = jnp.where(model.active[place] > 0, jnp.where(whole, x.round().clip(low, high), x), low)
-        return jnp.concatenate([model.scaled(x, place)[:, None], past[:, :-1]], axis=1), x
+        v = model.scaled(x, place)
+        if state is not None:
+            pushed = jax.vmap(lambda w: recurrent.push(w, *model.surprise(v, *seen)))(weights)
+            state = jax.vmap(recurrent.step)(weights, state, drive + pushed)
+        return (jnp.concatenate([v[:, None], past[:, :-1]], axis=1), state), x
 
     steps = jnp.arange(count), jax.random.split(from_seed(seed), count)
     with full_precision():
-        values = jax.lax.scan(draw, jnp.zeros((len(u), model.sees.shape[1])), steps)[1]
+        values = jax.lax.scan(draw, (jnp.zeros((len(u), model.sees.shape[1])), state), steps)[1]
     return values.T.reshape(n, -1)[:, jnp.argsort(model.order.ravel())]

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jswyft import devices
+from jswyft.likelihood import recurrent
 from jswyft.likelihood.autoregressive import (
     COMPONENTS,
     RECENT,
@@ -19,13 +21,15 @@ from jswyft.training import Objective, minimise
 
 SHORT = 32  # elements, up to which each sees all before it
 _WIDTH, _HIDDEN = 48, 2
-_WINDOW, _LAGS = 8, 48  # of a longer series: the steps seen one by one, and in running means
-_RATES = np.array([0, 0.3, 0.6, 0.85, 0.96])  # of those means
+_WINDOW = 8  # of a longer series: the steps that are seen one by one
 _MOST_PERIOD = 4  # numbers in a trial that has been flattened
 _BATCH, _VALIDATION = 512, 2**13  # elements
 _STEPS, _EXAMPLES, _MOST_STEPS = 3000, 20_000, 10_000  # the steps grow as √examples
-_EPOCHS = 4  # over long rows. It would then begin to know them, and mislead heads that share them.
+_EPOCHS = 4  # over long rows, which it would then begin to know by heart
 _RACE_STEPS = 600
+_SPANS, _SPAN, _BURN_IN = 16, 256, 32  # of a series: in a batch; their elements; those not judged
+_SPAN_STEPS = 0.2  # of the steps on single elements, since a batch of spans is several times larger
+_SPAN_RATE, _SPAN_CLIP = 0.015, 0.5
 _EVIDENCE = 2.0  # nats, over all held-out rows, by which training has to beat the linear start
 
 
@@ -97,67 +101,89 @@ def learn(
     """The likelihood in that of `candidates` which held-out rows prefer. Ties go to the first."""
     count = rows.x.shape[1]
     steps = int(effort * min(_MOST_STEPS, _STEPS * max(1, rows.x.size / _EXAMPLES) ** 0.5))
-    if count > SHORT:
-        steps = min(steps, max(2 * _RACE_STEPS, _EPOCHS * rows.x.size // _BATCH))
     members = 1 if count > SHORT else 2 if count == 1 or len(rows.x) > 2500 else 4
-    validation, layout = _validation(rng, rows), candidates[0]
+    layout = candidates[0]
 
-    def trained(layout: Layout, steps: int) -> tuple[Autoregressive, float]:
+    def trained(layout: Layout, steps: int) -> Autoregressive:
         model = _start(rng, rows, channels, layout, members)
-        model, curves = _train(rng, model, rows, validation, steps, report)
-        return model, curves.best
+        if "state" in model.params and count > SHORT:
+            steps = max(int(_SPAN_STEPS * steps), _RACE_STEPS // 2)
+        elif count > SHORT:
+            steps = min(steps, max(2 * _RACE_STEPS, _EPOCHS * rows.x.size // _BATCH))
+        return _train(rng, model, rows, steps, report)
 
     if len(candidates) > 1:
-        losses = np.array([trained(each, _RACE_STEPS)[1] for each in candidates])
+        losses = np.array([_held_out_loss(trained(each, _RACE_STEPS), rows) for each in candidates])
         tie = 0.003 + 0.3 / math.sqrt(rows.held_out * count)
         layout = candidates[int(np.argmax(losses < losses.min() + tie))]
-    return trained(layout, steps)[0], layout
+    return trained(layout, steps), layout
 
 
-def _validation(rng: np.random.Generator, rows: Rows) -> tuple[np.ndarray, ...]:
-    shape = rows.held_out, rows.x.shape[1]
-    return np.unravel_index(np.resize(rng.permutation(math.prod(shape)), _VALIDATION), shape)
+def _held_out_loss(model: Autoregressive, rows: Rows) -> float:
+    """For one element, on the same whole rows whatever the layout."""
+    n = min(rows.held_out, max(16, 4 * _VALIDATION // rows.x.shape[1]))
+    index = np.arange(2 ** math.ceil(math.log2(n))) % n
+    arguments = jax.device_put((model, rows.x[index], rows.u[index].astype("f4")))
+    return -float(jax.device_get(_of_rows(*arguments))[:n].mean()) / rows.x.shape[1]
 
 
-def _examples(model: Autoregressive, pool: Any, row: Any, place: Any, xp: Any = jnp) -> Examples:
-    u, x, v = pool
-    lags = xp.maximum(place[:, None] - 1 - xp.arange(model.sees.shape[1]), 0)
-    past = v[row[:, None], lags] * model.sees[place]
-    return Examples(u[row], past, place, x[row, place], xp.ones(len(row), np.float32))
+@devices.jit
+def _of_rows(model: Autoregressive, x: jax.Array, u: jax.Array) -> jax.Array:
+    return jax.vmap(model.log_prob)(x, u)
+
+
+def _span(model: Autoregressive) -> int:
+    """The consecutive elements in an example."""
+    return min(len(model.kind), _SPAN) if "state" in model.params else 1
+
+
+def _examples(model: Autoregressive, pool: Any, row: Any, pick: Any, xp: Any = jnp) -> Examples:
+    """A span from each `row`. Any `pick` among the elements gives a span around it."""
+    (u, x, v), span = pool, _span(model)
+    place = (pick - span // 2).clip(0, len(model.kind) - span)[:, None] + xp.arange(span)
+    past = v[row[:, None, None], model.before(place, xp)] * model.sees[place]
+    return Examples(u[row], past, place, x[row[:, None], place], xp.ones(len(row), np.float32))
 
 
 def _batch(key: jax.Array, pool: Any, n: jax.Array) -> Examples:
     model, rows = pool
-    size = _BATCH // min(2, len(model.params["first"]))
+    size = max(_SPANS, _BATCH // min(2, len(model.params["first"])) // _span(model))
     picks = jax.random.bits(key, (2, size), jnp.uint32)
-    row, place = picks[0] % n.astype(jnp.uint32), picks[1] % len(model.kind)
-    return _examples(model, rows, row.astype(jnp.int32), place.astype(jnp.int32))
+    row, pick = picks[0] % n.astype(jnp.uint32), picks[1] % len(model.kind)
+    return _examples(model, rows, row.astype(jnp.int32), pick.astype(jnp.int32))
 
 
 def _loss(model: Autoregressive, batch: Examples, key: jax.Array | None) -> tuple[jax.Array, None]:
-    return -model.log_probs(batch).mean(axis=1), None
+    # A span from the middle of a series starts in the wrong state, which it first has to forget.
+    span = batch.place.shape[1]
+    judged = (batch.place[:, :1] == 0) | (jnp.arange(span) >= _BURN_IN) | (span <= _BURN_IN)
+    return -(model.log_probs(batch) * judged).sum(axis=(1, 2)) / judged.sum(), None
 
 
 def _train(
     rng: np.random.Generator,
     model: Autoregressive,
     rows: Rows,
-    validation: tuple[np.ndarray, ...],
     steps: int,
     report: Callable[[int, int], None] | None,
-) -> tuple[Autoregressive, Any]:
+) -> Autoregressive:
     pool = rows.u.astype("f4"), rows.x, model.scaled(rows.x, xp=np).astype("f4")
-    n, judges = len(rows.x) - rows.held_out, rows.held_out * rows.x.shape[1]
-    size = 2 ** math.ceil(math.log2(max(n, min(2**15, 2**23 // rows.x.shape[1]))))
+    (n, count), span = rows.x[rows.held_out :].shape, _span(model)
+    size = 2 ** math.ceil(math.log2(max(n, min(2**15, 2**23 // count))))
     padded = jax.tree.map(lambda a: a[rows.held_out + np.arange(size) % n], pool)
+    spans = 2 ** round(math.log2(_VALIDATION / math.sqrt(span) / min(4, math.sqrt(span))))
+    picks = np.resize(rng.permutation(rows.held_out * count), spans)
+    row = np.arange(spans) % rows.held_out if span > 1 else picks // count
+    validation, judges = _examples(model, pool, row, picks % count, np), rows.held_out * count
+    objective = Objective(_loss, _batch, separate=True, slack=5e-4 * (count > SHORT))
+    if span > 1:
+        objective = objective._replace(rate=_SPAN_RATE, clip=_SPAN_CLIP)
     # With examples in plenty, validation is too noisy to tell the gains that a long sum needs.
-    plenty = judges > 4 * _VALIDATION
-    objective = Objective(_loss, _batch, separate=True, slack=5e-4 * (rows.x.shape[1] > SHORT))
-    examples = _examples(model, pool, validation[0], validation[1], np)
     return minimise(
-        rng, objective, model, iter([((model, padded), n)]), examples, steps,
-        adaptive=not plenty, head_start=_EVIDENCE / min(judges, _VALIDATION), report=report,
-    )  # fmt: skip
+        rng, objective, model, iter([((model, padded), n)]), validation, steps,
+        adaptive=judges <= 4 * _VALIDATION, head_start=_EVIDENCE / min(judges, _VALIDATION),
+        report=report,
+    )[0]  # fmt: skip
 
 
 def _start(
@@ -166,27 +192,22 @@ def _start(
     """The linear start, under a network whose output is still zero."""
     x, count = rows.x[rows.held_out :].astype(float), rows.x.shape[1]
     place, period = np.arange(count), layout.period or count
-    lags = max(RECENT, count - 1 if count <= SHORT else min(_LAGS * channels, 2 * _LAGS))
-    window = lags if count <= SHORT else min(max(_WINDOW, 4 * channels), SHORT)
-    distance, pooled = np.arange(1, lags + 1), x.reshape(-1, period)
+    window = max(RECENT, count - 1 if count <= SHORT else min(max(_WINDOW, 4 * channels), SHORT))
+    distance, pooled = np.arange(1, window + 1), x.reshape(-1, period)
     sees = distance <= (place % (layout.period or 1) if layout.independent else place)[:, None]
-    memory = (
-        (1 - _RATES)
-        * _RATES ** np.maximum(distance // channels - 1, 0)[:, None]
-        * (distance % channels == 0)[:, None]
-    )
+    series = not layout.independent and (count > SHORT or layout.period is not None)
     age = np.exp(-(place // period)[:, None] / [0.5, 2, 8]) * (not layout.independent)
     whole = (pooled == np.round(pooled)).all(axis=0) & (np.abs(pooled).max(axis=0) < 2**31)
     ends = np.stack([pooled.min(axis=0), pooled.max(axis=0)])
     own = _scaling(pooled[: 2**14], whole), ends, whole, ends[1] > ends[0]
     scaling, ends, whole, active = (a[..., place % period].astype(float) for a in own)
     model = Autoregressive(
-        None, place[None], place % period, scaling, ends, whole, active, sees.astype(float), memory,
-        age, None, None, window, bool(whole.any()),
+        None, place[None], place % period, scaling, ends, whole, active, sees.astype(float), age,
+        None, None, bool(whole.any()),
     )  # fmt: skip
     slope, std = _linear(model, rows.u[rows.held_out :], model.scaled(x, xp=np), period)
-    inputs = rows.u.shape[1] + window + 3 * len(_RATES) + 4
-    params = {
+    inputs = rows.u.shape[1] + window + 4 + recurrent.SIZE * series
+    params: dict[str, Any] = {
         "first": rng.normal(0, 1 / math.sqrt(inputs), (members, _WIDTH, inputs)),
         "kinds": np.repeat(rng.normal(0, 0.5, (members, 1, _WIDTH)), count, axis=1),
         "hidden": rng.normal(0, 1 / math.sqrt(_WIDTH), (members, _HIDDEN, _WIDTH, _WIDTH)),
@@ -196,6 +217,8 @@ def _start(
     }
     if count <= SHORT:  # a few kinds are told apart from the first step
         params["kinds"] = rng.normal(0, 0.7, (members, count, _WIDTH))
+    if series:
+        params["state"] = recurrent.initial_weights(rng, members, rows.u.shape[1], count)
     params = jax.tree.map(lambda a: a.astype(np.float32), params)
     return model.replace(params=params, slope=slope[place % period], std=std[place % period])
 
@@ -216,12 +239,12 @@ def _scaling(x: np.ndarray, whole: np.ndarray) -> np.ndarray:
 
 def _linear(model: Autoregressive, u: np.ndarray, v: np.ndarray, period: int) -> tuple[Any, Any]:
     """For each kind, a regression with automatic relevance determination, and its error."""
-    n = min(len(v), max(256, 2**19 // v.shape[1]))
-    padded = np.pad(v[:n], [(0, 0), (model.window, 0)])
-    size = regressors(u[:1], padded[:1, : model.window], np).shape[1] + 1
+    n, window = min(len(v), max(256, 2**19 // v.shape[1])), model.sees.shape[1]
+    padded = np.pad(v[:n], [(0, 0), (window, 0)])
+    size = regressors(u[:1], padded[:1, : window], np).shape[1] + 1
     gram = np.zeros((period, size, size))
     for place in range(v.shape[1]):
-        past = padded[:, place : place + model.window][:, ::-1] * model.sees[place, : model.window]
+        past = padded[:, place : place + window][:, ::-1] * model.sees[place]
         design = np.column_stack([regressors(u[:n], past, np), v[:n, place]])
         if period == v.shape[1]:  # an element by itself has too few rows for the products
             design[:, -1 - RECENT * u.shape[1] : -1] = 0
