@@ -89,10 +89,12 @@ class Learned:
         theta, values, own = _good_rows(rng, space, rows, place)
         held = int(np.clip(own // 10, 1, 2048))
         order, channels = _arrange(structure, problem.trials)
-        single = np.argsort(np.argsort(order[0]))  # the same order, within one row
+        single = np.argsort(np.argsort(order[0])) if problem.trials else order[0]  # within one row
         table = autoregressive_fit.Rows(place(theta), for_device(values[:, single]), held)
         candidates = autoregressive_fit.layouts(table.x, channels)
-        if problem.featurizer is not None and not problem.trials:  # it is `Trials`
+        if structure.masked and not problem.trials:  # after a gap, a step has a law of its own
+            candidates = list(dict.fromkeys([*candidates, Layout()]))
+        if problem.featurizer is not None and not (problem.trials or structure.masked):  # `Trials`
             candidates = [Layout(len(single) // structure.shapes[0][0], True)]
         elif last is not None and effort < 1 and len(state.history) > 1:
             candidates = [last.layout]
@@ -172,7 +174,9 @@ class Learned:
             arguments = jax.device_put((draw_seeds(rng), self._place(theta[index])))
             return jax.device_get(autoregressive.sample(self._on_device[0], *arguments))
 
-        x = in_blocks(block, n, max(16, 1024 // len(self.model.order)))
+        made = in_blocks(block, n, max(16, 1024 // len(self.model.order)))
+        x = np.zeros((n, len(self.space.observation)), made.dtype)
+        x[:, self.structure.observed] = made
         summary, output, observed = self._features(rng, x, theta, draws)
         parts = (
             Made(theta, output, np.arange(n)),
@@ -273,16 +277,19 @@ def _tree(points: np.ndarray) -> Any:
 
 
 def _arrange(structure: Structure, trials: int | None) -> tuple[np.ndarray, int]:
-    """The places (repeats, elements) in the flattened data in their order, and the channels."""
+    """The places (repeats, elements) of the observed data in their order, and the channels."""
     pairs = zip(structure.shapes, structure.dtypes, strict=True)
     shapes = [shape for shape, dtype in pairs for _ in range(1 + dtype.startswith("complex"))]
     if not trials:
         order, channels = autoregressive_fit.arrange(shapes)
-        return order[None], channels
+        seen = structure.observed[order].reshape(-1, channels)
+        steps = np.unique(seen[seen.any(axis=1)], axis=0)  # with several kinds, channels are lost
+        return order[seen.ravel()][None], int(steps.sum()) if len(steps) == 1 else 1
     sizes = [math.prod(shape) for shape in shapes]
     places = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
     order, channels = autoregressive_fit.arrange([shape[1:] for shape in shapes])
-    return np.hstack([part.reshape(trials, -1) for part in places])[:, order], channels
+    order = np.hstack([part.reshape(trials, -1) for part in places])[:, order]
+    return order[structure.observed[order].all(axis=1)], channels
 
 
 def _good_rows(
