@@ -173,7 +173,7 @@ def _start(
     kinds = [[dtype.startswith("complex") for dtype in s.dtypes] for s in (output, noisy)]
     if noisy.shapes != output.shapes or kinds[0] != kinds[1]:
         return "the noise changes the shape of the output"
-    space = Space(state.region, output, noise, x)
+    space = Space(state.region, output.with_masks(noisy.masks), noise, x)
     runs = Runs.none(space).after(space, state.history[-1].layer, rows)
     theta = noise_arguments(state.region.columns, state.region.columns.pack(rows.theta))
     output, theta = take((rows.output, theta), np.flatnonzero(rows.ok)[:256])
