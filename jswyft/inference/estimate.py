@@ -59,6 +59,11 @@ class Data(NamedTuple):
     simulated: Table | None = None
     plentiful: bool = False
 
+    def meet(self, problem: Problem) -> tuple[PyTree, Structure]:
+        """The observation in the form of these rows with their noise, and that form."""
+        own = Structure.of(self.table.rows.output, batched=True), self.table.noise
+        return problem.meet(self.region.columns, *(self.origin or own))
+
 
 class Estimate(NamedTuple):
     """The 1-dim marginals, with the course of their training.
@@ -163,8 +168,7 @@ def estimate(
 ) -> Estimate:
     """Train a fresh head for every 1-dim marginal."""
     region, table, rng = data.region, data.simulated or data.table, host_rng(key, 2)
-    origin = data.origin or (Structure.of(table.rows.output, batched=True), table.noise)
-    observation, structure = problem.meet(region.columns, *origin)
+    observation, structure = data.meet(problem)
     links = [(slot, ()) for slot in range(len(problem.fitted))]
     network, curves = _train(key, problem, data, links, display, effort)
 
@@ -172,7 +176,8 @@ def estimate(
     some, unseen = (
         observe(table.noise, draw_seeds(rng, size), part.filled(size)) for part in (table, held_out)
     )
-    arguments = network, some.output, unseen.output, unseen.coordinates
+    visible = some.output if data.summary else structure.hide(some.output)
+    arguments = network, visible, unseen.output, unseen.coordinates
     measures, ranks = jax.device_get(_survey(*jax.device_put(arguments)))
     posterior = Posterior(
         (network.params,),
@@ -201,7 +206,9 @@ def _train(
 
     With no noise to redraw, separate heads overfit what they could have learned together.
     """
-    table, settings = data.table, problem.settings
+    table, settings, structure = data.table, problem.settings, data.meet(problem)[1]
+    if structure.masked and data.summary is None:  # a summary reads only what was observed
+        table = dataclasses.replace(table, masks=tuple(structure.masks))
     if data.plentiful:  # an ensemble then has nothing to average away
         settings = dataclasses.replace(settings, ensemble=settings.ensemble or 1)
         effort *= _PLENTIFUL_STEPS

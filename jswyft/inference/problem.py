@@ -33,6 +33,7 @@ class Problem(struct.PyTreeNode):
     """The observation, the columns that get a head, and how heads are built.
 
     Attributes:
+        observation: NaN where it is masked.
         labels: those of each leaf of the observation. Only `meet` reads it by them.
         output: the structure of the model's output, for its labels, which rows do not carry.
         trials: how many the observation holds, if the model gives one.
@@ -67,6 +68,8 @@ class Problem(struct.PyTreeNode):
         _check_featurizer_type(featurizer)
         leaves, tree = jax.tree.flatten(as_observation(observation))
         plain = jax.tree.unflatten(tree, [Labelled.of(leaf).values for leaf in leaves])
+        if all(np.isnan(leaf).all() for leaf in jax.tree.leaves(plain)):
+            raise InputError("Every number of the observation is masked, so there are no data.")
         labels = Structure.of(tuple(leaves)).labels
         settings = settings or Settings()
         return cls(plain, fitted, featurizer, settings, labels, stated_edges=edges_of(region))
@@ -83,7 +86,14 @@ class Problem(struct.PyTreeNode):
                 "With trials=True, every array of the observation needs the trials on its first "
                 f"axis, and the same number of them, but it has {Structure.of(self.observation)}."
             )
-        return self.replace(trials=counts.pop())
+        count, leaves = counts.pop(), jax.tree.leaves(self.observation)
+        masked = np.hstack([np.isnan(leaf).reshape(count, -1) for leaf in leaves])
+        if len(partial := np.flatnonzero(masked.any(axis=1) & ~masked.all(axis=1))):
+            raise InputError(
+                f"With trials=True a trial is masked whole or not at all, unlike trial {partial[0]}"
+                ". Mask the rest of it, or let the model return all trials at once."
+            )
+        return self.replace(trials=count)
 
     def chains(self, columns: Columns, marginals: Marginals) -> tuple[tuple[int, ...], ...]:
         """The higher `marginals` as chains of places in `fitted`."""
@@ -121,10 +131,10 @@ class Problem(struct.PyTreeNode):
         """Check that observation, noise and featurizer suit a model's `output`, running nothing.
 
         Returns:
-            The observation in the form of an output with its noise, and that form.
+            The observation in the form of an output with its noise, and that form with its masks.
         """
         output = output.labelled_as(self.output)
-        plain = dataclasses.replace(output, labels=())
+        plain = dataclasses.replace(output, labels=(), masked=())
         noisy = _with_noise(columns, plain, noise, precision.is_double())
         if self.trials:
             noisy = dataclasses.replace(

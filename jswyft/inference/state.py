@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import flax.linen as nn
+import jax
 import numpy as np
 from flax import struct
 
@@ -125,8 +126,11 @@ class State(struct.PyTreeNode):
 
     @property
     def observation(self) -> PyTree:
-        """The data that the analysis is about."""
-        return self.problem.observation
+        """The data that the analysis is about, with their masks."""
+        return jax.tree.map(
+            lambda leaf: np.ma.masked_invalid(leaf) if np.isnan(leaf).any() else leaf,
+            self.problem.observation,
+        )
 
     def __repr__(self) -> str:
         return (

@@ -2,10 +2,12 @@
 
 import dataclasses
 import json
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import jax
+import numpy as np
 
 from jswyft.errors import InputError
 from jswyft.outputs.labels import Labelled, Labels
@@ -16,13 +18,14 @@ from jswyft.outputs.trees import PyTree, record
 class Structure:
     """The nesting, shapes, dtypes and labels of one output, as hashable plain data.
 
-    Leaves are in the order of `jax.tree.leaves`.
+    Leaves are in the order of `jax.tree.leaves`. That of an observation also has its masks.
     """
 
     nesting: str  # JSON: "leaf", null, or {"dict" | "record": [[name, node], …]}, {"tuple": […]}
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[str, ...]
     labels: tuple[Labels, ...] = ()  # one per leaf, or none at all
+    masked: tuple[str, ...] = ()  # the same: the packed bits, in hex, of what was not observed
 
     def __post_init__(self) -> None:
         if not any(self.labels):
@@ -41,6 +44,30 @@ class Structure:
     def leaf_labels(self) -> tuple[Labels, ...]:
         """The labels of every leaf, blank where it has none."""
         return self.labels or (Labels(),) * len(self.shapes)
+
+    @property
+    def masks(self) -> list[np.ndarray]:
+        """For every leaf, in its shape, whether each number was not observed."""
+        packed = self.masked or ("",) * len(self.shapes)
+        return [_unpack(*pair) for pair in zip(packed, self.shapes, strict=True)]
+
+    @property
+    def observed(self) -> np.ndarray:
+        """Whether each real number was observed: leaf by leaf, real parts before imaginary."""
+        pairs = zip(self.masks, self.dtypes, strict=True)
+        return ~np.concatenate([np.tile(m.ravel(), 1 + t.startswith("complex")) for m, t in pairs])
+
+    def with_masks(self, masks: Sequence[np.ndarray]) -> Self:
+        """This structure, with these `masks` in place of its own."""
+        packed = tuple(np.packbits(mask).tobytes().hex() if mask.any() else "" for mask in masks)
+        return dataclasses.replace(self, masked=packed if any(packed) else ())
+
+    def hide(self, tree: PyTree) -> PyTree:
+        """One output or a batch, with zeros for the masked numbers."""
+        if not self.masked:
+            return tree
+        leaves, nesting = jax.tree.flatten(tree)
+        return jax.tree.unflatten(nesting, list(map(_zeroed, leaves, self.masks)))
 
     @property
     def paths(self) -> list[str]:
@@ -82,14 +109,16 @@ class Structure:
         """The structure as JSON values."""
         shapes = [list(shape) for shape in self.shapes]
         data = {"nesting": json.loads(self.nesting), "shapes": shapes, "dtypes": list(self.dtypes)}
-        return data | {"labels": [x.to_data() for x in self.labels]} if self.labels else data
+        optional = {"labels": [x.to_data() for x in self.labels], "masked": list(self.masked)}
+        return data | {name: value for name, value in optional.items() if value}
 
     @classmethod
     def from_data(cls, data: Mapping[str, Any]) -> Self:
         """The inverse of `to_data`."""
         shapes = tuple(tuple(shape) for shape in data["shapes"])
         labels = tuple(map(Labels.from_data, data.get("labels", ())))
-        return cls(json.dumps(data["nesting"]), shapes, tuple(data["dtypes"]), labels)
+        masked = tuple(data.get("masked", ()))
+        return cls(json.dumps(data["nesting"]), shapes, tuple(data["dtypes"]), labels, masked)
 
     def __str__(self) -> str:
         pairs = zip(self.paths, self.shapes, strict=True)
@@ -99,6 +128,18 @@ class Structure:
             )
             or "no arrays"
         )
+
+
+def _unpack(bits: str, shape: tuple[int, ...]) -> np.ndarray:
+    if not bits:
+        return np.zeros(shape, bool)
+    packed = np.frombuffer(bytes.fromhex(bits), np.uint8)
+    return np.unpackbits(packed, count=math.prod(shape)).astype(bool).reshape(shape)
+
+
+def _zeroed(leaf: Any, mask: np.ndarray) -> Any:
+    xp: Any = jax.numpy if isinstance(leaf, jax.Array) else np
+    return xp.where(np.broadcast_to(mask, leaf.shape), xp.zeros_like(leaf), leaf)
 
 
 def _describe(tree: PyTree) -> Any:

@@ -36,18 +36,19 @@ def as_tree(value: Any) -> PyTree:
     return jax.tree.map(lambda leaf: Labelled.of(leaf).values, as_labelled(value))
 
 
-def as_labelled(value: Any, batched: bool = False) -> PyTree:
+def as_labelled(value: Any, batched: bool = False, fill: float | None = None) -> PyTree:
     """`as_tree`, with a `Labelled` for each array that has labels or units.
 
-    With `batched`, the items of a list are rows, so their labels have to agree.
+    With `batched`, the items of a list are rows, so their labels have to agree. Masked numbers
+    become `fill`, and without one they are refused.
     """
-    read = functools.partial(as_labelled, batched=batched)
+    read = functools.partial(as_labelled, batched=batched, fill=fill)
     if value is None or isinstance(value, jax.Array | Labelled):
         return value
     if names := getattr(getattr(value, "dtype", None), "names", None):  # as of astropy's tables
         return read({name: value[name] for name in names})
     if isinstance(value, np.ndarray | np.generic | numbers.Number):
-        return _as_array(value)
+        return _as_array(value, fill)
     if isinstance(value, Mapping):
         return {name: read(value[name]) for name in _keys(value)}
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
@@ -61,7 +62,7 @@ def as_labelled(value: Any, batched: bool = False) -> PyTree:
         return _numeric(value) if plain else stack(list(map(read, value)), batched)
     if not jax.tree_util.all_leaves([value]):  # any other registered pytree
         return tuple(map(read, jax.tree.leaves(value)))
-    return _as_array(value)
+    return _as_array(value, fill)
 
 
 def is_pandas(value: Any) -> bool:
@@ -79,16 +80,21 @@ def _keys(value: Mapping[Any, Any]) -> list[Any]:
     return sorted(value)
 
 
-def _numeric(value: Any) -> np.ndarray:
-    if np.any(getattr(value, "mask", False) if isinstance(value, np.ndarray) else False):
-        raise InputError("An output or observation has masked entries. Fill or remove them.")
+def _numeric(value: Any, fill: float | None = None) -> np.ndarray:
     array = np.asarray(value)
     if not _holds_numbers(array):
         raise InputError(
             f"An output or observation must hold numbers, but has a {type(value).__name__} of "
             f"dtype {array.dtype}. Use arrays of numbers, or dicts and tuples of them."
         )
-    return array
+    mask = getattr(value, "mask", False) if isinstance(value, np.ndarray) else False
+    if not np.any(mask):
+        return array
+    if fill is None:
+        raise InputError(
+            "An array has masked entries, which only an observation may have. Fill or remove them."
+        )
+    return np.where(mask, fill, array)
 
 
 def _holds_numbers(array: np.ndarray) -> bool:
@@ -99,7 +105,7 @@ def _labelled(values: Any, labels: Labels) -> Any:
     return Labelled(values, labels) if labels else values
 
 
-def _as_array(value: Any) -> Any:
+def _as_array(value: Any, fill: float | None) -> Any:
     if is_pandas(value):
         return _from_pandas(without_saved_index(value))
     if hasattr(value, "dims") and hasattr(value, "indexes"):
@@ -107,7 +113,7 @@ def _as_array(value: Any) -> Any:
     magnitude, unit = split_unit(value)
     is_table = hasattr(value, "columns") and hasattr(value, "to_numpy")  # as of polars
     axes = (Axis(None, tuple(map(str, value.columns))),) if is_table else ()
-    return _labelled(_numeric(magnitude), Labels(axes, unit))
+    return _labelled(_numeric(magnitude, fill), Labels(axes, unit))
 
 
 def _from_xarray(value: Any) -> Any:

@@ -15,46 +15,69 @@ from jswyft.outputs.units import warn_if_dropped
 
 
 def as_observation(value: Any) -> PyTree:
-    """A finite copy of `value`, with its labels. A Series of named values is an ordered dict."""
+    """A copy of `value` with its labels, which is NaN where it was masked and else finite.
+
+    So a mask follows its numbers through any change of order or unit, until `meet` takes it off.
+    """
+    jax.tree.map_with_path(_check_finite, _read(value, fill=0))
+    return jax.tree.map(_copy, _read(value, fill=np.nan))
+
+
+def _read(value: Any, fill: float) -> PyTree:
+    """A Series of named values is an ordered dict."""
     tree: PyTree
     if isinstance(value, OrderedDict):
-        tree = OrderedDict((label, as_labelled(item)) for label, item in value.items())
+        tree = OrderedDict((label, as_labelled(item, fill=fill)) for label, item in value.items())
     else:
-        tree = as_labelled(value)
+        tree = as_labelled(value, fill=fill)
     if is_pandas(value) and value.ndim == 1 and all(isinstance(x, str) for x in value.index):
         labels = tree.axes[0].ticks
         if len(set(labels)) == len(labels):
             tree = OrderedDict((label, tree.taken(0, i)) for i, label in enumerate(labels))
     if not jax.tree.leaves(tree):
         raise InputError("The observation is empty. Pass data in the form of the model's output.")
-    return jax.tree.map_with_path(_finite_copy, tree)
+    return tree
 
 
-def _finite_copy(path: Any, leaf: Any) -> Any:
+def _copy(leaf: Any) -> Any:
     if isinstance(leaf, jax.core.Tracer):
         return leaf
     if isinstance(leaf, Labelled):
-        values = _finite_copy(path, leaf.values)
+        values = _copy(leaf.values)
         return Labelled(values, leaf.labels) if leaf.labels else values
-    leaf = np.array(jax.device_get(leaf))
-    if not np.isfinite(leaf).all():
+    return np.array(jax.device_get(leaf))
+
+
+def _check_finite(path: Any, leaf: Any) -> None:
+    leaf = _copy(Labelled.of(leaf).values)
+    if not isinstance(leaf, jax.core.Tracer) and not np.isfinite(leaf).all():
         raise InputError(
             f"The observation{jax.tree_util.keystr(path)} has values that are not finite "
-            f"({np.sum(~np.isfinite(leaf))} of {leaf.size}). Leave those entries out of both the "
-            "observation and the model's output."
+            f"({np.sum(~np.isfinite(leaf))} of {leaf.size}). If they were not observed, mask them: "
+            "pass np.ma.masked_invalid(x) in place of the array x."
         )
-    return leaf
 
 
 def conform(observation: PyTree, structure: Structure) -> PyTree:
-    """A result of `as_observation` in the given `structure`, as floats or complex numbers."""
-    return meet(observation, structure)[0]
+    """A result of `as_observation` in the given `structure`, as floats or complex numbers.
+
+    It is zero wherever `structure` is masked, and may not be masked anywhere else.
+    """
+    tree, own = meet(observation, structure)
+    for path, mask, known in zip(structure.paths, own.masks, structure.masks, strict=True):
+        if count := np.sum(mask & ~known):
+            raise InputError(
+                f"The observation{path} has {count:,} masked numbers that this posterior reads. "
+                "Run js.infer for it on the same cache, whose rows serve any mask."
+            )
+    return structure.hide(tree)
 
 
 def meet(observation: PyTree, structure: Structure) -> tuple[PyTree, Structure]:
-    """`conform`, and `structure` with the observation's names and units where it has none.
+    """The observation in `structure`, with zeros where it is masked, and its own structure.
 
-    So a second observation is read as the first was, even if the model gives plain arrays.
+    That has the observation's masks, and its names and units where `structure` has none. So a
+    second observation is read as the first was, even if the model gives plain arrays.
     """
     parts = _align(structure.unflatten(list(range(len(structure.shapes)))), observation, structure)
     if parts is not None:
@@ -66,11 +89,16 @@ def meet(observation: PyTree, structure: Structure) -> tuple[PyTree, Structure]:
             leaves = [array.values.reshape(shape) for array, shape in pairs]
             seen = dataclasses.replace(structure, labels=tuple(_lasting(*pair) for pair in pairs))
             tree = structure.unflatten(list(map(_cast, leaves, structure.dtypes)))
-            return tree, structure.labelled_as(seen)
+            masked = structure.labelled_as(seen).with_masks(list(map(_mask, leaves)))
+            return masked.hide(tree), masked
     raise InputError(
         f"The observation has {Structure.of(as_tree(observation))}, but the simulator gives "
         f"{structure}. Pass one observation, in the form of one output with its noise."
     )
+
+
+def _mask(leaf: Any) -> np.ndarray:
+    return np.zeros(leaf.shape, bool) if isinstance(leaf, jax.core.Tracer) else np.isnan(leaf)
 
 
 def _lasting(array: Labelled, shape: tuple[int, ...]) -> Labels:

@@ -25,9 +25,9 @@ def misfits(data: PyTree, observation: PyTree, structure: Structure) -> list[str
     if len(pairs[0][0]) < FEWEST:
         return []
     messages, sizes = [], []
-    for path, (predicted, x) in zip(structure.paths, pairs, strict=True):
-        size = _residuals(predicted, x)
-        if factor := _excess_scatter(size):
+    for path, mask, (predicted, x) in zip(structure.paths, structure.masks, pairs, strict=True):
+        size = np.where(mask.ravel(), 0, _residuals(predicted, x))
+        if factor := _excess_scatter(size[:, ~mask.ravel()]):
             size[0] /= factor  # or the tail of that noise would pass for wild readings
             messages.append(
                 f"The noise of the observation{path} is about {factor:.1f} times as large as the "
@@ -48,7 +48,7 @@ def misfits(data: PyTree, observation: PyTree, structure: Structure) -> list[str
         messages.append(
             f"The model cannot explain {', '.join(places[:_MOST_NAMED])}{more}: no reading of "
             f"{len(pairs[0][0]):,} predicted data sets lies so far out, and the posterior may be "
-            "pulled aside. Check those data, leave them out, or give the noise heavier tails."
+            "pulled aside. Check those data, mask them, or give the noise heavier tails."
         )
     return messages
 

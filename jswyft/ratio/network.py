@@ -103,7 +103,10 @@ def init(
     noisy, quiet = observe_twice(table.noise, seeds, clean)
     good = noisy.weight > 0
     pooled = getattr(featurizer, "exchangeable", False)
-    scalings = tuple(Scaling.fit(leaf[good], pooled) for leaf in jax.tree.leaves(noisy.output))
+    leaves = jax.tree.leaves(noisy.output)
+    scalings = tuple(Scaling.fit(leaf[good], pooled) for leaf in leaves)
+    if table.masks:
+        scalings = tuple(map(_masked, scalings, leaves, table.masks))
     started = _start(featurizer, *jax.device_put((seeds[0], scalings, quiet.output, noisy.output)))
     variables, features = jax.device_get(started)
     params = variables.pop("params", {})
@@ -131,6 +134,10 @@ def init(
         settings.estimator,
         bool(support.step.any()),
     )
+
+
+def _masked(scaling: Scaling, leaf: np.ndarray, mask: np.ndarray) -> Scaling:
+    return scaling.without(mask[..., None] if leaf.dtype.kind == "c" else mask)
 
 
 def _single(x: np.ndarray) -> np.ndarray:

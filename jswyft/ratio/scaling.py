@@ -43,6 +43,10 @@ class Scaling(struct.PyTreeNode):
         factor = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)
         return cls(*(a.reshape(rows.shape[1:]) for a in (knee, quantiles[:, 4], factor)))
 
+    def without(self, mask: np.ndarray) -> Self:
+        """This scaling, but with the elements of `mask` as constants, which all scale to zero."""
+        return jax.tree.map(lambda a: np.where(mask, 0, a), self)
+
     def __call__(self, x: jax.Array) -> jax.Array:
         """Scale `x` of shape (..., *leaf). A complex leaf gains a last axis of 2."""
         x = jnp.asarray(as_real(x), float)

@@ -77,12 +77,14 @@ class Table:
         support: of the coordinates.
         index: the rows to use, in a random order.
         noise: `noise(key, theta, output)`, redrawn whenever a row is used.
+        masks: for each leaf of an output with its noise, True where heads must not look.
     """
 
     rows: Batch
     support: Support
     index: np.ndarray
     noise: Noise | None = None
+    masks: tuple[np.ndarray, ...] = ()
 
     @classmethod
     def of(cls, coordinates: Any, output: PyTree, noise: Noise | None = None) -> Self:

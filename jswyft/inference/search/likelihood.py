@@ -15,6 +15,7 @@ from jswyft.likelihood.noise import COUNTS, NoiseDensity, log_likelihoods
 _DRAWN_NUMBERS, _FEWEST_DRAWS, _MOST_DRAWS = 2**17, 256, 2048  # of the noise, for one fit
 _SETTINGS = 32  # of the free parameters, over which a row's likelihood is averaged
 _SUPPORT = 5.0  # widths of the noise's parameters, beyond which its density says nothing
+_FAINT = 1e6  # the unit of a masked number over its noise: it is emulated, but never counts
 _COVER = 1.5  # that width, over their spread in the rows that matter
 
 
@@ -32,12 +33,14 @@ class Likelihood:
     Attributes:
         columns: those that `noise` reads.
         free: those of them that the model does not read. Every row serves each of their values.
+        spread: (elements,) roughly the size of the noise, also where the observation is masked.
     """
 
     space: Space
     columns: np.ndarray
     free: np.ndarray
     density: NoiseDensity
+    spread: np.ndarray
 
     @classmethod
     def fit(
@@ -70,10 +73,14 @@ class Likelihood:
         x, twin = space.redraw(rng, y, z), space.redraw(rng, y, z)
         if (finite := np.isfinite(x + twin).all(axis=1)).mean() < 0.5:
             return None
-        draws = noise_fit.Draws(y[finite], u[finite], x[finite], twin[finite])
+        y, u, x, twin = (a[finite] for a in (y, u, x, twin))
+        spread = np.abs(x - twin)[:64].mean(axis=0, dtype=float)
+        # The density leaves out constants, unless they could be counts.
+        x[:, ~space.output.observed] = twin[:, ~space.output.observed] = -1
+        draws = noise_fit.Draws(y, u, x, twin)
         with np.errstate(all="ignore"):
             density = noise_fit.fit_noise(rng, draws, space.observation, scores)
-        return None if density is None else cls(space, *columns, density)
+        return None if density is None else cls(space, *columns, density, spread)
 
     @classmethod
     def first(
@@ -81,6 +88,7 @@ class Likelihood:
     ) -> Self | None:
         """From rows of the prior, near those that are closest by a distance that needs no noise."""
         columns, gaps = space.read_by_noise(rng, y, z), np.abs(y - space.observation.astype(float))
+        gaps = gaps[:, space.output.observed]
         distance = np.log1p(gaps / (np.median(gaps, axis=0) + 1e-30 * gaps.max() + 1e-300))
         near = np.argsort(distance.sum(axis=1), kind="stable")[: len(y) // 4]
         prior = np.zeros(len(columns)), np.ones(len(columns))
@@ -121,7 +129,8 @@ class Likelihood:
 
     def unit(self) -> np.ndarray:
         """(elements,) the size of the noise. A constant's is so large that it never counts."""
-        unit = np.full(len(self.space.observation), 1e30)
+        masked = ~self.space.output.observed & (self.spread > 0)
+        unit = np.where(masked, _FAINT * self.spread, 1e30)
         for part in self.density.parts:
             unit[part.index] = part.unit * (part.origin if part.log else 1)
         return unit
