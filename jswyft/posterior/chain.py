@@ -51,7 +51,7 @@ class Chain(struct.PyTreeNode):
         return self.first.density(self.heads[0], self.features(self.first), self.blank())
 
     def blank(self) -> jax.Array:
-        return jnp.zeros(self.first.linear.intercept.shape)
+        return jnp.zeros((self.later or self.first).linear.intercept.shape)
 
     def over_rows(self, function: Callable[[Any], Any], rows: Any) -> Any:
         """vmap, in blocks that bound the memory."""
