@@ -16,6 +16,7 @@ from jswyft.cache import Layer, check_model, draw
 from jswyft.cache.intensity import log_intensity
 from jswyft.errors import InputError, SimulatorError, UnknownNameError, check_count
 from jswyft.inference import State
+from jswyft.inference.derived import DerivedLike, Functions
 from jswyft.inference.problem import noise_arguments
 from jswyft.inference.rounds import check_state, check_whole_rows, keeping
 from jswyft.keys import as_key, from_seed, host_rng
@@ -148,11 +149,14 @@ def coverage(
     n: int = 500,
     *,
     progress: bool = False,
+    derived: DerivedLike = None,
 ) -> tuple[Coverage, State]:
     """Test every fitted marginal on `n` rows of the posterior's region that no training saw.
 
     The rows lie outside the budget. They come through the cache, from a band of heights above
     every request of the analysis, so a second call on the returned state simulates nothing.
+    A posterior holds no code, so a derived parameter is tested if its function is the analysis's
+    own or is given as `derived`.
 
     Example:
         >>> simulator = js.Simulator(lambda key, t: t["a"] + jax.random.normal(key))
@@ -166,6 +170,7 @@ def coverage(
     check_state(state)
     check_whole_rows(state, "js.coverage")
     check_count("n", n, _FEWEST)
+    functions = Functions.of(derived, region, state.problem.derived)
     if not state.history:
         check_model(state.cache, simulator, region.columns)
     with Progress(progress) as display:
@@ -181,7 +186,8 @@ def coverage(
             raise SimulatorError(f"Only {rows.ok.sum()} of {len(rows)} runs worked. Raise n.")
         theta = np.asarray(region.columns.pack(rows.theta), float)
         arguments = noise_arguments(region.columns, theta)
-        batch = Batch(theta, rows.output, np.ones(len(rows), np.float32), None, arguments)
+        truths = _truths(posterior, functions, theta)
+        batch = Batch(truths, rows.output, np.ones(len(rows), np.float32), None, arguments)
         table = Table(
             batch, posterior.networks[0].support, np.flatnonzero(rows.ok & unseen), simulator.noise
         )
@@ -197,6 +203,15 @@ def _region_of(posterior: Posterior) -> Region:
             f"is a {type(posterior).__name__}."
         )
     return posterior.region
+
+
+def _truths(posterior: Posterior, functions: Functions | None, theta: np.ndarray) -> np.ndarray:
+    """The values of all the posterior's columns, and NaN for those whose function is not known."""
+    own, names = posterior.region.columns, posterior.columns.names
+    known = dict(zip(own.names, theta.T, strict=True))
+    if functions is not None:
+        known.update(zip(functions.columns.names, functions(own, theta).T, strict=True))
+    return np.column_stack([known.get(name, np.full(len(theta), np.nan)) for name in names])
 
 
 def _ceiling(state: State, region: Region) -> float:
@@ -220,8 +235,10 @@ def _ceiling(state: State, region: Region) -> float:
 
 
 def _report(key: jax.Array, posterior: Posterior, table: Table, failed: int) -> Coverage:
-    rng, columns = host_rng(key, 1), posterior.region.columns
-    marginals = [posterior[names] for names in posterior.marginals]
+    rng, columns = host_rng(key, 1), posterior.columns
+    known = ~np.isnan(table.rows.coordinates[0])
+    tested = [names for names in posterior.marginals if known[list(columns.index(names))].all()]
+    marginals = [posterior[names] for names in tested]
     size, blocks = table.fitting(_BLOCK_BYTES, _BLOCK_ROWS), []
     for start in range(0, len(table), size):
         positions = np.arange(start, min(start + size, len(table)))
@@ -238,7 +255,7 @@ def _report(key: jax.Array, posterior: Posterior, table: Table, failed: int) -> 
         ]
         good = np.flatnonzero(batch.weight[: len(positions)])
         blocks.append(np.array(jax.device_get(results))[:, good])
-    found = dict(zip(posterior.marginals, np.concatenate(blocks, axis=1), strict=True))
+    found = dict(zip(tested, np.concatenate(blocks, axis=1), strict=True))
     credibility = ByMarginal({names: r[:, 0] for names, r in found.items()}, columns)
     ranks = ByMarginal({names: r[:, 1] for names, r in found.items() if len(names) == 1}, columns)
     return Coverage(

@@ -85,14 +85,17 @@ def _joint(source: Marginal | Posterior) -> Marginal:
         return source
     if not isinstance(source, Posterior):
         raise InputError(f"Pass a marginal, such as posterior['a'], not a {type(source).__name__}.")
-    if source.names not in source.marginals:
+    own = tuple(name for name in source.names if name in source.region.columns.names)
+    names = source.names if source.names in source.marginals else own
+    if names not in source:
+        asked = "posterior.names" if own == source.names else own
         raise InputError(
             "The joint of all parameters was not fitted, and draws of separate marginals are not "
             "joint draws. Pass one marginal, such as "
             f"posterior[{', '.join(map(repr, source.marginals[-1]))}], or fit the joint at no cost "
-            "in simulations with js.fit_marginals(key, state, simulator, [posterior.names])."
+            f"in simulations with js.fit_marginals(key, state, simulator, [{asked}])."
         )
-    return source[source.names]
+    return source[names]
 
 
 def _draws(key: jax.Array, marginal: Marginal, n: int) -> dict[str, np.ndarray]:

@@ -44,6 +44,7 @@ class Data(NamedTuple):
     """Rows of a region, ready for training.
 
     Attributes:
+        theta: (n, d) the points of all the table's rows.
         blind: (n, columns) the coordinates of missing rows from where nearly all are missing.
         summary: what made the table's outputs from data, if they are not the model's own.
         origin: for rows that have their noise already: the model's structure, and that noise.
@@ -53,6 +54,7 @@ class Data(NamedTuple):
 
     region: Region
     table: Table
+    theta: np.ndarray
     blind: np.ndarray
     summary: Summary | None = None
     origin: tuple[Structure, Noise | None] | None = None
@@ -108,7 +110,7 @@ def prepare(
     weight = (1 / present).astype(np.float32)
     arguments = noise and noise_arguments(region.columns, theta)
     batch = Batch(s[:, fitted], rows.output, weight, contrast[:, fitted], arguments)
-    table = Table(batch, _support(region, fitted), index, noise)
+    table = Table(batch, support_of(region, fitted), index, noise)
     if noise is not None:
         # Among the rows that are trained on, and the failed ones between them.
         learned, size = hold_out(table)[1], table.fitting(_SAMPLE_BYTES, _SAMPLE_ROWS)
@@ -117,7 +119,7 @@ def prepare(
     sample = index[: table.fitting(_SAMPLE_BYTES // 4, _SAMPLE_ROWS)]
     some = jax.tree.map(lambda leaf: np.asarray(leaf[sample]), (rows.output, arguments))
     precision.check_outputs(some[0], noise, some[1], zoomed=region.mass < 0.1)
-    return Data(region, table, batch.coordinates[rows.missing & (present < _BLIND)])
+    return Data(region, table, theta, batch.coordinates[rows.missing & (present < _BLIND)])
 
 
 class Made(NamedTuple):
@@ -151,12 +153,13 @@ def from_made(
     s = region.chart().encode(rows.theta)[:, fitted].astype(np.float32)
     batch = Batch(s, rows.output, np.ones(len(s), np.float32), s)
     index = np.argsort(rows.source * _BUNCHES // (rows.source.max() + 1) + rng.random(len(s)))
-    table = Table(batch, _support(region, fitted), index)
+    table = Table(batch, support_of(region, fitted), index)
     only = dataclasses.replace(table, index=index[index < n])
-    return Data(region, table, s[:0], summary, origin, only, plentiful=True)
+    return Data(region, table, rows.theta, s[:0], summary, origin, only, plentiful=True)
 
 
-def _support(region: Region, fitted: list[int]) -> Support:
+def support_of(region: Region, fitted: list[int]) -> Support:
+    """That of the coordinates of some columns."""
     chart = region.chart().take(np.array(fitted))
     support = Support.flat(chart.low, chart.high)
     log_prior = log_prior_in(chart, support.nodes().T.astype(float)).T
@@ -170,7 +173,7 @@ def estimate(
     region, table, rng = data.region, data.simulated or data.table, host_rng(key, 2)
     observation, structure = data.meet(problem)
     links = [(slot, ()) for slot in range(len(problem.fitted))]
-    network, curves = _train(key, problem, data, links, display, effort)
+    network, curves = train_heads(key, problem, data, links, display, effort)
 
     size, held_out = table.fitting(_SAMPLE_BYTES, _SAMPLE_ROWS), hold_out(table)[0]
     some, unseen = (
@@ -194,13 +197,13 @@ def estimate(
     return Estimate(posterior, curves, ranks[unseen.weight > 0], min(size, len(held_out)))
 
 
-def _train(
+def train_heads(
     key: jax.Array,
     problem: Problem,
     data: Data,
     links: Sequence[Link],
     display: Progress,
-    effort: float,
+    effort: float = 1.0,
 ) -> tuple[Network, Curves]:
     """Train; and where heads have much to learn from few numbers, try shared features as well.
 
@@ -245,7 +248,12 @@ def _survey(network: Network, some: PyTree, unseen: PyTree, s: jax.Array) -> tup
 def held_out_losses(posterior: Posterior, theta: np.ndarray, output: PyTree) -> np.ndarray:
     """The mean loss of the 1-dim marginals for each of some rows with their noise."""
     s = posterior.chart.encode(theta[:, list(posterior.fitted)]).astype(np.float32)
-    network = jax.device_put(posterior.network(0))
+    return losses_of(posterior.network(0), s, output)
+
+
+def losses_of(network: Network, s: np.ndarray, output: PyTree) -> np.ndarray:
+    """The same for any network of 1-dim heads, with the rows' coordinates `s`."""
+    network = jax.device_put(network)
 
     def block(index: np.ndarray) -> np.ndarray:
         rows = jax.tree.map(lambda leaf: leaf[index], (output, s))
@@ -257,10 +265,11 @@ def held_out_losses(posterior: Posterior, theta: np.ndarray, output: PyTree) -> 
 @devices.jit
 def _losses(network: Network, output: PyTree, s: jax.Array) -> jax.Array:
     def loss(head: jax.Array, features: jax.Array, s: jax.Array) -> jax.Array:
-        return -network.density(head, features, s).log_prob(s[head])
+        return -network.density(head, features, s).log_prob(s[targets[head]])
 
+    targets = jnp.asarray(network.wiring.target)
     of_row = jax.vmap(loss, (0, None, None))
-    return jax.vmap(of_row, (None, 0, 0))(jnp.arange(s.shape[1]), network.features(output), s)
+    return jax.vmap(of_row, (None, 0, 0))(jnp.arange(len(targets)), network.features(output), s)
 
 
 def extend(
@@ -276,7 +285,7 @@ def extend(
     if not chains:
         return posterior
     links, key = later_links(chains), fold_in(key, 1)
-    network, _ = _train(key, problem, data, links, display, effort)
+    network, _ = train_heads(key, problem, data, links, display, effort)
     return dataclasses.replace(
         posterior,
         params=(posterior.params[0], network.params),

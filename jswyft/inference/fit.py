@@ -11,7 +11,9 @@ from jswyft.cache import Rows, misfit
 from jswyft.cache.tables import inspect_rows, read_table
 from jswyft.errors import InputError, warn
 from jswyft.inference import alarms
-from jswyft.inference.estimate import estimate, extend, prepare
+from jswyft.inference.derived import DerivedLike
+from jswyft.inference.estimate import estimate, prepare
+from jswyft.inference.marginals import complete
 from jswyft.inference.problem import Marginals, Problem
 from jswyft.keys import host_rng, split
 from jswyft.outputs import PyTree, Structure, as_tree
@@ -36,6 +38,7 @@ def fit(
     featurizer: nn.Module | None = None,
     settings: Settings | None = None,
     progress: bool = False,
+    derived: DerivedLike = None,
 ) -> Posterior:
     """Estimate marginal posteriors from a table of simulations. `infer` explains the keywords.
 
@@ -56,7 +59,9 @@ def fit(
     """
     keys, noise = split(key, 4), as_noise(noise)
     region = prior if isinstance(prior, Region) else Region(prior)
-    problem = Problem.of(region, observation, nuisance, featurizer, settings)
+    problem = Problem.of(region, observation, nuisance, featurizer, settings).deriving(
+        derived, region
+    )
     chains = problem.chains(region.columns, marginals)
     rows, structure = _as_rows(region, theta, output)
     problem = problem.knowing(structure)
@@ -69,7 +74,7 @@ def fit(
             keys[1], problem, region, rows, noise, host_rng(keys[0]).permutation(len(rows))
         )
         found = estimate(keys[2], problem, data, display)
-        posterior = extend(keys[3], problem, data, found.posterior, chains, display)
+        posterior = complete(keys[3], problem, data, found.posterior, chains, display)
     alarms.overconfidence(found)
     alarms.review(posterior)
     return posterior

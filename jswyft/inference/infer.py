@@ -8,6 +8,7 @@ import jax
 
 from jswyft.inference import alarms, learning, search
 from jswyft.inference.budget import check_budget, plan
+from jswyft.inference.derived import DerivedLike
 from jswyft.inference.problem import Marginals
 from jswyft.inference.rounds import EPSILON, check_epsilon, check_round, fit_marginals, run_round
 from jswyft.inference.state import CacheLike, State, init
@@ -35,6 +36,7 @@ def infer(
     settings: Settings | None = None,
     progress: bool = True,
     trials: bool = False,
+    derived: DerivedLike = None,
 ) -> tuple[Posterior, State]:
     """Estimate marginal posteriors for one observation, from at most `budget` simulations.
 
@@ -42,7 +44,8 @@ def infer(
         key: the same key gives the same result, so running a script again resumes it.
         simulator: a `Simulator`, `HostSimulator` or `CommandSimulator`.
         prior: a dict of independent distributions, or a `Region` of one.
-        observation: data in the form of one output with its noise.
+        observation: data in the form of one output with its noise. Numbers that a `np.ma` array
+            masks were not observed.
         budget: the most rows to use, reused and new together; at least 100. One more run may
             check that a filled cache belongs to this model.
         marginals: tuples of names to fit besides every 1-dim marginal, or `"pairs"`.
@@ -56,6 +59,8 @@ def infer(
         progress: False silences the progress display.
         trials: True if the model gives one trial, and the observation has any number of them on
             its first axis. The budget then counts single trials.
+        derived: functions of the parameters by name, which get marginals too. Each takes a dict of
+            arrays with the points along their first axis.
 
     Returns:
         The posterior, and the state, which holds the cache and each round's `info`.
@@ -70,8 +75,9 @@ def infer(
     key, budget = as_key(key), check_budget(budget, rounds)
     check_epsilon(epsilon)
     state = init(
-        prior, observation, cache, nuisance=nuisance, featurizer=featurizer, settings=settings
-    )
+        prior, observation, cache,
+        nuisance=nuisance, featurizer=featurizer, settings=settings, derived=derived,
+    )  # fmt: skip
     if trials:
         state = state.replace(problem=state.problem.of_trials())
         learning.check_trials(state)

@@ -16,7 +16,9 @@ from jswyft import devices
 from jswyft.cache.cache import model_arguments
 from jswyft.errors import InputError, JswyftError
 from jswyft.inference import precision
+from jswyft.inference.derived import DerivedLike, Functions
 from jswyft.outputs import Labelled, Labels, PyTree, Structure, as_tree
+from jswyft.posterior.derived import with_derived
 from jswyft.posterior.doubts import Edges, edges_of
 from jswyft.posterior.observation import as_observation, meet
 from jswyft.priors import Columns, Region
@@ -38,6 +40,7 @@ class Problem(struct.PyTreeNode):
         output: the structure of the model's output, for its labels, which rows do not carry.
         trials: how many the observation holds, if the model gives one.
         stated_edges: where the user's own region cuts the prior.
+        derived: functions of the parameters that get a head after the last round.
     """
 
     observation: PyTree
@@ -48,6 +51,7 @@ class Problem(struct.PyTreeNode):
     output: Structure | None = struct.field(pytree_node=False, default=None)
     trials: int | None = struct.field(pytree_node=False, default=None)
     stated_edges: Edges = struct.field(pytree_node=False, default=())
+    derived: Functions | None = struct.field(pytree_node=False, default=None)
 
     @classmethod
     def of(
@@ -78,6 +82,16 @@ class Problem(struct.PyTreeNode):
         """This problem, for a model whose outputs have the labels of `output`."""
         return self.replace(output=output)
 
+    def deriving(self, derived: DerivedLike, region: Region) -> Self:
+        """This problem with further derived parameters, which are checked in `region`."""
+        functions = Functions.of(derived, region, self.derived)
+        if functions and len(self.fitted) + len(functions.columns) > MOST_HEADS:
+            raise InputError(
+                f"The derived parameters have {len(functions.columns):,} components, and with the "
+                f"prior's at most {MOST_HEADS:,} get a head. Derive fewer."
+            )
+        return self.replace(derived=functions)
+
     def of_trials(self) -> Self:
         """This problem, for a model that gives one trial of the observation's first axis."""
         counts = {leaf.shape[0] if leaf.ndim else 0 for leaf in jax.tree.leaves(self.observation)}
@@ -96,15 +110,18 @@ class Problem(struct.PyTreeNode):
         return self.replace(trials=count)
 
     def chains(self, columns: Columns, marginals: Marginals) -> tuple[tuple[int, ...], ...]:
-        """The higher `marginals` as chains of places in `fitted`."""
+        """The higher `marginals` as chains of places in `fitted`, and then of derived columns."""
+        count = len(columns)
+        columns = with_derived(columns, self.derived.columns) if self.derived else columns
+        targets = (*self.fitted, *range(count, len(columns)))
         if isinstance(marginals, str):
             if marginals != "pairs":
                 raise InputError(
                     f"marginals must be 'pairs' or a list of tuples of names, not {marginals!r}."
                 )
-            names = [columns.names[c] for c in self.fitted]
+            names = [columns.names[c] for c in targets]
             marginals = list(itertools.combinations(names, 2))
-        chains = [self._chain(columns, names) for names in _as_groups(columns, marginals)]
+        chains = [_chain(columns, targets, names) for names in _as_groups(columns, marginals)]
         chains = sorted({chain for chain in chains if len(chain) > 1})
         heads = sum(len(chain) - 1 for chain in chains)
         if heads > MOST_HEADS:
@@ -113,17 +130,6 @@ class Problem(struct.PyTreeNode):
                 "once. Name fewer now; js.fit_marginals fits others later without simulating."
             )
         return tuple(chains)
-
-    def _chain(self, columns: Columns, names: Any) -> tuple[int, ...]:
-        asked = columns.index(names if isinstance(names, str) else tuple(names))
-        if len(set(asked)) < len(asked):
-            raise InputError(f"The marginal {names!r} has a parameter twice. Name each once.")
-        if not set(asked) <= set(self.fitted):
-            raise InputError(
-                f"The marginal {names!r} includes a nuisance parameter, which gets no head. Leave "
-                "it out of the marginal, or out of nuisance=."
-            )
-        return tuple(sorted(map(self.fitted.index, asked)))
 
     def meet(
         self, columns: Columns, output: Structure, noise: Noise | None
@@ -162,6 +168,18 @@ def _fitted(columns: Columns, nuisance: str | Sequence[str] | None) -> tuple[int
             "Pass those that you need no marginal of as nuisance=."
         )
     return fitted
+
+
+def _chain(columns: Columns, targets: tuple[int, ...], names: Any) -> tuple[int, ...]:
+    asked = columns.index(names if isinstance(names, str) else tuple(names))
+    if len(set(asked)) < len(asked):
+        raise InputError(f"The marginal {names!r} has a parameter twice. Name each once.")
+    if not set(asked) <= set(targets):
+        raise InputError(
+            f"The marginal {names!r} includes a nuisance parameter, which gets no head. Leave "
+            "it out of the marginal, or out of nuisance=."
+        )
+    return tuple(sorted(map(targets.index, asked)))
 
 
 def _as_groups(columns: Columns, marginals: Any) -> list[Any]:

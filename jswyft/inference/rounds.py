@@ -14,7 +14,9 @@ from jswyft.cache.cache import declared_structure
 from jswyft.errors import InputError
 from jswyft.inference import alarms, constraint, correlation, precision
 from jswyft.inference.budget import has_stalled
+from jswyft.inference.derived import DerivedLike
 from jswyft.inference.estimate import FEWEST_ROWS, Data, Estimate, estimate, extend, prepare
+from jswyft.inference.marginals import complete
 from jswyft.inference.problem import Marginals, Problem
 from jswyft.inference.state import Round, State
 from jswyft.keys import fold_in, split
@@ -164,10 +166,12 @@ def fit_marginals(
     marginals: Marginals = (),
     *,
     progress: Progress | bool = False,
+    derived: DerivedLike = None,
 ) -> Posterior:
     """The posterior from the last round's rows, with these `marginals`. Simulates nothing.
 
     The 1-dim marginals are the last round's own, so asking for more never changes them.
+    `derived` adds functions of the parameters to those of the analysis, as in `infer`.
 
     Example:
         >>> js.fit_marginals(jax.random.key(1), state, simulator, [("b", "c")]).marginals
@@ -177,15 +181,16 @@ def fit_marginals(
     check_state(state)
     if state.posterior is None:
         raise InputError("No round has run, so there are no rows. Call js.run_round first.")
-    problem, last, posterior = state.problem, state.history[-1], state.posterior
+    last, posterior = state.history[-1], state.posterior
+    problem = state.problem.deriving(derived, state.history[0].region)
     chains = problem.chains(last.region.columns, marginals)
     with as_display(progress) as display, keeping(state.cache):
         noise, source = simulator.noise, state.source
         changed = noise != state.noise
         if source is None or source.surrogate is None:
-            rows = _last_rows(keys[0], state, simulator)
+            rows = last_rows(keys[0], state, simulator)
             changed |= last.failed != (~rows.ok).sum()  # by a retry, say
-        if chains or changed:
+        if chains or changed or problem.derived:
             display.stage("marginals")
             if source is not None and not changed:
                 data = source.data
@@ -196,12 +201,13 @@ def fit_marginals(
                 data = prepare(keys[1], problem, last.region, rows, noise)
             if changed:
                 posterior = estimate(keys[2], problem, data, display).posterior
-            posterior = extend(keys[3], problem, data, posterior, chains, display)
+            posterior = complete(keys[3], problem, data, posterior, chains, display)
         alarms.review(posterior, state.history)
     return posterior
 
 
-def _last_rows(key: jax.Array, state: State, simulator: BaseSimulator) -> Rows:
+def last_rows(key: jax.Array, state: State, simulator: BaseSimulator) -> Rows:
+    """Those of the last round, which the cache has."""
     last = state.history[-1]
     return draw(key, state.cache, simulator, last.region, last.expected, limit=last.rows)[1]
 

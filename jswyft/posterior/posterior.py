@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
+from jswyft import priors
 from jswyft.errors import UnknownNameError
 from jswyft.outputs import PyTree, Structure
 from jswyft.posterior import doubts, modes, summary
 from jswyft.posterior.chain import Chain
+from jswyft.posterior.derived import Derived, DerivedMarginal, JoinedChart, with_derived
 from jswyft.posterior.marginal import Marginal
 from jswyft.posterior.observation import as_observation, conform
 from jswyft.posterior.profile import Profile, profiles
@@ -28,7 +30,7 @@ class Posterior(struct.PyTreeNode):
 
     Attributes:
         params: the networks' weights, a pytree of floats.
-        observation: the data it is conditioned on.
+        observation: the data it is conditioned on, with zeros where those are masked.
         region: the constrained prior it was trained in.
 
     Example:
@@ -46,18 +48,30 @@ class Posterior(struct.PyTreeNode):
     observation: PyTree
     region: Region
     chart: Chart  # of the fitted columns
-    networks: tuple[Network, ...]  # without their weights: the 1-dim heads, then the others
+    networks: tuple[Network, ...]  # without their weights: see `network`
     typical: Typical
     fitted: Columns = struct.field(pytree_node=False)  # the columns that have a head
-    chains: tuple[Columns, ...] = struct.field(pytree_node=False)  # as places in `fitted`
+    chains: tuple[Columns, ...] = struct.field(pytree_node=False)  # as places in `_targets`
     structure: Structure = struct.field(pytree_node=False)  # of an output with its noise
     stated_edges: doubts.Edges = struct.field(pytree_node=False, default=())  # the user's own cuts
+    derived: Derived | None = None
+
+    @property
+    def columns(self) -> priors.Columns:
+        """The names and the order of the prior's components, and then of the derived ones."""
+        own = self.region.columns
+        return own if self.derived is None else with_derived(own, self.derived.reference.columns)
+
+    @property
+    def intervals(self) -> dict[str, list[tuple[float, float]]]:
+        """By component, the intervals (low, high) outside of which its density is zero."""
+        return self.region.intervals | (self.derived.reference.intervals if self.derived else {})
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The components that have a 1-dim marginal, in the order of the prior's dict."""
-        columns = self.region.columns
-        return tuple(columns.names[c] for c in columns.declared if c in self.fitted)
+        """The components that have a 1-dim marginal, in the order of the prior and `derived`."""
+        columns, targets = self.columns, set(self._targets)
+        return tuple(columns.names[c] for c in columns.declared if c in targets)
 
     @property
     def marginals(self) -> tuple[tuple[str, ...], ...]:
@@ -68,11 +82,11 @@ class Posterior(struct.PyTreeNode):
 
     def __getitem__(self, names: str | tuple[str, ...]) -> Marginal:
         names = tuple(names) if isinstance(names, list) else names
-        columns = self.region.columns
+        columns = self.columns
         asked = columns.index(names)
         slots = self._slots(asked, names)
         chain = self._chain_of(slots, names)
-        return Marginal(
+        return (Marginal if max(slots) < len(self.fitted) else DerivedMarginal)(
             self._chain(chain),
             tuple(self._chain((slot,)) for slot in slots),
             names=tuple(columns.names[c] for c in asked),
@@ -85,7 +99,7 @@ class Posterior(struct.PyTreeNode):
     def __contains__(self, names: Any) -> bool:
         """Whether `posterior[names]` is a marginal."""
         try:
-            self._chain_of(self._slots(self.region.columns.index(names), names), names)
+            self._chain_of(self._slots(self.columns.index(names), names), names)
         except UnknownNameError:
             return False
         return True
@@ -126,27 +140,37 @@ class Posterior(struct.PyTreeNode):
         return self._by_parameter(lambda marginal: marginal.interval(level))
 
     def network(self, index: int) -> Network:
-        """The network of the 1-dim heads (0) or of the conditioned ones (1), with its weights."""
+        """With its weights: that of the 1-dim heads (0), conditioned (1) or derived ones (-1)."""
         return self.networks[index].replace(params=self.params[index])
 
     def profiles(self) -> Profile:
-        """Every 1-dim marginal, tabulated on the host."""
+        """The 1-dim marginal of every fitted column, tabulated on the host."""
         return profiles(self.network(0), self.observation, self.chart)
 
+    def derived_profiles(self) -> Profile:
+        """The same for the derived columns, of which there must be some."""
+        assert self.derived is not None
+        return profiles(self.network(-1), self.observation, self.derived.chart)
+
+    @property
+    def _targets(self) -> Columns:
+        """The `columns` that have a head."""
+        return (*self.fitted, *range(len(self.region.columns), len(self.columns)))
+
     def _name(self, slot: int) -> str:
-        return self.region.columns.names[self.fitted[slot]]
+        return self.columns.names[self._targets[slot]]
 
     def _slots(self, asked: Columns, names: Any) -> Columns:
         if not asked or len(set(asked)) < len(asked):
             raise UnknownNameError(
                 f"A marginal names each of its parameters once, unlike {names!r}."
             )
-        if not set(asked) <= set(self.fitted):
+        if not set(asked) <= set(self._targets):
             raise UnknownNameError(
                 f"{names!r} includes a nuisance parameter, which has no marginal. Run the analysis "
                 "again on the same cache, without that name in nuisance=."
             )
-        return tuple(map(self.fitted.index, asked))
+        return tuple(map(self._targets.index, asked))
 
     def _chain_of(self, slots: Columns, names: Any) -> Columns:
         """The shortest start of a chain that holds all of `slots`."""
@@ -162,20 +186,22 @@ class Posterior(struct.PyTreeNode):
         )
 
     def _chain(self, slots: Columns) -> Chain:
-        links = later_links(self.chains)
-        heads = [slots[0], *(links.index(link) for link in later_links((slots,)))]
+        links, count = later_links(self.chains), len(self.fitted)
+        first, head = (0, slots[0]) if slots[0] < count else (-1, slots[0] - count)
+        chart = self.chart if self.derived is None else JoinedChart(self.chart, self.derived.chart)
+        heads = [head, *(links.index(link) for link in later_links((slots,)))]
         return Chain(
-            self.network(0),
+            self.network(first),
             self.network(1) if len(slots) > 1 else None,
             np.array(heads, np.int32),
             np.array(slots, np.int32),
-            self.chart.take(np.array(slots)),
+            chart.take(np.array(slots)),
             self.observation,
         )
 
     def _by_parameter(self, measure: Callable[[Marginal], jax.Array]) -> dict[str, jax.Array]:
         """A vector with nuisance components is given component by component."""
-        columns, result = self.region.columns, {}
+        columns, result = self.columns, {}
         values = {name: measure(self[name]) for name in self.names}
         for name, shape in columns.shapes:
             components = [columns.names[c] for c in columns.index(name)]
@@ -185,13 +211,13 @@ class Posterior(struct.PyTreeNode):
         return result | values
 
     def _summary(self) -> summary.Summary:
-        columns, profile, rows = self.region.columns, self.profiles(), []
-        values = profile.quantiles(summary.LEVELS, self.chart)
+        columns, found = self.columns, _modes(self.profiles(), self.chart)
+        if self.derived is not None:
+            found += _modes(self.derived_profiles(), self.derived.chart)
+        by_column, rows = dict(zip(self._targets, found, strict=True)), []
         for name in self.names:
             (column,) = columns.index(name)
-            slot, discrete = self.fitted.index(column), columns.discrete[column]
-            found = [] if discrete else modes.find(profile, self.chart, slot, summary.LEVELS)
-            rows.append(summary.Entry(name, found or [modes.Mode(1.0, values[slot])], discrete))
+            rows.append(summary.Entry(name, by_column[column], columns.discrete[column]))
         return summary.Summary(rows, self.marginals[len(rows) :])
 
     def __repr__(self) -> str:
@@ -205,6 +231,15 @@ class Posterior(struct.PyTreeNode):
 
     def _repr_html_(self) -> str:
         return self._summary().html()
+
+
+def _modes(profile: Profile, chart: Chart) -> list[list[modes.Mode]]:
+    """For each column, its separate modes, or else the whole of it as one."""
+    return [
+        ([] if chart.step[slot] else modes.find(profile, chart, slot, summary.LEVELS))
+        or [modes.Mode(1.0, values)]
+        for slot, values in enumerate(profile.quantiles(summary.LEVELS, chart))
+    ]
 
 
 def later_links(chains: tuple[Columns, ...]) -> list[Link]:

@@ -15,6 +15,7 @@ import numpy as np
 
 from jswyft.errors import CacheError, InputError
 from jswyft.outputs import Structure
+from jswyft.posterior.derived import Derived
 from jswyft.posterior.posterior import Posterior
 from jswyft.posterior.tags import FEATURIZERS, NETWORK, RECORDS, tag_of
 from jswyft.posterior.typical import measure
@@ -126,6 +127,7 @@ def _describe(posterior: Posterior, arrays: list[np.ndarray]) -> dict[str, Any]:
         "fitted": posterior.fitted,
         "chains": posterior.chains,
         "stated_edges": posterior.stated_edges,
+        "derived": posterior.derived and posterior.derived.reference.to_data(),
         "estimator": first.estimator,
         "featurizers": [_describe_module(n.featurizer) for n in posterior.networks],
         "observation": _encode(jax.tree.leaves(posterior.observation), arrays),
@@ -162,6 +164,7 @@ def _rebuild(
         tuple(map(tuple, manifest["chains"])),
         structure,
         tuple(map(tuple, manifest.get("stated_edges", ()))),
+        Derived.of(Region.from_data(manifest["derived"])) if manifest.get("derived") else None,
     )
 
 

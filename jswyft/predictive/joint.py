@@ -65,6 +65,7 @@ def _fit(state: State, simulator: BaseSimulator, display: Progress) -> Posterior
             f"js.predict needs the joint posterior of all {len(names):,} components, and at most "
             f"{MOST_HEADS:,} get a head. Let the model draw those that the data do not constrain."
         )
+    state = state.replace(problem=state.problem.replace(derived=None))
     if len(state.problem.fitted) < len(names):  # with a noise that equals none, all heads are new
         problem = state.problem.replace(fitted=tuple(range(len(names))))
         state = state.replace(problem=problem, noise=object())

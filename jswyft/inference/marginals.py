@@ -1,0 +1,79 @@
+"""The heads that come after the rounds: those of derived parameters, and of higher marginals."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from jswyft.inference import precision
+from jswyft.inference.estimate import Data, extend, losses_of, support_of, train_heads
+from jswyft.inference.problem import Problem
+from jswyft.keys import fold_in, host_rng
+from jswyft.posterior import Posterior
+from jswyft.posterior.derived import Derived
+from jswyft.priors import Region
+from jswyft.progress import Progress
+from jswyft.ratio import Network, heads
+from jswyft.ratio.training import hold_out
+
+_WIDENINGS = (0.0, 0.06, 0.12, 0.2, 0.3, 0.45)  # logarithms
+
+
+def complete(
+    key: jax.Array,
+    problem: Problem,
+    data: Data,
+    posterior: Posterior,
+    chains: tuple[tuple[int, ...], ...],
+    display: Progress,
+) -> Posterior:
+    """`posterior` with the problem's derived parameters, and with these higher marginals."""
+    if problem.derived is None:
+        return extend(key, problem, data, posterior, chains, display)
+    values = problem.derived(data.region.columns, data.theta)
+    reference = problem.derived.reference(data.region, values)
+    wider, count = _with_targets(host_rng(key, 3), data, reference, values), len(problem.fitted)
+    links = [(count + column, ()) for column in range(len(reference.columns))]
+    network, _ = train_heads(fold_in(key, 4), problem, wider, links, display)
+    if data.summary is not None and not data.plentiful:
+        network = _recalibrated(network, wider)
+    mixed = any(max(chain) >= count for chain in chains)
+    posterior = extend(key, problem, wider if mixed else data, posterior, chains, display)
+    posterior = posterior.replace(
+        params=(*posterior.params, network.params),
+        networks=(*posterior.networks, network.replace(params=None, summary=data.summary)),
+        derived=Derived.of(reference),
+    )
+    ends = posterior.derived_profiles().quantiles(np.array([0.001, 0.999]), reference.chart())
+    precision.check_range(reference, range(len(links)), ends.T)
+    return posterior
+
+
+def _with_targets(
+    rng: np.random.Generator, data: Data, reference: Region, values: np.ndarray
+) -> Data:
+    """`data` with the derived `values` (n, k) of its rows as further coordinates."""
+    chart, table = reference.chart(), data.table
+    added = values, reference.draw_matrix(rng, len(values))
+    coordinates, contrast = (
+        np.hstack([own, chart.encode(new).astype(np.float32)])
+        for own, new in zip((table.rows.coordinates, table.rows.contrast), added, strict=True)
+    )
+    supports = table.support, support_of(reference, list(range(values.shape[1])))
+    table = dataclasses.replace(
+        table,
+        rows=table.rows.replace(coordinates=coordinates, contrast=contrast),
+        support=jax.tree.map(lambda *both: np.concatenate(both), *supports),
+    )
+    return data._replace(table=table, simulated=None)
+
+
+def _recalibrated(network: Network, data: Data) -> Network:
+    """Widened as held-out rows prefer: features look too telling on rows that shaped them."""
+    held_out = hold_out(data.table)[0]
+    rows, weights = held_out.filled(len(held_out)), network.params
+    tried = (
+        network.replace(params=weights | {"heads": heads.widened(weights["heads"], step)})
+        for step in _WIDENINGS
+    )
+    return min(tried, key=lambda each: losses_of(each, rows.coordinates, rows.output).mean())
