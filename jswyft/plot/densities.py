@@ -112,7 +112,7 @@ def _of_posterior(
 ) -> tuple[list[np.ndarray], np.ndarray]:
     marginal, edges, points = posterior[tuple(names)], [], []
     for name, scale in zip(names, scales, strict=True):
-        intervals = posterior.region.intervals[name]
+        intervals = posterior.intervals[name]
         ends = np.asarray(posterior[name].quantile(_ENDS), float)
         edges.append(scale.edges(ends, _CELLS, (intervals[0][0], intervals[-1][1])))
         centres = scale.value(_centres(edges[-1]))

@@ -106,7 +106,7 @@ class _Scene:
                 f"The first thing to plot must be a posterior, not a {type(first).__name__}. "
                 "js.infer returns (posterior, state), and draws go in reference=."
             )
-        columns = first.region.columns
+        columns = first.columns
         sources = [(text, canvas.colour(i), x) for i, (text, x) in enumerate(named.items())]
         sources += [] if reference is None else [("reference", "0.15", reference)]
         sources = [
