@@ -5,7 +5,7 @@ from jswyft.cache import Cache, Rows, add_samples, draw, repair, retry
 from jswyft.diagnostics import Coverage, coverage
 from jswyft.errors import InferenceWarning, JswyftError
 from jswyft.inference import State, fit, fit_marginals, infer, init, run_round
-from jswyft.posterior import Marginal, Posterior, load, save
+from jswyft.posterior import Marginal, Posterior, Verdict, load, save
 from jswyft.predictive import predict
 from jswyft.priors import (
     Beta,
@@ -45,6 +45,7 @@ __all__ = [
     "State",
     "TruncatedNormal",
     "Uniform",
+    "Verdict",
     "add_samples",
     "coverage",
     "draw",

@@ -24,6 +24,21 @@ CASES = (
 )  # fmt: skip
 
 
+def compared(key, posterior, problem):
+    """The names that have reference draws, the posterior's draws of them, and the reference's."""
+    names = [name for name in posterior.names if f"reference/{name}" in problem.data]
+    reference = np.column_stack([problem.data[f"reference/{name}"] for name in names])
+    draws = np.column_stack([posterior[name].sample(key, measures.DRAWS) for name in names])
+    return names, draws, reference
+
+
+def read(parser, folder):
+    """The problems in `folder`, by name."""
+    if not (folder / "problems.py").is_file():
+        parser.error(f"{folder} has no problems.py. See --help for --data.")
+    return runpy.run_path(str(folder / "problems.py"))["PROBLEMS"]
+
+
 def analyse(problem, budget, seed):
     """New runs, the 1-dim error, the lost mass, seconds and warnings."""
     key, start = jax.random.key(seed), time.monotonic()
@@ -34,9 +49,7 @@ def analyse(problem, budget, seed):
             problem.data["observation"], budget=budget, progress=False, **problem.options,
         )  # fmt: skip
     seconds = time.monotonic() - start
-    names = [name for name in posterior.names if f"reference/{name}" in problem.data]
-    reference = np.column_stack([problem.data[f"reference/{name}"] for name in names])
-    draws = np.column_stack([posterior[name].sample(key, measures.DRAWS) for name in names])
+    names, draws, reference = compared(key, posterior, problem)
     if len(names) == len(posterior.names):
         lost = measures.lost_mass(posterior, reference)
     else:  # only the intervals can be checked
@@ -55,9 +68,7 @@ def main():
     parser.add_argument("--only", nargs="+", default=CASES, metavar="NAME:BUDGET")
     parser.add_argument("--keys", type=int, default=3)
     given = parser.parse_args()
-    if not (given.data / "problems.py").is_file():
-        parser.error(f"{given.data} has no problems.py. See --help for --data.")
-    problems = runpy.run_path(str(given.data / "problems.py"))["PROBLEMS"]
+    problems = read(parser, given.data)
     header = "Problem", "Budget", "Runs", "1-dim error", "Lost mass", "Seconds", "Warnings"
     print(measures.markdown(header, []))
     for name, budget in (case.split(":") for case in given.only):

@@ -1,61 +1,23 @@
 """The warnings of an analysis. They use the rows at hand, and cost no simulation."""
 
 import collections
-import math
-from collections.abc import Sequence
 
 import numpy as np
 
 from jswyft.cache import Rows
 from jswyft.errors import warn
 from jswyft.inference import precision
-from jswyft.inference.estimate import Estimate
-from jswyft.inference.state import Round
 from jswyft.posterior import Posterior
-from jswyft.posterior.doubts import listing
-from jswyft.priors import Region
 
 _RETRY = " Once the cause is mended, js.retry(cache, simulator) runs them again."
-_FAST = 10.0  # a parameter's range would have shrunk by more than this
 
 
-def review(posterior: Posterior, history: Sequence[Round] = ()) -> None:
+def review(posterior: Posterior) -> None:
     """Warn of whatever speaks against a final posterior."""
-    profile = posterior.profiles()
-    ends = profile.quantiles(np.array([0.001, 0.999]), posterior.chart).T
+    ends = posterior.profiles().quantiles(np.array([0.001, 0.999]), posterior.chart).T
     precision.check_range(posterior.region, posterior.fitted, ends)
-    for doubt in posterior.doubts(profile):
-        warn(doubt)
-    draws = profile.quantiles((np.arange(100) + 0.5) / 100, posterior.chart)
-    names = [posterior.region.columns.names[column] for column in posterior.fitted]
-    for number, info in enumerate(history[:-1], 1):
-        pairs = zip(names, draws, strict=True)
-        moved = [name for name, x in pairs if info.trained and _share(x, info.core[name]) < 0.5]
-        if moved:
-            warn(
-                f"The posterior of {listing(moved)} lies where round {number} saw almost no mass, "
-                "so that round was wrong and may have cut off more. Run js.infer again on the "
-                "same cache, with a larger budget or a smaller epsilon."
-            )
-            break
-
-
-def _share(points: np.ndarray, intervals: Sequence[tuple[float, float]]) -> float:
-    return float(sum(np.mean((low <= points) & (points <= high)) for low, high in intervals))
-
-
-def overconfidence(estimate: Estimate) -> None:
-    """Warn if the central 90% intervals hold clearly too few of the held-out truths."""
-    posterior, columns = estimate.posterior, estimate.posterior.region.columns
-    covered = np.mean(np.abs(estimate.ranks - 0.5) < 0.45, axis=0)
-    short = covered < 0.9 - 0.03 - 4 * math.sqrt(0.09 / estimate.independent)
-    pairs = zip(posterior.fitted, short, strict=True)
-    if names := [columns.names[c] for c, is_short in pairs if is_short and not columns.discrete[c]]:
-        warn(
-            f"The posterior of {listing(names)} is overconfident: its 90% interval holds as few as "
-            f"{covered.min():.0%} of the held-out truths. Use a larger budget, fewer training "
-            "steps or a smaller featurizer, and check with js.coverage."
-        )
+    for finding in posterior.verdict.findings:
+        warn(finding.message)
 
 
 def failures(rows: Rows, remedy: str = _RETRY) -> None:
@@ -76,20 +38,3 @@ def failures(rows: Rows, remedy: str = _RETRY) -> None:
         f"{'; '.join(filter(None, kinds))}. The commonest reason ({count:,} times): "
         f"{reason.removesuffix('.')}.{remedy}"
     )
-
-
-def still_shrinking(trained: Region, following: Region) -> None:
-    """Warn if the last round would have cut some parameter to a small part of its range."""
-    whole = Region(trained.prior)
-
-    def log_mass(region: Region, name: str) -> float:
-        return float(whole.restrict({name: region.intervals[name]}).log_mass)
-
-    cut = [name for name, kept in following.intervals.items() if kept != trained.intervals[name]]
-    fast = [n for n in cut if log_mass(trained, n) - log_mass(following, n) > math.log(_FAST)]
-    if fast:
-        warn(
-            f"The budget ran out while the region of {listing(fast)} was still shrinking fast, so "
-            "few rows lie near the posterior and it may be too wide. Run js.infer again on the "
-            "same cache with a larger budget, or with a narrower prior."
-        )

@@ -30,8 +30,8 @@ class Plan(NamedTuple):
     """The next round: the rows to ask for, the most that it may add, and whether it is the last."""
 
     expected: float
-    limit: int
-    final: bool
+    limit: int | None
+    final: bool | None
 
 
 def check_budget(budget: int, rounds: int | None) -> int:

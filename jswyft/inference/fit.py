@@ -10,7 +10,7 @@ import numpy as np
 from jswyft.cache import Rows, misfit
 from jswyft.cache.tables import inspect_rows, read_table
 from jswyft.errors import InputError, warn
-from jswyft.inference import alarms
+from jswyft.inference import alarms, evidence
 from jswyft.inference.derived import DerivedLike
 from jswyft.inference.estimate import estimate, prepare
 from jswyft.inference.marginals import complete
@@ -75,7 +75,7 @@ def fit(
         )
         found = estimate(keys[2], problem, data, display)
         posterior = complete(keys[3], problem, data, found.posterior, chains, display)
-    alarms.overconfidence(found)
+    posterior = evidence.noted(posterior, uncovered=evidence.uncovered(found))
     alarms.review(posterior)
     return posterior
 

@@ -1,4 +1,4 @@
-"""The whole analysis in one call: a short recipe over `init`, `run_round` and `fit_marginals`."""
+"""The whole analysis in one call: a short recipe over `init`, rounds and `fit_marginals`."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -6,11 +6,11 @@ from typing import Any
 import flax.linen as nn
 import jax
 
-from jswyft.inference import alarms, learning, search
+from jswyft.inference import evidence, learning, search
 from jswyft.inference.budget import check_budget, plan
 from jswyft.inference.derived import DerivedLike
 from jswyft.inference.problem import Marginals
-from jswyft.inference.rounds import EPSILON, check_epsilon, check_round, fit_marginals, run_round
+from jswyft.inference.rounds import EPSILON, check_epsilon, check_round, fit_marginals, plain_round
 from jswyft.inference.state import CacheLike, State, init
 from jswyft.keys import as_key, fold_in
 from jswyft.posterior import Posterior
@@ -85,9 +85,11 @@ def infer(
     state.cache.check(state.region.columns, simulator)
     with Progress(progress) as display, simulator.running():
         state = _analyse(key, state, simulator, budget, rounds, epsilon, display)
+        assert state.posterior is not None
+        cut = evidence.shrinking(state.posterior, state.region) if rounds is None else 0
+        judged = evidence.noted(state.posterior, shrinking=cut, runs=len(state.used))
+        state = state.replace(posterior=judged)
         posterior = fit_marginals(fold_in(key, 0), state, simulator, marginals, progress=display)
-    if rounds is None:
-        alarms.still_shrinking(state.history[-1].region, state.region)
     return posterior, state
 
 
@@ -110,11 +112,9 @@ def _analyse(
         learns &= found != search.DIFFUSE
     if learns:
         return learning.learn(key, state, simulator, budget, rounds, epsilon, display)
-    final = False
-    while not final:
-        expected, limit, final = plan(state, budget, rounds)
-        state, _ = run_round(
-            fold_in(key, len(state.history) + 1), state, simulator, expected,
-            epsilon=epsilon, limit=limit, final=final, progress=display,
-        )  # fmt: skip
-    return state
+    while True:
+        step, own = plan(state, budget, rounds), fold_in(key, len(state.history) + 1)
+        check_round(state, simulator, epsilon)
+        state, _ = plain_round(own, state, simulator, step, epsilon, display, bool(step.final))
+        if step.final:
+            return state

@@ -30,6 +30,7 @@ _EXACT = 0.85  # a power above this is 1 within its error
 _NEAR = 3.5  # deviations of a region's rows, within which earlier rows are of use
 _WORK = 2**23  # elements, times members and points, whose likelihood the heads' rows may cost
 _MOST_ROWS = 2**15
+_HALF_EFFORT, _SECOND_DRAWS = 0.4, 2048  # of a second opinion from half the rows
 _SURE_TO_FAIL = 1e-3  # a smaller chance of success counts as none
 _NO_NOISE = 3e-4  # of an element's spread: with less left over in all, the model is not random
 
@@ -45,6 +46,7 @@ class Learned:
         coordinates: the center and the whitening of the base coordinates that `model` sees.
         theta, x: the round's own good rows, with their noise. The first `held` never trained it.
         outcomes: a likelihood of whether a run works; None if all did.
+        table: the rows that `model` has learned from, and their channels.
         beta: the power, up to 1, at which held-out rows find the likelihood calibrated.
         wide: its posterior at a lower power, from which a region is made.
     """
@@ -59,6 +61,7 @@ class Learned:
     x: np.ndarray
     held: int
     outcomes: Autoregressive | None
+    table: tuple[autoregressive_fit.Rows, int]
     beta: float = 1.0
     wide: Any = None
 
@@ -96,7 +99,7 @@ class Learned:
             candidates = list(dict.fromkeys([*candidates, Layout()]))
         if problem.featurizer is not None and not (problem.trials or structure.masked):  # `Trials`
             candidates = [Layout(len(single) // structure.shapes[0][0], True)]
-        elif last is not None and effort < 1 and len(state.history) > 1:
+        elif last is not None and effort < 1:
             candidates = [last.layout]
         model, layout = autoregressive_fit.learn(
             rng, table, channels, candidates, effort, display.training
@@ -107,7 +110,7 @@ class Learned:
         outcomes = _outcomes(rng, place(every[known]), rows[0].ok[known], effort)
         learned = cls(
             space, state.region, structure, model.replace(order=order), layout, (center, whitening),
-            theta[:own], values[:own], held, outcomes,
+            theta[:own], values[:own], held, outcomes, (table, channels),
         )  # fmt: skip
         return learned._explored(rng, bool(problem.trials))
 
@@ -155,15 +158,30 @@ class Learned:
             values[inside] = in_blocks(block, len(inside), 32 if self.elements > 128 else 128)
         return np.nan_to_num(values + log_success, nan=-np.inf, neginf=-np.inf)
 
-    def made_rows(self, rng: np.random.Generator, problem: Problem, region: Region) -> Data:
-        """Rows that it makes in `region`, and draws of its posterior at the observation."""
-        beta, chains = (
-            1.0 if self.beta > _EXACT else self.beta,
-            512 if self.elements <= 128 else 128,
+    def posterior(self, rng: np.random.Generator) -> Particles:
+        """Draws of its posterior at the observation, at the power at which it is calibrated."""
+        beta = 1.0 if self.beta > _EXACT else self.beta
+        start = rng.choice(self.wide.z, 512 if self.elements <= 128 else 128)
+        return sampling.chains(
+            rng, self, sampling.anneal(rng, self, start, self.wide.beta, beta), 24
         )
-        start = self.wide.z[rng.integers(len(self.wide.z), size=chains)]
-        particles = sampling.anneal(rng, self, start, self.wide.beta, beta)
-        draws = self.space.scores.theta(sampling.chains(rng, self, particles, 24).z)
+
+    def halved(self, rng: np.random.Generator, draws: Particles) -> np.ndarray:
+        """θ (2, n, d): some `draws`, and those resampled for a likelihood from half the rows."""
+        rows, channels = self.table
+        index = np.append(np.arange(rows.held_out), np.arange(rows.held_out, len(rows.x), 2))
+        half = rows._replace(u=rows.u[index], x=rows.x[index])
+        model, _ = autoregressive_fit.learn(rng, half, channels, [self.layout], _HALF_EFFORT)
+        other = dataclasses.replace(self, model=model.replace(order=self.model.order))
+        some = draws.take(rng.permutation(len(draws.z))[:_SECOND_DRAWS])
+        weight = sampling.normalised(draws.beta * (other(some.z) - some.log_likelihood))
+        pair = some.z, some.z[sampling.resample(rng, weight, len(weight))]
+        return np.stack([self.space.scores.theta(z) for z in pair])
+
+    def made_rows(
+        self, rng: np.random.Generator, problem: Problem, region: Region, draws: np.ndarray
+    ) -> Data:
+        """Rows that it makes in `region`, and the `draws` of its posterior at the observation."""
         cost = self.elements * len(self.model.params["first"]) * (2 * draws.shape[1] + 8)
         n = int(np.clip(2 * _WORK // cost, 2**11, _MOST_ROWS)) if self.summarises else _MOST_ROWS
         theta = region.draw_matrix(rng, n if self.outcomes is None else 4 * n)

@@ -12,7 +12,7 @@ import numpy as np
 
 from jswyft.cache import Rows, draw
 from jswyft.errors import InputError, TrainingError, warn
-from jswyft.inference import alarms, precision
+from jswyft.inference import alarms, evidence, precision
 from jswyft.inference.budget import SHRINKING, plan
 from jswyft.inference.enclosure import enclose
 from jswyft.inference.estimate import Data, Estimate, estimate, held_out_losses
@@ -63,7 +63,8 @@ def learn(
     display: Progress,
 ) -> State:
     """The state after all rounds."""
-    prior, last, final = state.region, None, False
+    prior, last = state.region, None
+    final: bool | None = False
     while not final:
         expected, limit, final = plan(state, budget, rounds)
         keys = split(fold_in(key, len(state.history) + 1), 6)
@@ -107,14 +108,22 @@ def _zoom(
     epsilon: float,
     display: Progress,
 ) -> State:
-    """Cut the region by the likelihood. Where that cuts little, plain heads have their try."""
+    """Cut the region by the likelihood. Where that cuts little, plain heads have their try.
+
+    They are slow on long outputs, and there only try until something has been cut.
+    """
     region = following = state.region
     if learned is not None:
         z = learned.wide.z
         following = enclose(host_rng(keys[5]), learned.space, z, len(z) / 3, epsilon * _CAUTION)
         following = precision.resolvable(region, following, range(len(region.columns)))
     shrinks = following.log_mass < region.log_mass + math.log(SHRINKING)
-    if shrinks or (learned is not None and not _has_plain_rival(state)):
+    cut = (
+        region.log_mass < state.history[0].region.log_mass + math.log(SHRINKING)
+        if state.history
+        else False
+    )
+    if shrinks or (learned and (not _has_plain_rival(state) or (cut and learned.summarises))):
         info = Round.of(rows, region, expected, purpose="learn")
         display.report(info.describe(len(state.history) + 1))
         state = state.replace(history=(*state.history, info))
@@ -144,9 +153,13 @@ def _conclude(
     """Train the heads that the likelihood helps and the plain ones, and keep the better."""
     alarms.failures(rows)
     problem, noise, helped = state.problem, simulator.noise, None
-    if learned is not None and (data := _helped_rows(keys[5], state, rows, learned)) is not None:
-        found = estimate(keys[2], problem, data, display)
-        helped = data, found if data.plentiful else _recalibrated(data, found, learned)
+    if learned is not None:
+        rng = host_rng(keys[5])
+        draws = learned.posterior(rng)
+        theta = learned.space.scores.theta(draws.z)
+        if (data := _helped_rows(rng, state, rows, learned, theta)) is not None:
+            found = estimate(keys[2], problem, data, display)
+            helped = data, found if data.plentiful else _recalibrated(data, found, learned)
     best = helped or fit_heads(keys, state, rows, noise, 1, display)
     if (
         learned
@@ -161,6 +174,12 @@ def _conclude(
             if best is helped:
                 break
     data, found = best
+    if learned and data.plentiful:
+        halved = evidence.distance(*learned.halved(rng, draws))[list(problem.fitted)]
+        judged = evidence.noted(evidence.against_likelihood(found.posterior, theta), halved=halved)
+    else:
+        judged = evidence.against_half(keys[2], problem, data, found.posterior, display)
+    found = found._replace(posterior=judged)
     state, info = close_round(
         keys[3], state, rows, expected, data, found, simulator, epsilon, True, display
     )
@@ -176,20 +195,22 @@ def _conclude(
     return state.replace(history=(*state.history[:-1], info), source=Source(data))
 
 
-def _helped_rows(key: jax.Array, state: State, rows: Rows, learned: Learned) -> Data | None:
+def _helped_rows(
+    rng: np.random.Generator, state: State, rows: Rows, learned: Learned, draws: np.ndarray
+) -> Data | None:
     """Rows that the likelihood makes, if it may; else real ones with its features, if any help."""
-    problem, rng = state.problem, host_rng(key)
+    problem = state.problem
     if problem.trials:
         if learned.failing:
             warn(
                 "Some trials failed near the posterior. They were left out, as if the observation "
                 "had been filtered in the same way. Return a marked value if failures count."
             )
-        return learned.made_rows(rng, problem, state.region)
+        return learned.made_rows(rng, problem, state.region, draws)
     if rows.missing.mean() > 0.02:  # only plain heads weigh their rows for that
         return None
     if learned.beta > _CALIBRATED and problem.settings.emulate:
-        return learned.made_rows(rng, problem, state.region)
+        return learned.made_rows(rng, problem, state.region, draws)
     return learned.real_rows(rng, problem, state.region) if learned.summarises else None
 
 

@@ -11,9 +11,9 @@ import numpy as np
 
 from jswyft.cache import Proposal, Rows, check_model, draw
 from jswyft.cache.cache import declared_structure
-from jswyft.errors import InputError
-from jswyft.inference import alarms, constraint, correlation, precision
-from jswyft.inference.budget import has_stalled
+from jswyft.errors import InputError, warn
+from jswyft.inference import alarms, constraint, correlation, evidence, precision
+from jswyft.inference.budget import Plan, has_stalled
 from jswyft.inference.derived import DerivedLike
 from jswyft.inference.estimate import FEWEST_ROWS, Data, Estimate, estimate, extend, prepare
 from jswyft.inference.marginals import complete
@@ -59,19 +59,41 @@ def run_round(
         >>> bool(state.region.mass < 0.2), info.reused
         (True, 0)
     """
-    keys = split(key, 4)
     check_round(state, simulator, epsilon, expected)
     check_whole_rows(state, "js.run_round")
     with as_display(progress) as display, simulator.running():
-        drawn, rows = draw_round(keys[0], state, simulator, expected, limit, display)
-        with keeping(drawn.cache):
-            if final is not False:
-                alarms.failures(rows)
-            effort = _ZOOM_EFFORT if final is False and not has_stalled(state) else 1
-            heads = fit_heads(keys, drawn, rows, simulator.noise, effort, display)
-            return close_round(
-                keys[3], drawn, rows, expected, *heads, simulator, epsilon, final, display
-            )
+        state, info = plain_round(
+            key, state, simulator, Plan(expected, limit, final), epsilon, display
+        )
+    assert state.posterior is not None
+    for finding in state.posterior.findings() if final is not False else ():
+        warn(finding.message)
+    return state, info
+
+
+def plain_round(
+    key: jax.Array,
+    state: State,
+    simulator: BaseSimulator,
+    plan: Plan,
+    epsilon: float,
+    display: Progress,
+    second_opinion: bool = False,
+) -> tuple[State, Round]:
+    """The three steps of `run_round`. A `second_opinion` tests whether the heads have settled."""
+    keys, (expected, limit, final) = split(key, 4), plan
+    drawn, rows = draw_round(keys[0], state, simulator, expected, limit, display)
+    with keeping(drawn.cache):
+        if final is not False:
+            alarms.failures(rows)
+        effort = _ZOOM_EFFORT if final is False and not has_stalled(state) else 1
+        data, found = fit_heads(keys, drawn, rows, simulator.noise, effort, display)
+        if second_opinion:
+            judged = evidence.against_half(keys[2], drawn.problem, data, found.posterior, display)
+            found = found._replace(posterior=judged)
+        return close_round(
+            keys[3], drawn, rows, expected, data, found, simulator, epsilon, final, display
+        )
 
 
 def draw_round(
@@ -120,8 +142,6 @@ def close_round(
 ) -> tuple[State, Round]:
     """A round's last step: choose the next region, and record the round."""
     problem, region, profile = state.problem, state.region, found.posterior.profiles()
-    if final is not False:
-        alarms.overconfidence(found)
     following = constraint.constrain(region, problem.fitted, profile, epsilon, data.blind)
     if not final:
         following = _follow(key, problem, data, found, following, epsilon, display)
@@ -132,7 +152,7 @@ def close_round(
     display.report(info.describe(len(state.history) + 1))
     return state.replace(
         region=following,
-        posterior=found.posterior,
+        posterior=evidence.noted(found.posterior, uncovered=evidence.uncovered(found)),
         history=(*state.history, info),
         noise=simulator.noise,
         source=None,
@@ -202,7 +222,8 @@ def fit_marginals(
             if changed:
                 posterior = estimate(keys[2], problem, data, display).posterior
             posterior = complete(keys[3], problem, data, posterior, chains, display)
-        alarms.review(posterior, state.history)
+        posterior = evidence.noted(posterior, moved=evidence.moved(posterior, state.history))
+        alarms.review(posterior)
     return posterior
 
 

@@ -241,7 +241,7 @@ def _linear(model: Autoregressive, u: np.ndarray, v: np.ndarray, period: int) ->
     """For each kind, a regression with automatic relevance determination, and its error."""
     n, window = min(len(v), max(256, 2**19 // v.shape[1])), model.sees.shape[1]
     padded = np.pad(v[:n], [(0, 0), (window, 0)])
-    size = regressors(u[:1], padded[:1, : window], np).shape[1] + 1
+    size = regressors(u[:1], padded[:1, :window], np).shape[1] + 1
     gram = np.zeros((period, size, size))
     for place in range(v.shape[1]):
         past = padded[:, place : place + window][:, ::-1] * model.sees[place]

@@ -7,6 +7,7 @@ import numpy as np
 from jswyft.outputs import PyTree
 from jswyft.posterior.profile import Profile
 from jswyft.posterior.typical import Typical
+from jswyft.posterior.verdict import Finding, listing
 from jswyft.priors import Region
 from jswyft.ratio import Network
 
@@ -14,22 +15,26 @@ Edges = tuple[tuple[int, float], ...]  # each a column, and an end of one of its
 
 _PRESSING = 0.1  # of the peak density: a normal cut there has lost 1.6% of its mass
 _DECIDED = 0.25  # an integer with a value this likely can rightly have no mass next to it
+_MISFIT = (
+    "The observation is unlike anything simulated in the region, so the posterior is an "
+    "extrapolation. Check its units and its order, that the model and its noise can produce it, "
+    "and that the prior is wide enough. For data from elsewhere in the prior, run js.infer again "
+    "on the same cache."
+)
+_FAR = (
+    "These data move the posterior by more than three of its deviations, beyond the region that "
+    "the heads know. Run js.infer again on the same cache, for this observation."
+)
 
 
-def strange_observation(typical: Typical, network: Network, observation: PyTree) -> list[str]:
-    """A doubt if no simulated output resembles the observation, or it lies out of reach."""
+def strange_observation(
+    typical: Typical, network: Network, observation: PyTree, names: tuple[str, ...]
+) -> list[Finding]:
+    """A finding if no simulated output resembles the observation, or it lies out of reach."""
     misfit, far = network.summary.distrust(observation) if network.summary else (False, False)
     if misfit or typical.excess(network, observation):
-        return [
-            "The observation is unlike anything simulated in the region, so the posterior is an "
-            "extrapolation. Check its units and its order, that the model and its noise can "
-            "produce it, and that the prior is wide enough. For data from elsewhere in the prior, "
-            "run js.infer again on the same cache."
-        ]
-    return far * [
-        "These data move the posterior by more than three of its deviations, beyond the region "
-        "that the heads know. Run js.infer again on the same cache, for this observation."
-    ]
+        return [Finding("misfit", names, _MISFIT)]
+    return [Finding("out of reach", names, _FAR)] * far
 
 
 def edges_of(region: Region) -> Edges:
@@ -44,8 +49,10 @@ def edges_of(region: Region) -> Edges:
     )
 
 
-def cut_tails(profile: Profile, region: Region, fitted: Sequence[int], stated: Edges) -> list[str]:
-    """A doubt if mass presses on an edge that the analysis cut, and the user has not `stated`."""
+def cut_tails(
+    profile: Profile, region: Region, fitted: Sequence[int], stated: Edges
+) -> list[Finding]:
+    """A finding if mass presses on an edge that the analysis cut, and the user has not `stated`."""
     chart, edges = region.chart(), set(edges_of(region)) - set(stated)
     pressed = []
     for slot, column in enumerate(fitted):
@@ -56,16 +63,9 @@ def cut_tails(profile: Profile, region: Region, fitted: Sequence[int], stated: E
         density = np.exp(profile.log_prob[slot] - profile.log_prob[slot].max())
         if np.any(np.interp(s, profile.s[slot], density) > _PRESSING):
             pressed.append(region.columns.names[column])
-    if not pressed:
-        return []
-    return [
+    message = (
         f"The posterior of {listing(pressed)} presses on an edge of the region, so a tail has been "
         "cut off. Run js.infer again on the same cache, for this observation, with a smaller "
         "epsilon or a larger budget."
-    ]
-
-
-def listing(names: Sequence[str], most: int = 5) -> str:
-    """The first few names, for a message."""
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(map(repr, names[:most])) + more
+    )
+    return [Finding("cut off", tuple(pressed), message)] * bool(pressed)

@@ -18,6 +18,7 @@ from jswyft.posterior.marginal import Marginal
 from jswyft.posterior.observation import as_observation, conform
 from jswyft.posterior.profile import Profile, profiles
 from jswyft.posterior.typical import Typical
+from jswyft.posterior.verdict import Evidence, Finding, Verdict, findings
 from jswyft.priors import Chart, Region
 from jswyft.ratio import Network
 from jswyft.ratio.start import Link
@@ -55,6 +56,7 @@ class Posterior(struct.PyTreeNode):
     structure: Structure = struct.field(pytree_node=False)  # of an output with its noise
     stated_edges: doubts.Edges = struct.field(pytree_node=False, default=())  # the user's own cuts
     derived: Derived | None = None
+    evidence: Evidence | None = None  # for the verdict, on each fitted column
 
     @property
     def columns(self) -> priors.Columns:
@@ -114,8 +116,21 @@ class Posterior(struct.PyTreeNode):
 
     def doubts(self, profile: Profile | None = None) -> list[str]:
         """What speaks against this posterior for its observation; empty if nothing does."""
-        strange = doubts.strange_observation(self.typical, self.network(0), self.observation)
-        return strange or doubts.cut_tails(
+        return [finding.message for finding in self._doubts(profile)]
+
+    @property
+    def verdict(self) -> Verdict:
+        """All that speaks against this posterior: its `doubts()`, and its analysis's evidence."""
+        complete = bool(self.evidence and jax.device_get(self.evidence["runs"]))
+        return Verdict((*self._doubts(), *self.findings()), complete)
+
+    def findings(self) -> list[Finding]:
+        names = [self._name(slot) for slot in range(len(self.fitted))]
+        return list(findings(jax.device_get(self.evidence), names)) if self.evidence else []
+
+    def _doubts(self, profile: Profile | None = None) -> list[Finding]:
+        seen = self.typical, self.network(0), self.observation
+        return doubts.strange_observation(*seen, self.names) or doubts.cut_tails(
             profile or self.profiles(), self.region, self.fitted, self.stated_edges
         )
 
@@ -218,7 +233,7 @@ class Posterior(struct.PyTreeNode):
         for name in self.names:
             (column,) = columns.index(name)
             rows.append(summary.Entry(name, by_column[column], columns.discrete[column]))
-        return summary.Summary(rows, self.marginals[len(rows) :])
+        return summary.Summary(rows, self.marginals[len(rows) :], self.verdict.lines())
 
     def __repr__(self) -> str:
         if any(

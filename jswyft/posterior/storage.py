@@ -19,6 +19,7 @@ from jswyft.posterior.derived import Derived
 from jswyft.posterior.posterior import Posterior
 from jswyft.posterior.tags import FEATURIZERS, NETWORK, RECORDS, tag_of
 from jswyft.posterior.typical import measure
+from jswyft.posterior.verdict import no_evidence
 from jswyft.priors import Region
 
 FORMAT = 2
@@ -134,6 +135,7 @@ def _describe(posterior: Posterior, arrays: list[np.ndarray]) -> dict[str, Any]:
         "params": _encode(posterior.params, arrays),
         "networks": _encode(networks, arrays),
         "typical": _encode(posterior.typical, arrays),
+        "evidence": _encode(posterior.evidence, arrays),
         "probe": _encode(_probe(posterior), arrays),
     }
 
@@ -165,6 +167,7 @@ def _rebuild(
         structure,
         tuple(map(tuple, manifest.get("stated_edges", ()))),
         Derived.of(Region.from_data(manifest["derived"])) if manifest.get("derived") else None,
+        no_evidence(len(fitted)) | (_decode(manifest.get("evidence"), arrays) or {}),
     )
 
 

@@ -2,6 +2,7 @@
 
 import html
 import math
+import textwrap
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from jswyft.posterior.modes import Mode
 LEVELS = np.array([0.5, 0.16, 0.84, 0.025, 0.975])
 _HEADER = ("parameter", "median", "68% interval", "95% interval")
 _MOST_NAMED = 6
+_WIDTH = 100  # of the text below the table
 
 
 class Entry(NamedTuple):
@@ -29,10 +31,11 @@ class Entry(NamedTuple):
 
 
 class Summary(NamedTuple):
-    """Each parameter's entry, and the higher marginals that were fitted."""
+    """Each parameter's entry, the higher marginals that were fitted, and the verdict's lines."""
 
     entries: Sequence[Entry]
     higher: Sequence[tuple[str, ...]]
+    verdict: Sequence[str] = ()
 
     def text(self) -> str:
         rows = [_HEADER, *self._rows()]
@@ -41,7 +44,7 @@ class Summary(NamedTuple):
             "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
             for row in rows
         ]
-        return "\n".join([*lines, *self._footer()])
+        return "\n".join([*lines, *(textwrap.fill(text, _WIDTH) for text in self._footer())])
 
     def html(self) -> str:
         def line(tag: str, cells: Sequence[str]) -> str:
@@ -63,7 +66,8 @@ class Summary(NamedTuple):
         ]
         named = [f"({', '.join(names)})" for names in self.higher[:_MOST_NAMED]]
         more = f" and {len(self.higher) - len(named)} more" if self.higher[_MOST_NAMED:] else ""
-        return wrapped + [f"also fitted: {', '.join(named)}{more}"] * bool(named)
+        higher = [f"also fitted: {', '.join(named)}{more}"] * bool(named)
+        return [*wrapped, *higher, *self.verdict]
 
 
 def _rounded(values: np.ndarray) -> list[str]:

@@ -6,14 +6,14 @@ import jax
 import numpy as np
 
 from jswyft.cache import Rows
-from jswyft.errors import warn
-from jswyft.inference import alarms, constraint
+from jswyft.inference import alarms, constraint, evidence
 from jswyft.inference.estimate import estimate
 from jswyft.inference.rounds import keeping
 from jswyft.inference.search.rounds import CONFIRMED, Found
 from jswyft.inference.search.surrogate import Surrogate
 from jswyft.inference.state import Round, Source, State
 from jswyft.keys import fold_in, split
+from jswyft.posterior import Posterior
 from jswyft.progress import Progress
 
 _ENOUGH = 300  # effective real rows, whose noise alone is an error of about 0.05
@@ -34,8 +34,7 @@ def conclude(
         alarms.failures(_within(found, surrogate))
         data = surrogate.data(keys[1], problem, space.noise)
         heads = estimate(keys[2], problem, data, display)
-        if not confirmed and (surrogate.real is None or surrogate.independent < _ENOUGH):
-            warn(_doubt(surrogate, found.error))
+        posterior = _judged(heads.posterior, surrogate, found)
     info = Round(
         0, 0, 0, region, 0.0, heads.curves,
         constraint.cores(region, problem.fitted, heads.posterior.profiles()),
@@ -46,7 +45,7 @@ def conclude(
     )  # fmt: skip
     return state.replace(
         region=region,
-        posterior=heads.posterior,
+        posterior=posterior,
         history=(*state.history, info),
         noise=space.noise,
         source=Source(data, surrogate),
@@ -82,12 +81,11 @@ def _describe(surrogate: Surrogate, error: float, left: int) -> str:
     )
 
 
-def _doubt(surrogate: Surrogate, error: float) -> str:
-    if surrogate.real is None:
-        cause = f"the emulator, which was used, is off by {error:.2g} in the log-likelihood"
-    else:
-        cause = f"the runs near the posterior are worth only {surrogate.independent:.0f} draws"
-    return (
-        f"The budget ran out before the search had settled: {cause}. The posterior may be too "
-        "wide, shifted, or lack a mode. Run js.infer again on the same cache with twice the budget."
-    )
+def _judged(posterior: Posterior, surrogate: Surrogate, found: Found) -> Posterior:
+    """With the evidence of the search. Once that has settled, its draws are a second opinion."""
+    if surrogate.real is None and found.error >= CONFIRMED:
+        return evidence.noted(posterior, emulator=found.error)
+    if surrogate.real is not None and surrogate.independent < _ENOUGH:
+        return evidence.noted(posterior, scarce=surrogate.independent)
+    scores = found.fit.rows.likelihood.space.scores
+    return evidence.against_likelihood(posterior, scores.theta(surrogate.draws))

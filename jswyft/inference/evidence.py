@@ -1,0 +1,107 @@
+"""The evidence for a verdict, from the rows at hand. None of it costs a simulation.
+
+Most of it is a second opinion: another estimate of the same marginals, whose distance from the
+first is an estimate of their error.
+"""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jswyft.errors import TrainingError
+from jswyft.inference.estimate import Data, Estimate, train_heads
+from jswyft.inference.problem import Problem
+from jswyft.inference.state import Round
+from jswyft.keys import fold_in
+from jswyft.posterior import Posterior
+from jswyft.posterior.profile import Profile, profiles
+from jswyft.posterior.verdict import no_evidence
+from jswyft.priors import Region
+from jswyft.progress import Progress
+
+_BINS = 10
+_LEVELS = (np.arange(500) + 0.5) / 500
+_HALF_EFFORT = 0.4  # of the training on half the rows
+_WIDER = 0.8  # a second opinion with less than this share of the width says "too wide"
+
+
+def noted(posterior: Posterior, **evidence: Any) -> Posterior:
+    """`posterior` with more evidence, by the tags of `CHECKS`."""
+    known = posterior.evidence or no_evidence(len(posterior.fitted))
+    more = {tag: np.full(np.shape(known[tag]), x, np.float32) for tag, x in evidence.items()}
+    return posterior.replace(evidence={**known, **more})
+
+
+def distance(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """For each column of two sets of draws, their total variation over bins of the first."""
+    edges = np.quantile(first, np.arange(1, _BINS) / _BINS, axis=0, method="nearest")
+
+    def shares(draws: np.ndarray) -> np.ndarray:
+        return np.diff((draws <= edges[:, None]).mean(axis=1), axis=0, prepend=0, append=1)
+
+    return np.abs(shares(first) - shares(second)).sum(axis=0) / 2
+
+
+def against_likelihood(posterior: Posterior, theta: np.ndarray) -> Posterior:
+    """With the distance of the heads from draws (n, d) of a learned likelihood's posterior."""
+    own, other = _draws(posterior.profiles(), posterior), theta[:, list(posterior.fitted)]
+    widths = [np.diff(np.quantile(x, [0.1, 0.9], axis=0), axis=0)[0] for x in (own, other)]
+    wider, gaps = widths[1] < _WIDER * widths[0], distance(other, own)
+    return noted(posterior, wider=gaps * wider, shifted=gaps * ~wider)
+
+
+def against_half(
+    key: jax.Array, problem: Problem, data: Data, posterior: Posterior, display: Progress
+) -> Posterior:
+    """With the distance of the heads from others that learn from half of the rows."""
+    half = data._replace(table=dataclasses.replace(data.table, index=data.table.index[1::2]))
+    links = [(slot, ()) for slot in range(len(problem.fitted))]
+    try:
+        network, _ = train_heads(fold_in(key, 2), problem, half, links, display, _HALF_EFFORT)
+    except TrainingError:
+        return noted(posterior, halved=1)
+    network = network.replace(summary=data.summary)
+    both = posterior.profiles(), profiles(network, posterior.observation, posterior.chart)
+    return noted(posterior, halved=distance(*(_draws(each, posterior) for each in both)))
+
+
+def _draws(profile: Profile, posterior: Posterior) -> np.ndarray:
+    return profile.quantiles(_LEVELS, posterior.chart).T
+
+
+def uncovered(estimate: Estimate) -> np.ndarray:
+    """The share of held-out truths outside each central 90% interval, where clearly too large."""
+    posterior = estimate.posterior
+    missed = np.mean(np.abs(estimate.ranks - 0.5) >= 0.45, axis=0)
+    continuous = ~np.array(posterior.region.columns.discrete)[list(posterior.fitted)]
+    return missed * continuous * (missed > 0.13 + 4 * math.sqrt(0.09 / estimate.independent))
+
+
+def moved(posterior: Posterior, history: Sequence[Round]) -> np.ndarray:
+    """For each head, the first round that saw almost no mass where half of it lies; else 0."""
+    draws, first = _draws(posterior.profiles(), posterior).T, np.zeros(len(posterior.fitted))
+    for number, info in reversed(list(enumerate(history[:-1], 1))):
+        for slot, column in enumerate(posterior.fitted if info.trained else ()):
+            core, x = info.core[posterior.region.columns.names[column]], draws[slot]
+            if sum(np.mean((low <= x) & (x <= high)) for low, high in core) < 0.5:
+                first[slot] = number
+    return first
+
+
+def shrinking(posterior: Posterior, following: Region) -> np.ndarray:
+    """The factor by which the next region would cut each head's prior mass."""
+    whole, trained = Region(following.prior), posterior.region
+
+    def log_mass(region: Region, name: str) -> float:
+        return float(whole.restrict({name: region.intervals[name]}).log_mass)
+
+    names = (trained.columns.names[column] for column in posterior.fitted)
+    return np.exp([
+        trained.intervals[name] != following.intervals[name]
+        and min(log_mass(trained, name) - log_mass(following, name), 80)
+        for name in names
+    ], dtype=float)  # fmt: skip

@@ -1,0 +1,158 @@
+"""The verdict on a posterior: what speaks against it, which parameters, and what to do.
+
+An analysis leaves its evidence in the posterior, as one number for each kind and head. So the
+verdict passes through `jit` and `save` like any other array.
+"""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+Evidence = Mapping[str, Any]
+
+_MOST_FACTOR = 10  # on the budget: an estimate cannot reach further
+_AIM = 0.5  # of the limit, which the advised budget should reach
+
+
+class Finding(NamedTuple):
+    """One reason to doubt a posterior.
+
+    Attributes:
+        kind: such as `"too wide"` or `"not settled"`. The manual's page on trust lists them all.
+        names: the parameters that it concerns.
+        message: the cause and the remedy.
+        budget: an estimate of the budget that would mend it, or None.
+    """
+
+    kind: str
+    names: tuple[str, ...]
+    message: str
+    budget: int | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Verdict:
+    """The findings against a posterior. It prints as their messages.
+
+    Attributes:
+        findings: each with its `kind`, the parameters' `names`, a `message` and a `budget` or None.
+        complete: whether the analysis tested if its answer had settled, as `infer` does.
+
+    Example:
+        >>> posterior.verdict.ok
+        True
+    """
+
+    findings: tuple[Finding, ...]
+    complete: bool
+
+    @property
+    def ok(self) -> bool:
+        """Whether no check found a fault."""
+        return not self.findings
+
+    def lines(self) -> list[str]:
+        """One for each finding, or else one that says that there is none."""
+        found = [f"{each.kind}: {each.message}" for each in self.findings]
+        return found or ["verdict: no check found a fault"] * self.complete
+
+    def __str__(self) -> str:
+        return "\n".join(self.lines()) or "verdict: not tested, since js.infer did not make it"
+
+
+class Check(NamedTuple):
+    """How one kind of evidence is read.
+
+    Attributes:
+        limit: a larger number is a finding.
+        cause: a sentence, with the parameters' `names` and the largest number, `worst`.
+        falls: whether the number falls as the square root of the budget.
+    """
+
+    kind: str
+    limit: float
+    cause: str
+    falls: bool = False
+
+
+# By the tags under which the evidence is stored. docs/benchmarks.md measures the limits.
+CHECKS = {
+    "halved": Check(
+        "not settled", 0.2,
+        "The posterior of {names} has not settled: with half of the runs, {worst:.0%} of its mass "
+        "lies elsewhere.", True,
+    ),
+    "wider": Check(
+        "too wide", 0.12,
+        "The posterior of {names} is wider than the learned likelihood allows: {worst:.0%} of its "
+        "mass lies elsewhere.", True,
+    ),
+    "shifted": Check(
+        "not settled", 0.12,
+        "The heads and the learned likelihood disagree on {names}: {worst:.0%} of the mass lies "
+        "elsewhere.", True,
+    ),
+    "emulator": Check(
+        "not settled", 0.0,
+        "The budget ran out before the search had settled: the emulator, which was used, is off by "
+        "{worst:.2g} in the log-likelihood. The posterior of {names} may be too wide, shifted, or "
+        "lack a mode.",
+    ),
+    "scarce": Check(
+        "not settled", 0.0,
+        "The budget ran out before the search had settled: the runs near the posterior are worth "
+        "only {worst:.0f} draws. The posterior of {names} may be too wide, shifted, or lack a "
+        "mode.",
+    ),
+    "shrinking": Check(
+        "too wide", 10.0,
+        "The budget ran out while the region of {names} was still shrinking fast, so few rows lie "
+        "near the posterior and it may be too wide.",
+    ),
+    "moved": Check(
+        "mode in doubt", 0.0,
+        "The posterior of {names} lies where round {worst:.0f} saw almost no mass, so that round "
+        "was wrong and may have cut off more. A smaller epsilon cuts with more care.",
+    ),
+    "uncovered": Check(
+        "too narrow", 0.0,
+        "The posterior of {names} is overconfident: its 90% interval misses as many as {worst:.0%} "
+        "of the held-out truths. Fewer training steps or a smaller featurizer may help, and "
+        "js.coverage checks it.",
+    ),
+}  # fmt: skip
+
+
+def no_evidence(heads: int) -> dict[str, np.ndarray]:
+    """Zeros for every check, and for the `"runs"` that the analysis used."""
+    return {tag: np.zeros(heads, np.float32) for tag in CHECKS} | {"runs": np.zeros((), np.float32)}
+
+
+def findings(evidence: Evidence, names: Sequence[str]) -> Iterator[Finding]:
+    """What the `evidence` on the heads of these `names` amounts to."""
+    for tag, check in CHECKS.items():
+        values = np.asarray(evidence[tag])
+        if not (found := tuple(np.array(names)[values > check.limit].tolist())):
+            continue
+        worst = float(values.max())
+        factor = min((worst / check.limit / _AIM) ** 2, _MOST_FACTOR) if check.falls else 2
+        budget = _rounded(factor * float(evidence["runs"])) if evidence["runs"] else None
+        remedy = f"a budget of about {budget:,}" if budget else "a larger budget"
+        cause = check.cause.format(names=listing(found), worst=worst)
+        message = f"{cause} Run js.infer again on the same cache, with {remedy}."
+        yield Finding(check.kind, found, message, budget)
+
+
+def _rounded(budget: float) -> int:
+    """Up, to one significant figure."""
+    unit = 10 ** math.floor(math.log10(budget))
+    return int(math.ceil(budget / unit) * unit)
+
+
+def listing(names: Sequence[str], most: int = 5) -> str:
+    """The first few names, for a message."""
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(map(repr, names[:most])) + more
