@@ -15,6 +15,7 @@ _PARTS = 16  # a union is padded to this many, so that all share their compiled 
 _GAP = 0.15  # of the draws' range: a wider gap may part two intervals
 _WORTHWHILE = 0.1  # of the prior mass that is kept
 _MARGIN = 1.05  # on a radius
+_CLIFF = 20  # failed runs in a row, along a parameter
 _LEAST_ACCEPTANCE = 0.01  # of proposals, or the region would be slow to sample
 
 
@@ -47,6 +48,20 @@ def enclose(
         if region.acceptance > _LEAST_ACCEPTANCE:
             return region
     return box
+
+
+def short_of_failures(region: Region, good: np.ndarray, failed: np.ndarray) -> Region:
+    """`region`, cut where every run with a larger or a smaller value of a parameter failed.
+
+    A head follows such a cliff poorly, and an end of its support exactly. Both are θ (n, d).
+    """
+    cuts = {}
+    for name, own, other in zip(region.columns.names, good.T, failed.T, strict=True):
+        below, above = other[other < own.min()], other[other > own.max()]
+        if max(len(below), len(above)) >= _CLIFF:
+            low = below.max() if len(below) >= _CLIFF else -np.inf
+            cuts[name] = low, above.min() if len(above) >= _CLIFF else np.inf
+    return region.restrict(cuts) if cuts else region
 
 
 def _spans(z: np.ndarray, stretch: float) -> np.ndarray:

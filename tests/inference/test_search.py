@@ -122,7 +122,7 @@ def test_real_runs_in_the_region_find_it_calibrated_and_the_file_keeps_it(needle
 def test_another_noise_gets_its_own_posterior_without_a_run(needle):
     louder = js.HostSimulator(line, lambda key, t, y: scatter(key, t | {"s": 1.2 * t["s"]}, y))
     posterior = js.fit_marginals(KEY, needle.state, louder)
-    assert posterior["s"].median() == pytest.approx(needle.posterior["s"].median() / 1.2, rel=0.05)
+    assert posterior["s"].median() / needle.posterior["s"].median() == pytest.approx(1 / 1.2, 0.05)
 
 
 @pytest.mark.slow

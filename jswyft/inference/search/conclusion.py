@@ -31,6 +31,7 @@ def conclude(
         surrogate = _choose(keys[0], found, epsilon)
         display.report(_describe(surrogate, found.error, budget - len(state.used)))
         region = surrogate.region
+        problem = problem.replace(stated_edges=(*problem.stated_edges, *surrogate.cliffs))
         alarms.failures(_within(found, surrogate))
         data = surrogate.data(keys[1], problem, space.noise)
         heads = estimate(keys[2], problem, data, display)
@@ -45,6 +46,7 @@ def conclude(
     )  # fmt: skip
     return state.replace(
         region=region,
+        problem=problem,
         posterior=posterior,
         history=(*state.history, info),
         noise=space.noise,
@@ -65,7 +67,8 @@ def _within(found: Found, surrogate: Surrogate) -> Rows:
     runs, likelihood = found.runs, found.fit.rows.likelihood
     z = runs.z.copy()
     z[:, likelihood.free] = np.median(surrogate.draws[:, likelihood.free], axis=0)
-    inside = surrogate.region.covers(likelihood.space.scores.theta(z))
+    theta = likelihood.space.scores.theta(z)
+    inside = surrogate.whole.covers(theta)
     ok, missing, reason, ids = (a[inside] for a in (runs.ok, runs.missing, runs.reason, runs.id))
     return Rows({}, None, ok, np.zeros_like(ok), missing, reason, ids)
 

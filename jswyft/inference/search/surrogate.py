@@ -27,6 +27,7 @@ from jswyft.likelihood import sampling
 from jswyft.likelihood.calibration import is_calibrated, of_pairs
 from jswyft.likelihood.sampling import Particles, effective_size, normalised, resample
 from jswyft.likelihood.summary import Summary, log_likelihoods
+from jswyft.posterior.doubts import Edges, edges_of
 from jswyft.priors import Region
 from jswyft.ratio.table import Noise
 
@@ -44,6 +45,7 @@ class Surrogate:
     """What stands in for the simulator when heads are trained.
 
     Attributes:
+        whole: `region`, before it was cut short of where runs fail.
         draws: (n, d) scores that follow the posterior under the noise's density.
         independent: how many independent draws they are worth.
         real: None with an emulator. Else the real rows.
@@ -52,10 +54,16 @@ class Surrogate:
 
     emulated: Emulated
     region: Region
+    whole: Region
     draws: np.ndarray
     independent: float
     real: Cells | None = None
     sources: np.ndarray | None = None
+
+    @property
+    def cliffs(self) -> Edges:
+        """The edges of `region` beyond which runs fail."""
+        return tuple(sorted(set(edges_of(self.region)) - set(edges_of(self.whole))))
 
     @classmethod
     def of_emulator(cls, key: jax.Array, trial: Trial, epsilon: float) -> Self:
@@ -77,7 +85,7 @@ class Surrogate:
         region = enclosure.enclose(rng, likelihood.space, wide.z, len(wide.z) / 2, epsilon)
         chosen = resample(rng, normalised((1 - wide.beta) * wide.log_likelihood), _CHAINS)
         draws = sampling.chains(rng, emulated, wide.take(chosen)._replace(beta=1.0), _SWEEPS).z
-        return cls(emulated, region, draws, len(draws) / 2)
+        return cls(emulated, region, region, draws, len(draws) / 2)
 
     @classmethod
     def of_runs(cls, key: jax.Array, found: Found, epsilon: float) -> Self:
@@ -99,12 +107,17 @@ class Surrogate:
         log_weight = (runs.log_weight - np.log(present))[runs.ok]
         _, wide, independent = at(REGION_BETA, log_weight, 4096)
         region = enclosure.enclose(rng, likelihood.space, wide, independent, epsilon)
+        theta, whole = likelihood.space.scores.theta(runs.z), region
+        failed = theta[~runs.ok & ~runs.missing]
+        near = theta[runs.ok][region.covers(likelihood.space.scores.theta(scored.z))]
+        if len(near) >= _FEWEST_EFFECTIVE:
+            region = enclosure.short_of_failures(region, near, failed[region.covers(failed)])
         cells = Cells.of(runs, likelihood.steered, wide)
         if len(likelihood.steered) <= _FEW_COLUMNS:
             log_weight = cells.log_masses(rng, likelihood.space, wide)
         sources, draws, independent = at(1.0, log_weight, _FEWEST_ROWS)
         emulated = Emulated(likelihood, found.fit.emulated.emulator)
-        return cls(emulated, region, draws, independent, cells, sources)
+        return cls(emulated, region, whole, draws, independent, cells, sources)
 
     def data(self, key: jax.Array, problem: Problem, noise: Noise | None) -> Data:
         """Rows of the region with this `noise`, as their features."""
