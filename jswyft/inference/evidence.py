@@ -15,7 +15,7 @@ import numpy as np
 from jswyft.errors import TrainingError
 from jswyft.inference.estimate import Data, Estimate, train_heads
 from jswyft.inference.problem import Problem
-from jswyft.inference.state import Round
+from jswyft.inference.state import Round, State
 from jswyft.keys import fold_in
 from jswyft.posterior import Posterior
 from jswyft.posterior.profile import Profile, profiles
@@ -26,6 +26,7 @@ from jswyft.progress import Progress
 _BINS = 10
 _LEVELS = (np.arange(500) + 0.5) / 500
 _HALF_EFFORT = 0.4  # of the training on half the rows
+_FEW_RUNS = 400
 _WIDER = 0.8  # a second opinion with less than this share of the width says "too wide"
 
 
@@ -34,6 +35,18 @@ def noted(posterior: Posterior, **evidence: Any) -> Posterior:
     known = posterior.evidence or no_evidence(len(posterior.fitted))
     more = {tag: np.full(np.shape(known[tag]), x, np.float32) for tag, x in evidence.items()}
     return posterior.replace(evidence={**known, **more})
+
+
+def of_analysis(state: State, adaptive: bool) -> Posterior:
+    """The last posterior, with what its whole analysis adds; `adaptive` if it chose its rounds."""
+    assert state.posterior is not None
+    runs, searched = len(state.used), state.history[-1].purpose == "fit"
+    return noted(
+        state.posterior,
+        runs=runs,
+        few=runs * (runs < _FEW_RUNS and not searched),
+        shrinking=_shrinking(state.posterior, state.region) if adaptive else 0,
+    )
 
 
 def distance(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -92,7 +105,7 @@ def moved(posterior: Posterior, history: Sequence[Round]) -> np.ndarray:
     return first
 
 
-def shrinking(posterior: Posterior, following: Region) -> np.ndarray:
+def _shrinking(posterior: Posterior, following: Region) -> np.ndarray:
     """The factor by which the next region would cut each head's prior mass."""
     whole, trained = Region(following.prior), posterior.region
 

@@ -85,10 +85,7 @@ def infer(
     state.cache.check(state.region.columns, simulator)
     with Progress(progress) as display, simulator.running():
         state = _analyse(key, state, simulator, budget, rounds, epsilon, display)
-        assert state.posterior is not None
-        cut = evidence.shrinking(state.posterior, state.region) if rounds is None else 0
-        judged = evidence.noted(state.posterior, shrinking=cut, runs=len(state.used))
-        state = state.replace(posterior=judged)
+        state = state.replace(posterior=evidence.of_analysis(state, adaptive=rounds is None))
         posterior = fit_marginals(fold_in(key, 0), state, simulator, marginals, progress=display)
     return posterior, state
 

@@ -22,6 +22,7 @@ from jswyft.training import full_precision
 
 COMPONENTS = 5
 RECENT = 4  # elements of the past whose slopes may change with the parameters
+TILT = 3.0  # the most by which the parameters move the logarithm of the linear start's deviation
 _MOST_SQUARED = 5  # parameters, up to which the linear start has quadratic terms
 _SPREAD = (-0.6, -0.3, 0.0, 0.3, 0.6)  # of the components' first means, to tell them apart
 _LOGISTIC = 1.7  # a logistic of this slope is closest to a unit normal
@@ -69,6 +70,7 @@ class Autoregressive(struct.PyTreeNode):
         sees: (elements, window) 1 where it may depend on the element that many places before.
         age: (elements, 3) falls from 1 at the start of a series.
         slope, std: of the linear start, on `regressors`.
+        tilt: (elements, d) the slope of the logarithm of that deviation in the parameters.
     """
 
     params: Any
@@ -82,6 +84,7 @@ class Autoregressive(struct.PyTreeNode):
     age: Any
     slope: Any
     std: Any
+    tilt: Any
     integers: bool = struct.field(pytree_node=False)
     variables: Any = None
 
@@ -96,16 +99,17 @@ class Autoregressive(struct.PyTreeNode):
         """The places (..., window) of the elements before each of `place`, the nearest first."""
         return xp.maximum(place[..., None] - 1 - xp.arange(self.sees.shape[1]), 0)
 
-    def linear(self, u: jax.Array, past: jax.Array, place: jax.Array) -> jax.Array:
-        """The linear start's estimate (n,) of the scaled values."""
-        return (regressors(u, past) * self.slope[place]).sum(axis=1)
+    def linear(self, u: jax.Array, past: jax.Array, place: jax.Array) -> tuple[Any, Any]:
+        """The linear start's estimate (n,) of the scaled values, and its deviation."""
+        std = self.std[place] * jnp.exp((u * self.tilt[place]).sum(axis=1).clip(-TILT, TILT))
+        return (regressors(u, past) * self.slope[place]).sum(axis=1), std
 
     def mixtures(self, u: jax.Array, past: jax.Array, place: jax.Array, state: Any) -> Any:
         """Log weights, means and log deviations (members, components, n) of the scaled values.
 
         `state` is (members, size, n), or None if this is no series.
         """
-        linear, std = self.linear(u, past, place), self.std[place]
+        linear, std = self.linear(u, past, place)
         parts = u, jnp.arcsinh(past), self.age[place], jnp.arcsinh(linear)[:, None]
         shared, spread = jnp.concatenate(parts, axis=1).T, jnp.array(_SPREAD)[:, None]
 
@@ -126,7 +130,8 @@ class Autoregressive(struct.PyTreeNode):
 
     def surprise(self, v: jax.Array, u: jax.Array, past: jax.Array, place: jax.Array) -> Any:
         """What the recurrent state learns of elements (n,) whose scaled values are `v`."""
-        return v, (v - self.linear(u, past, place)) / self.std[place], self.kind[place]
+        linear, std = self.linear(u, past, place)
+        return v, (v - linear) / std, self.kind[place]
 
     def log_probs(self, examples: Examples) -> jax.Array:
         """(members, n, length) log densities of the values, or log masses of whole ones."""

@@ -15,8 +15,8 @@ from jswyft.likelihood.autoregressive import (
     RECENT,
     Autoregressive,
     Examples,
-    regressors,
 )
+from jswyft.likelihood.linear_start import linear_start
 from jswyft.training import Objective, minimise
 
 SHORT = 32  # elements, up to which each sees all before it
@@ -203,9 +203,9 @@ def _start(
     scaling, ends, whole, active = (a[..., place % period].astype(float) for a in own)
     model = Autoregressive(
         None, place[None], place % period, scaling, ends, whole, active, sees.astype(float), age,
-        None, None, bool(whole.any()),
+        None, None, None, bool(whole.any()),
     )  # fmt: skip
-    slope, std = _linear(model, rows.u[rows.held_out :], model.scaled(x, xp=np), period)
+    slope, std, tilt = linear_start(model, rows.u[rows.held_out :], model.scaled(x, xp=np), period)
     inputs = rows.u.shape[1] + window + 4 + recurrent.SIZE * series
     params: dict[str, Any] = {
         "first": rng.normal(0, 1 / math.sqrt(inputs), (members, _WIDTH, inputs)),
@@ -220,7 +220,8 @@ def _start(
     if series:
         params["state"] = recurrent.initial_weights(rng, members, rows.u.shape[1], count)
     params = jax.tree.map(lambda a: a.astype(np.float32), params)
-    return model.replace(params=params, slope=slope[place % period], std=std[place % period])
+    kind = model.kind
+    return model.replace(params=params, slope=slope[kind], std=std[kind], tilt=tilt[kind])
 
 
 def _scaling(x: np.ndarray, whole: np.ndarray) -> np.ndarray:
@@ -235,36 +236,3 @@ def _scaling(x: np.ndarray, whole: np.ndarray) -> np.ndarray:
     center, knee = np.where(log, 0, levels[2]), np.where(log, knee, 8 * spread)
     values = np.arcsinh((x - center) / knee)
     return np.stack([center, knee, values.mean(axis=0), np.maximum(values.std(axis=0), 1e-9)])
-
-
-def _linear(model: Autoregressive, u: np.ndarray, v: np.ndarray, period: int) -> tuple[Any, Any]:
-    """For each kind, a regression with automatic relevance determination, and its error."""
-    n, window = min(len(v), max(256, 2**19 // v.shape[1])), model.sees.shape[1]
-    padded = np.pad(v[:n], [(0, 0), (window, 0)])
-    size = regressors(u[:1], padded[:1, :window], np).shape[1] + 1
-    gram = np.zeros((period, size, size))
-    for place in range(v.shape[1]):
-        past = padded[:, place : place + window][:, ::-1] * model.sees[place]
-        design = np.column_stack([regressors(u[:n], past, np), v[:n, place]])
-        if period == v.shape[1]:  # an element by itself has too few rows for the products
-            design[:, -1 - RECENT * u.shape[1] : -1] = 0
-        gram[place % period] += design.T @ design
-    count, square, cross, total = (
-        n * v.shape[1] / period,
-        gram[:, :-1, :-1],
-        gram[:, :-1, -1],
-        gram[:, -1, -1],
-    )
-    prior, variance = np.ones_like(cross), total / count + 1e-8
-    for _ in range(12):  # MacKay's updates
-        covariance = np.linalg.inv(
-            square / variance[:, None, None] + np.eye(size - 1) / prior[:, None]
-        )
-        slope = np.einsum("kij,kj->ki", covariance, cross) / variance[:, None]
-        known = (1 - np.diagonal(covariance, axis1=1, axis2=2) / prior).clip(1e-6, 1)
-        left = total - np.einsum(
-            "ki,ki->k", slope, 2 * cross - np.einsum("kij,kj->ki", square, slope)
-        )
-        prior = slope**2 / known + 1e-10
-        variance = np.maximum(left / np.maximum(count - known.sum(axis=1), 1), 1e-8)
-    return slope, np.sqrt(variance)

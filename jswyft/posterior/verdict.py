@@ -107,6 +107,11 @@ CHECKS = {
         "only {worst:.0f} draws. The posterior of {names} may be too wide, shifted, or lack a "
         "mode.",
     ),
+    "few": Check(
+        "not settled", 0.0,
+        "The posterior of {names} rests on {worst:.0f} runs and no emulator. Too few of them can "
+        "be held out to tell what the heads have missed, so it may be far too wide.",
+    ),
     "shrinking": Check(
         "too wide", 10.0,
         "The budget ran out while the region of {names} was still shrinking fast, so few rows lie "
