@@ -90,7 +90,7 @@ class Learned:
             return (prior.prior.to_base(theta) - center) @ whitening
 
         theta, values, own = _good_rows(rng, space, rows, place)
-        held = int(np.clip(own // 10, 1, 2048))
+        held = int(np.clip(min(len(theta) // 10, own // 5), 1, 2048))
         order, channels = _arrange(structure, problem.trials)
         single = np.argsort(np.argsort(order[0])) if problem.trials else order[0]  # within one row
         table = autoregressive_fit.Rows(place(theta), for_device(values[:, single]), held)

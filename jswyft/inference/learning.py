@@ -1,6 +1,6 @@
 """Rounds for a model that is random inside: a learned likelihood steers, and then challenges.
 
-Rows follow the prior in each round's region, so heads on raw outputs can always step in. Held-out
+The last rows follow the prior in their region, so heads on raw outputs can always step in. Held-out
 rows decide between those and the heads that the likelihood has helped.
 """
 
@@ -10,10 +10,11 @@ import math
 import jax
 import numpy as np
 
-from jswyft.cache import Rows, draw
+from jswyft import normals
+from jswyft.cache import Proposal, Rows, draw
 from jswyft.errors import InputError, TrainingError, warn
 from jswyft.inference import alarms, evidence, precision
-from jswyft.inference.budget import SHRINKING, plan
+from jswyft.inference.budget import SHRINKING, expected_to_add, plan
 from jswyft.inference.enclosure import enclose
 from jswyft.inference.estimate import Data, Estimate, estimate, held_out_losses
 from jswyft.inference.learned import Learned
@@ -30,6 +31,7 @@ _ZOOM_EFFORT = 0.3
 _CAUTION = 0.03  # on ε: tempering gives no margin where the prior, and not the data, sets the width
 _FEW_ROWS = 4000  # with fewer in a region, the likelihood also learns from earlier rounds
 _WIDENINGS = (0.0, 0.06, 0.12, 0.2, 0.3, 0.45)  # logarithms
+_NEAR_SHARE, _NEAR_WIDTH = 0.5, 1.2  # of the last runs; on the tempered posterior's width
 _CALIBRATED = 0.6  # the least temperature at which the likelihood may make rows
 
 
@@ -66,12 +68,16 @@ def learn(
     prior, last = state.region, None
     final: bool | None = False
     while not final:
-        expected, limit, final = plan(state, budget, rounds)
-        keys = split(fold_in(key, len(state.history) + 1), 6)
         check_round(state, simulator, epsilon)
+        expected, limit, final = plan(state, budget, rounds)
+        if final and rounds is None and last is not None and _is_trusted(state, last):
+            own = fold_in(key, len(state.history) + 1)
+            state = _draw_near(own, state, simulator, last, budget, display)
+            expected, limit, _ = plan(state, budget, len(state.history) + 1)
+        keys = split(fold_in(key, len(state.history) + 1), 6)
         drawn, rows = draw_round(keys[0], state, simulator, expected, limit, display)
         with keeping(drawn.cache):
-            earlier = _earlier_rows(keys[0], drawn, simulator) if len(rows) < _FEW_ROWS else []
+            earlier = _earlier_rows(keys[0], drawn, simulator, every=len(rows) < _FEW_ROWS)
             effort, rng = 1 if final else _ZOOM_EFFORT, host_rng(keys[4])
             try:
                 last = Learned.fit(
@@ -89,13 +95,42 @@ def learn(
     return state
 
 
-def _earlier_rows(key: jax.Array, state: State, simulator: BaseSimulator) -> list[Rows]:
-    """Those of the rounds that followed the prior. The cache has them all."""
+def _is_trusted(state: State, learned: Learned) -> bool:
+    """Whether the likelihood may make rows."""
+    return learned.beta > _CALIBRATED and state.problem.settings.emulate
+
+
+def _draw_near(
+    key: jax.Array,
+    state: State,
+    simulator: BaseSimulator,
+    learned: Learned,
+    budget: int,
+    display: Progress,
+) -> State:
+    """A round near the posterior. A likelihood learns from rows wherever they were drawn."""
+    z, added = learned.wide.z, _NEAR_SHARE * (budget - len(state.used))
+    near = normals.fit(host_rng(key), z, len(z) / 3).widened(_NEAR_WIDTH)
+    proposal = Proposal(tuple(range(z.shape[1])), near)
+    expected, limit = expected_to_add(state, added, proposal), int(added + 3 * math.sqrt(added))
+    state, rows = draw_round(key, state, simulator, expected, limit, display, proposal)
+    info = Round.of(rows, state.region, expected, purpose="learn", proposal=proposal)
+    display.report(info.describe(len(state.history) + 1))
+    return state.replace(history=(*state.history, info))
+
+
+def _earlier_rows(
+    key: jax.Array, state: State, simulator: BaseSimulator, every: bool
+) -> list[Rows]:
+    """From the cache: those near the posterior, and those of `every` round of the prior."""
     return [
-        draw(key, state.cache, simulator, info.region, info.expected, limit=info.rows)[1]
+        draw(
+            key, state.cache, simulator, info.region, info.expected,
+            limit=info.rows, proposal=info.proposal,
+        )[1]
         for info in state.history
-        if info.proposal is None
-    ]
+        if (info.purpose == "learn" if info.proposal else every)
+    ]  # fmt: skip
 
 
 def _zoom(
@@ -209,7 +244,7 @@ def _helped_rows(
         return learned.made_rows(rng, problem, state.region, draws)
     if rows.missing.mean() > 0.02:  # only plain heads weigh their rows for that
         return None
-    if learned.beta > _CALIBRATED and problem.settings.emulate:
+    if _is_trusted(state, learned):
         return learned.made_rows(rng, problem, state.region, draws)
     return learned.real_rows(rng, problem, state.region) if learned.summarises else None
 
