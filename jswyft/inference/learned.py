@@ -26,6 +26,7 @@ from jswyft.progress import Progress
 from jswyft.ratio.table import Noise, draw_seeds, for_device
 
 _REGION_BETA = 0.6  # of the power at which the likelihood is calibrated: a region's margin
+_ROWS_PER_PAIR = 4  # of parameters: with so few, its error is as large as the posterior's width
 _EXACT = 0.85  # a power above this is 1 within its error
 _NEAR = 3.5  # deviations of a region's rows, within which earlier rows are of use
 _WORK = 2**23  # elements, times members and points, whose likelihood the heads' rows may cost
@@ -237,8 +238,10 @@ class Learned:
         """With its posterior, at a power that allows for how wrong held-out rows find it.
 
         A single trial says too little to judge a sum over many, which gets a wider margin instead.
+        So do few rows for many parameters, whose error the few held-out ones cannot show.
         """
-        beta = _REGION_BETA / (1 + trials)
+        n, d = self.table[0].u.shape
+        beta = _REGION_BETA / (1 + trials) / (1 + _ROWS_PER_PAIR * d**2 / n)
         start = self.space.scores.of(
             self.region.draw_matrix(rng, 512 if self.elements <= 128 else 128)
         )
