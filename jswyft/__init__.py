@@ -2,6 +2,7 @@
 
 from jswyft import export, plot, ppp, ratio
 from jswyft.cache import Cache, Rows, add_samples, draw, repair, retry
+from jswyft.comparison import BayesFactor, bayes_factor
 from jswyft.diagnostics import Coverage, coverage
 from jswyft.errors import InferenceWarning, JswyftError
 from jswyft.inference import State, fit, fit_marginals, infer, init, run_round
@@ -24,6 +25,7 @@ from jswyft.simulators import CommandSimulator, HostSimulator, Simulator
 __version__ = "0.1.0"
 
 __all__ = [
+    "BayesFactor",
     "Beta",
     "Cache",
     "CommandSimulator",
@@ -46,6 +48,7 @@ __all__ = [
     "TruncatedNormal",
     "Uniform",
     "add_samples",
+    "bayes_factor",
     "coverage",
     "draw",
     "export",

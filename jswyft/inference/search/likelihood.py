@@ -99,6 +99,18 @@ class Likelihood:
         """The columns that the model reads."""
         return np.setdiff1d(np.arange(len(self.space.region.columns)), self.free)
 
+    @property
+    def elements(self) -> np.ndarray:
+        """The places of the numbers that have a density: neither constants nor masked ones."""
+        return np.sort(np.concatenate([part.index for part in self.density.parts]))
+
+    @property
+    def log_constant(self) -> float:
+        """What the log-likelihoods lack of the observation's normalised log density."""
+        x = self.space.observation.astype(float)
+        parts = (part for part in self.density.parts if part.law not in COUNTS)
+        return -sum(np.log(p.unit * (x[p.index] if p.log else 1)).sum() for p in parts)
+
     def refit(
         self, rng: np.random.Generator, y: np.ndarray, z: np.ndarray, effort: int = 1
     ) -> Self:

@@ -134,7 +134,7 @@ class Surrogate:
         shuffled = rng.permutation(n if self.real is None else len(self.real.runs.output))
         made = Made(space.scores.theta(z[good]), summary.reduce(values[good]), shuffled[rows[good]])
         at_observation = None
-        if self._is_calibrated(rng, dataclasses.replace(likelihood, space=space)):
+        if self.is_calibrated(rng, dataclasses.replace(likelihood, space=space)):
             theta = space.scores.theta(self.draws)
             sources = rng.choice(n, len(theta)) if self.sources is None else self.sources
             inside = self.region.covers(theta)
@@ -143,6 +143,26 @@ class Surrogate:
             )
         origin = space.output, noise
         return from_made(rng, problem, self.region, summary, origin, made, at_observation)
+
+    def simulate(
+        self, rng: np.random.Generator, n: int, noise: Noise | None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """θ, flattened data and the row behind each, for those of `n` points where runs work."""
+        space = dataclasses.replace(self.emulated.likelihood.space, noise=noise)
+        z, rows = self._in_region(rng, n)
+
+        def block(index: np.ndarray) -> np.ndarray:
+            return space.redraw(rng, self._output(z[index], rows[index]), z[index])
+
+        return space.scores.theta(z), in_blocks(block, len(z), _block(len(space.observation))), rows
+
+    def refit(self, rng: np.random.Generator, noise: Noise | None) -> Likelihood:
+        """The density of `noise` near the posterior, from fresh draws of it."""
+        likelihood, some = self.emulated.likelihood, rng.integers(len(self.draws), size=_CHAINS)
+        space, z = dataclasses.replace(likelihood.space, noise=noise), self.draws[some]
+        y = self._output(z, None if self.sources is None else self.sources[some])
+        order = np.argsort(-likelihood(y, z))
+        return dataclasses.replace(likelihood, space=space).refit(rng, y[order], z[order], _CARE)
 
     def _output(self, z: np.ndarray, rows: np.ndarray | None) -> np.ndarray:
         return self.emulated.output(z)[0] if self.real is None else self.real.runs.output[rows]
@@ -157,7 +177,7 @@ class Surrogate:
         rows = np.arange(n) if self.real is None else self.real.nearest(z)
         return z[rows >= 0], rows[rows >= 0]
 
-    def _is_calibrated(self, rng: np.random.Generator, likelihood: Likelihood) -> bool:
+    def is_calibrated(self, rng: np.random.Generator, likelihood: Likelihood) -> bool:
         """Whether the noise's density tells rightly which way each parameter has moved."""
         clumps, size = normals.fit(rng, self.draws, self.independent), _PAIRS
         for column in range(self.draws.shape[1]):
