@@ -72,6 +72,11 @@ class Analysis(NamedTuple):
         return self.state.history[0].region
 
     @property
+    def log_normaliser(self) -> float:
+        """The log of the mass that standard normal scores have within `prior`."""
+        return self.prior.log_mass
+
+    @property
     def observation(self) -> np.ndarray:
         """(elements,) with zeros where it is masked."""
         leaves = jax.tree.leaves(self.posterior.observation)

@@ -21,7 +21,6 @@ from jswyft.inference.space import in_blocks
 from jswyft.keys import host_rng
 from jswyft.likelihood.sampling import LogLikelihood
 from jswyft.normals import Normals
-from jswyft.priors import Region
 from jswyft.progress import Progress
 
 _REPEATS = 4  # fits of a likelihood, whose spread is its error
@@ -50,7 +49,7 @@ def by_noise(key: jax.Array, analysis: Analysis) -> Evidence | None:
             error = math.hypot(error, analysis.state.history[-1].emulator_error or 0)
         else:
             log, error = _sum(key, rng, likelihood, surrogate.real.runs, surrogate.draws)
-        found.append((log + likelihood.log_constant - analysis.prior.log_mass, error))
+        found.append((log + likelihood.log_constant - analysis.log_normaliser, error))
     logs, errors = np.transpose(found)
     return Evidence(logs.mean(), math.hypot(logs.std(ddof=1), errors.mean()))
 
@@ -72,7 +71,7 @@ def by_trials(key: jax.Array, analysis: Analysis, display: Progress) -> Evidence
     log, error = fitted(np.ones(len(rows), bool))
     halves = [fitted(rng.random(len(rows)) < 0.5).log - log for _ in range(_REPEATS)]
     error = math.sqrt(error**2 + np.mean(np.square(halves)))
-    return Evidence(log - analysis.prior.log_mass, error)
+    return Evidence(log - analysis.log_normaliser, error)
 
 
 def _around(rng: np.random.Generator, draws: np.ndarray, columns: np.ndarray) -> Proposal:
@@ -104,7 +103,9 @@ def _sum(
     control = Proposal(
         tuple(steered.tolist()), normals.fit(rng, draws[:, steered], len(runs.z) / 4)
     )
-    inside = likelihood.space.allows(control.sample(rng, _POINTS, draws.shape[1])).mean()
+    z = rng.choice(draws, _POINTS)
+    z[:, steered] = control.normals.sample(rng, _POINTS)
+    inside = likelihood.space.allows(z).mean()
     terms = np.full((2, len(runs.z)), -np.inf)
     terms[0, runs.ok] = _over_free(rng, likelihood, runs, draws)
     terms[1, ~runs.missing] = control.log_ratio(runs.z[~runs.missing]) - math.log(inside)
@@ -125,12 +126,4 @@ def _over_free(
         z[:, free] = proposal.normals.sample(rng, len(z))
         own = likelihood(runs.output, z) - proposal.log_ratio(z)
         values.append(np.where(likelihood.space.allows(z), own, -np.inf))
-    return logsumexp(values, axis=0) - math.log(_SETTINGS) - _share_kept(likelihood, free)
-
-
-def _share_kept(likelihood: Likelihood, columns: np.ndarray) -> float:
-    """The log of the prior's mass within the user's intervals for these columns."""
-    region = likelihood.space.region
-    names = [region.columns.names[column] for column in columns]
-    whole = Region(region.prior)
-    return whole.restrict({name: region.intervals[name] for name in names}).log_mass
+    return logsumexp(values, axis=0) - math.log(_SETTINGS)

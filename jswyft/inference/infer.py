@@ -75,12 +75,12 @@ def infer(
     key, budget = as_key(key), check_budget(budget, rounds)
     check_epsilon(epsilon)
     state = init(
-        prior, observation, cache,
-        nuisance=nuisance, featurizer=featurizer, settings=settings, derived=derived,
-    )  # fmt: skip
+        prior, observation, cache, nuisance=nuisance, featurizer=featurizer, settings=settings
+    )
     if trials:
         state = state.replace(problem=state.problem.of_trials())
         learning.check_trials(state)
+    state = state.replace(problem=state.problem.deriving(derived, state.region))
     state.problem.chains(state.region.columns, marginals)  # a wrong name must cost no simulation
     state.cache.check(state.region.columns, simulator)
     with Progress(progress) as display, simulator.running():

@@ -11,7 +11,6 @@ import numpy as np
 from flax import struct
 
 from jswyft.cache import Cache, Layer, Proposal, Rows, as_cache
-from jswyft.inference.derived import DerivedLike
 from jswyft.inference.estimate import Data
 from jswyft.inference.problem import Problem
 from jswyft.outputs import PyTree
@@ -148,7 +147,6 @@ def init(
     nuisance: str | Sequence[str] = (),
     featurizer: nn.Module | None = None,
     settings: Settings | None = None,
-    derived: DerivedLike = None,
 ) -> State:
     """The state before the first round. The arguments are those of `infer`.
 
@@ -157,7 +155,5 @@ def init(
         State(0 rounds, 0 rows used, next region of mass 1)
     """
     region = prior if isinstance(prior, Region) else Region(prior)
-    problem = Problem.of(region, observation, nuisance, featurizer, settings).deriving(
-        derived, region
-    )
+    problem = Problem.of(region, observation, nuisance, featurizer, settings)
     return State(as_cache(cache), region, problem, None, np.zeros(0, np.uint64), (), None)
