@@ -25,6 +25,7 @@ from jswyft.progress import Progress
 
 _REPEATS = 4  # fits of a likelihood, whose spread is its error
 _POINTS, _BLOCK = 8192, 512  # of an integral
+_RESOLUTION = 0.005  # nats per element: all fits of the noise leave out the same, smaller effects
 _SETTINGS = 16  # for each real row, of the parameters that only `noise` reads
 
 
@@ -51,7 +52,8 @@ def by_noise(key: jax.Array, analysis: Analysis) -> Evidence | None:
             log, error = _sum(key, rng, likelihood, surrogate.real.runs, surrogate.draws)
         found.append((log + likelihood.log_constant - analysis.log_normaliser, error))
     logs, errors = np.transpose(found)
-    return Evidence(logs.mean(), math.hypot(logs.std(ddof=1), errors.mean()))
+    shared = _RESOLUTION * math.sqrt(len(likelihood.elements))
+    return Evidence(logs.mean(), math.hypot(logs.std(ddof=1), errors.mean(), shared))
 
 
 def by_trials(key: jax.Array, analysis: Analysis, display: Progress) -> Evidence:
