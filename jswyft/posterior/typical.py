@@ -15,7 +15,7 @@ from jswyft.training import full_precision
 
 ANCHORS = 256
 _MARGIN = 1.5  # over the largest score of a simulated row
-_ROUNDING = 0.3  # the least distance that counts: long sums round differently for a row alone
+_SAME = 1e-3  # rows this close are equal, as outputs of a few whole numbers often are
 
 
 class Typical(struct.PyTreeNode):
@@ -45,7 +45,7 @@ class Typical(struct.PyTreeNode):
         anchor = np.arange(len(inputs)) % rows < min(ANCHORS, max(1, rows // 2))
         anchors = inputs[anchor][np.arange(ANCHORS) % anchor.sum()]
         typical = cls(anchors, gain, None)
-        nearest = typical._nearest(inputs[~anchor]).max(initial=_ROUNDING)
+        nearest = typical._nearest(inputs[~anchor]).max(initial=_SAME)
         return typical.replace(limits=_MARGIN * np.array([nearest, *sizes.max(axis=0)]))
 
     def excess(self, network: Network, observation: PyTree) -> bool:

@@ -3,7 +3,7 @@
 import numpy as np
 
 import jswyft as js
-from jswyft.inference.enclosure import enclose
+from jswyft.inference.enclosure import enclose, short_of_failures
 from jswyft.inference.space import Space
 
 SPACE = Space(js.Region({"a": js.Uniform(0, 1), "b": js.Uniform(0, 1)}), None, None, None)
@@ -29,3 +29,15 @@ def test_modes_get_intervals_of_their_own_and_a_stray_draw_in_a_tail_cuts_no_gap
     intervals = enclose(rng, SPACE, z, 4000, 1e-4).intervals
     np.testing.assert_allclose(intervals["a"], [(0.14, 0.18), (0.82, 0.86)], atol=0.02)
     assert intervals["b"] == [(0, 1)]
+
+
+def test_a_region_ends_at_a_cliff_and_not_at_scattered_failures():
+    region, rng = (
+        js.Region({"a": js.Uniform(0, 1), "b": js.Uniform(0, 1)}),
+        np.random.default_rng(0),
+    )
+    theta = rng.random((2000, 2))
+    failed = (theta[:, 0] > 0.7) | (rng.random(2000) < 0.2)
+    intervals = short_of_failures(region, theta[~failed], theta[failed]).intervals
+    assert intervals["b"] == [(0, 1)]
+    np.testing.assert_allclose(intervals["a"], [(0, 0.7)], atol=0.003)

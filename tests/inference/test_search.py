@@ -161,7 +161,7 @@ def test_a_rough_model_that_fails_in_places_gets_real_rows_only():
     with pytest.warns(js.InferenceWarning, match="gave no valid output"):
         found = analysis(noisy.rough(), budget=3000)
     assert not found.state.history[-1].confirmed and not found.state.history[-1].emulated
-    assert_right(found, 0.07)  # the same model without its jumps and failures gives 0.2
+    assert_right(found, 0.05)  # the same model without its jumps and failures gives 0.2
 
 
 @pytest.mark.slow

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jswyft as js
-from jswyft.inference import alarms
+from jswyft.inference import evidence
 from jswyft.inference.estimate import Estimate
 from jswyft.posterior.typical import Typical, measure
 from tests import exact
@@ -51,18 +51,22 @@ def test_an_earlier_round_that_is_contradicted(ring):
 def test_overconfidence_on_held_out_rows(gaussian):
     rng = np.random.default_rng(0)
     ranks = np.column_stack([rng.random(400), rng.beta(0.5, 0.5, 400)])
+    missed = evidence.uncovered(Estimate(gaussian.posterior, None, ranks, 400))
+    state = gaussian.state.replace(
+        posterior=evidence.noted(gaussian.state.posterior, uncovered=missed)
+    )
     with pytest.warns(js.InferenceWarning, match="of 'b' is overconfident"):
-        alarms.overconfidence(Estimate(gaussian.posterior, None, ranks, 400))
+        js.fit_marginals(KEY, state, gaussian.simulator)
 
 
 def test_a_budget_that_ends_while_the_region_shrinks():
     simulator = js.Simulator(lambda key, theta: 1e3 * exact.model(key, theta), exact.NOISE)
-    with pytest.warns(js.InferenceWarning, match="budget ran out"):
-        js.infer(
-            KEY,
-            simulator,
-            exact.GAUSSIAN.prior,
-            [800, -400],
-            budget=300,
-            settings=js.Settings(steer=False),
-        )
+    with pytest.warns(js.InferenceWarning) as caught:
+        posterior, _ = js.infer(
+            KEY, simulator, exact.GAUSSIAN.prior, [800, -400],
+            budget=300, settings=js.Settings(steer=False),
+        )  # fmt: skip
+    messages = [finding.message for finding in posterior.verdict.findings]
+    assert [str(warning.message) for warning in caught] == messages
+    assert any("still shrinking fast" in message for message in messages)
+    assert any("runs and no emulator" in message for message in messages)

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from jswyft.likelihood import autoregressive
-from jswyft.likelihood.autoregressive_fit import Layout, Rows, arrange, layouts, learn
+from jswyft.likelihood.autoregressive_fit import Layout, Rows, _start, arrange, layouts, learn
 
 N, LENGTH = 600, 40
 
@@ -42,6 +42,37 @@ def test_trials_and_a_series_are_told_apart_and_get_their_likelihood(memory):
     made = np.asarray(autoregressive.sample(model, np.zeros(2, "u4"), np.ones((2000, 1))))
     assert (made.mean(), made.std()) == pytest.approx((1, np.exp(0.5)), rel=0.1)
     assert np.corrcoef(made[:, 20], made[:, 21])[0, 1] == pytest.approx(memory, abs=0.1)
+
+
+def test_the_start_finds_a_deviation_that_follows_one_parameter_of_two():
+    rng = np.random.default_rng(0)
+    u = rng.standard_normal((300, 2))
+    x = u[:, :1] + np.exp(u[:, 1:] / 2) * rng.standard_normal((300, 10))
+    model = _start(rng, Rows(u, x, 30), 1, Layout(1, True), 1)
+    # 2,700 examples give the slope to 0.014.
+    np.testing.assert_allclose(model.tilt[0], [0, 0.5], atol=0.05)
+
+
+@pytest.mark.slow
+def test_a_hidden_variance_is_remembered_in_a_series_longer_than_a_span():
+    length = 300
+
+    def variances(beta, steps, known):
+        """Of returns that are `known`, or else of those that unit `steps` make."""
+        found = np.ones((len(beta), length))
+        for t in range(1, length):
+            square = steps[:, t - 1] ** 2 * (1 if known else found[:, t - 1])
+            found[:, t] = 0.05 + (0.95 - beta) * square + beta * found[:, t - 1]
+        return found
+
+    rng = np.random.default_rng(0)
+    u, steps = rng.uniform(-1.7, 1.7, (3000, 1)), rng.standard_normal((3000, length))
+    x = steps * variances(0.8 + 0.07 * u[:, 0], steps, known=False) ** 0.5
+    model = jax.device_put(learn(rng, Rows(u, np.float32(x), 300), 1, [Layout(1)], 0.5)[0])
+    exact = stats.norm.logpdf(x, 0, variances(0.8 + 0.07 * u[:, 0], x, known=True) ** 0.5)[:256]
+    found = jax.jit(jax.vmap(model.log_prob))(x[:256], u[:256])
+    blind = stats.norm.logpdf(x[:256], 0, x.std()).mean()
+    assert exact.mean() - found.mean() / length < 0.04 * (exact.mean() - blind)
 
 
 @pytest.mark.slow

@@ -1,0 +1,86 @@
+"""The verdict: second opinions measure known errors, and findings travel with the posterior."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import jswyft as js
+from jswyft.inference import evidence
+from jswyft.inference.estimate import prepare
+from jswyft.inference.rounds import last_rows
+from jswyft.progress import Progress
+from tests import exact
+
+KEY = jax.random.key(0)
+
+
+def kinds(posterior):
+    return [(finding.kind, finding.names) for finding in posterior.verdict.findings]
+
+
+def test_the_distance_is_the_total_variation_of_numbers_and_of_integers():
+    rng = np.random.default_rng(0)
+    first, second = (
+        np.column_stack([rng.normal(shift, 1, 10**5), rng.random(10**5) < share])
+        for shift, share in ((0, 0.3), (0.5, 0.6))
+    )
+    expected = 2 * stats.norm.cdf(0.25) - 1, 0.3
+    np.testing.assert_allclose(evidence.distance(first, second), expected, atol=0.01)
+
+
+def test_a_good_result_is_clean_and_says_so(gaussian):
+    verdict = gaussian.posterior.verdict
+    assert verdict.ok and verdict.complete
+    assert 0 < gaussian.posterior.evidence["halved"].max() < 0.1
+    assert repr(gaussian.posterior).endswith("verdict: no check found a fault")
+
+
+def test_heads_that_are_wider_than_the_likelihood_or_beside_it_are_named(gaussian):
+    draws = gaussian.exact(np.random.default_rng(0), 5000)
+    assert evidence.against_likelihood(gaussian.posterior, draws).verdict.ok
+    other = draws.mean(axis=0) + (draws - draws.mean(axis=0)) * [0.5, 1] + draws.std(0) * [0, 0.7]
+    found = evidence.against_likelihood(gaussian.posterior, other)
+    assert kinds(found) == [("too wide", ("a",)), ("not settled", ("b",))]
+
+
+def test_heads_that_half_of_the_rows_contradict_have_not_settled(gaussian):
+    state, display = gaussian.state, Progress(False)
+    rows = last_rows(KEY, state, gaussian.simulator)
+    data = prepare(KEY, state.problem, gaussian.posterior.region, rows, lambda key, t, y: y + 2)
+    found = evidence.against_half(KEY, state.problem, data, gaussian.posterior, display)
+    assert kinds(found) == [("not settled", ("a", "b"))]
+
+
+def test_a_finding_names_its_budget_and_survives_jit_and_saving(gaussian, tmp_path):
+    poor = evidence.noted(gaussian.posterior, halved=[0.01, 0.25], runs=1000)
+    (finding,) = poor.verdict.findings
+    assert finding.names == ("b",) and 4000 < finding.budget <= 10_000
+    assert f"about {finding.budget:,}" in finding.message
+    assert "not settled: The posterior of &#x27;b&#x27;" in poor._repr_html_()
+    js.save(tmp_path / "p", poor)
+    assert js.load(tmp_path / "p").verdict == jax.jit(lambda p: p)(poor).verdict == poor.verdict
+    assert jax.tree.structure(poor) == jax.tree.structure(gaussian.posterior)
+    assert kinds(poor.given([800, -400]))[0][0] == "misfit"
+
+
+@pytest.mark.slow
+def test_a_search_that_has_not_found_its_needle_warns():
+    times = np.linspace(0, 1, 50)
+    simulator = js.Simulator(
+        lambda key, t: jax.numpy.sin(t["rate"] * times + t["chirp"] * times**2),
+        lambda key, t, y: y + 0.05 * jax.random.normal(key, y.shape),
+    )
+    prior = {"rate": js.Uniform(0, 150), "chirp": js.Uniform(0, 150)}
+    with pytest.warns(js.InferenceWarning):
+        posterior, _ = js.infer(
+            KEY, simulator, prior, np.sin(70 * times + 40 * times**2), budget=150
+        )
+    assert ("not settled", ("chirp", "rate")) in kinds(posterior)
+
+
+def test_a_posterior_of_format_1_was_never_judged():
+    verdict = js.load(
+        exact.__file__.replace("exact.py", "posterior/format1/nested.posterior")
+    ).verdict
+    assert not verdict.complete and "not tested" in str(verdict)
