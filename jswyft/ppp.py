@@ -12,7 +12,7 @@ from jswyft.errors import InputError
 from jswyft.keys import as_key
 from jswyft.priors import Region
 from jswyft.priors.arrays import as_count, is_traced
-from jswyft.priors.sampling import lowest_points, uniforms
+from jswyft.priors.regions.sampling import lowest_points, uniforms
 
 __all__ = ["Points", "sample", "thin"]
 

@@ -7,8 +7,8 @@ from jswyft import normals
 from jswyft.errors import InputError
 from jswyft.inference.space import Space
 from jswyft.priors import Ellipsoid, Region
-from jswyft.priors.box import union
-from jswyft.priors.ellipsoid import Union
+from jswyft.priors.regions.box import union
+from jswyft.priors.regions.ellipsoid import Union
 
 _MOST_INTERVALS = 8
 _PARTS = 16  # a union is padded to this many, so that all share their compiled code

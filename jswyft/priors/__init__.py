@@ -1,8 +1,7 @@
 """Distributions, names and columns, and regions of a prior."""
 
-from jswyft.priors.chart import Chart
 from jswyft.priors.columns import Columns
-from jswyft.priors.distributions import (
+from jswyft.priors.distributions.scalar import (
     Beta,
     Gamma,
     Integer,
@@ -12,9 +11,10 @@ from jswyft.priors.distributions import (
     TruncatedNormal,
     Uniform,
 )
-from jswyft.priors.ellipsoid import Ellipsoid
 from jswyft.priors.prior import Prior
-from jswyft.priors.region import Region
+from jswyft.priors.regions.chart import Chart
+from jswyft.priors.regions.ellipsoid import Ellipsoid
+from jswyft.priors.regions.region import Region
 
 __all__ = [
     "Beta",

@@ -23,8 +23,8 @@ from jswyft.priors.arrays import (
 )
 from jswyft.priors.columns import Columns, split_name
 from jswyft.priors.component import DISCRETE, LOGARITHMIC, Component, Kind
+from jswyft.priors.distributions.foreign import Parts, parts_of, units_of
 from jswyft.priors.factors import Factors
-from jswyft.priors.foreign import Parts, parts_of, units_of
 from jswyft.priors.tables import Masses, Spline
 
 _NUMBERS = ("low", "high", "loc", "scale")

@@ -5,9 +5,9 @@ from scipy.special import ndtr
 
 from jswyft.priors import gaussian
 from jswyft.priors.arrays import on_host
-from jswyft.priors.box import Box
 from jswyft.priors.component import DISCRETE
 from jswyft.priors.prior import Prior
+from jswyft.priors.regions.box import Box
 
 FARTHEST = 37.0  # beyond this, Φ underflows
 

@@ -11,7 +11,7 @@ import jswyft as js
 from jswyft.cache import Proposal, verify
 from jswyft.normals import Normals
 from jswyft.priors import Ellipsoid
-from jswyft.priors.ellipsoid import Union
+from jswyft.priors.regions.ellipsoid import Union
 from jswyft.priors.scores import NormalScores
 from tests.cache import stored
 from tests.cache.helpers import (

@@ -16,9 +16,9 @@ import numpy as np
 from jswyft.errors import InputError
 from jswyft.priors import gaussian
 from jswyft.priors.arrays import Array, matmul, namespace, pytree, static
-from jswyft.priors.box import Box
 from jswyft.priors.component import GAUSSIAN
-from jswyft.priors.ellipsoid import Ellipsoid
+from jswyft.priors.regions.box import Box
+from jswyft.priors.regions.ellipsoid import Ellipsoid
 
 MIN_ACCEPTANCE = 1e-4
 _EMPTY = (

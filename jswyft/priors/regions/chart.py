@@ -18,8 +18,8 @@ from jswyft.priors.arrays import (
     on_host,
     pytree,
 )
-from jswyft.priors.box import Box, Interval, pick, union
 from jswyft.priors.component import DISCRETE, GAUSSIAN, Kind
+from jswyft.priors.regions.box import Box, Interval, pick, union
 
 _REACH = 30  # deviations, after which an interval of a normal is treated as ended
 _SHARES = (np.arange(256) + 0.5) / 256

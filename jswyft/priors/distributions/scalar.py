@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike as _NumpyArrayLike
 from jswyft.errors import InputError
 from jswyft.outputs import Labelled, Labels, as_labelled
 from jswyft.outputs.units import warn_if_dropped
-from jswyft.priors import tabulate
 from jswyft.priors.arrays import is_traced
 from jswyft.priors.component import Component, Kind
+from jswyft.priors.distributions import tabulate
 
 ArrayLike = _JaxArrayLike | _NumpyArrayLike
 MAX_DEVIATIONS = 1000

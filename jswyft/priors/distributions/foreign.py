@@ -11,10 +11,10 @@ import jax
 import numpy as np
 
 from jswyft.errors import InputError
-from jswyft.priors import distributions as native
-from jswyft.priors import tabulate
 from jswyft.priors.component import Component
-from jswyft.priors.distributions import Distribution
+from jswyft.priors.distributions import scalar as native
+from jswyft.priors.distributions import tabulate
+from jswyft.priors.distributions.scalar import Distribution
 
 Parts = tuple[tuple[int, ...], tuple[Component, ...]]  # a shape, and its components in C order
 _CORRELATED = (

@@ -10,7 +10,7 @@ import numpy as np
 from jswyft.priors.arrays import Array, on_device
 
 if TYPE_CHECKING:
-    from jswyft.priors.region import Region
+    from jswyft.priors.regions.region import Region
 
 
 def uniforms(key: jax.Array, shape: tuple[int, ...]) -> tuple[Array, Array]:

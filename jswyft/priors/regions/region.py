@@ -23,15 +23,15 @@ from jswyft.priors.arrays import (
     pytree,
     to_json,
 )
-from jswyft.priors.box import Box, Interval, union
-from jswyft.priors.chart import Chart
 from jswyft.priors.columns import Columns
 from jswyft.priors.component import Kind
-from jswyft.priors.ellipsoid import Ellipsoid
-from jswyft.priors.envelope import Envelope, host_uniforms
 from jswyft.priors.factors import Factors
 from jswyft.priors.prior import Prior
-from jswyft.priors.sampling import lowest_points
+from jswyft.priors.regions.box import Box, Interval, union
+from jswyft.priors.regions.chart import Chart
+from jswyft.priors.regions.ellipsoid import Ellipsoid
+from jswyft.priors.regions.envelope import Envelope, host_uniforms
+from jswyft.priors.regions.sampling import lowest_points
 
 MAX_INTERVALS = 1024
 _BATCH = 2**13  # proposals at a time, on the host

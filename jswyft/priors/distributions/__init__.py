@@ -1,0 +1,1 @@
+"""What goes in a prior's dict, and its reduction to plain data."""
