@@ -16,6 +16,7 @@ from jswyft.cache.store import Commit, Store, resolve
 from jswyft.errors import CacheError, InputError
 from jswyft.outputs import Structure
 from jswyft.priors import Columns
+from jswyft.priors.allowed import ask
 from jswyft.simulators import BaseSimulator
 
 
@@ -146,13 +147,18 @@ def version_of(simulator: BaseSimulator) -> str | None:
 
 
 def model_arguments(columns: Columns, theta: np.ndarray) -> dict[str, np.ndarray]:
-    """The matrix `theta` by name in the prior's order, with int64 for discrete parameters."""
-    whole = {name for name, _ in columns.shapes if columns.discrete[columns.index(name)[0]]}
-    values = columns.unpack(theta)
-    return {
-        name: np.array(values[name], np.int64 if name in whole else np.float64)
-        for name in sorted(values, key=lambda name: columns.declared.index(columns.index(name)[0]))
-    }
+    """The matrix `theta` by name in the prior's order, with int64 for discrete parameters.
+
+    The fixed parameters follow, repeated for each row.
+    """
+    return columns.arguments(np.asarray(theta))
+
+
+def allowed_rows(now: Snapshot, simulator: BaseSimulator, rows: np.ndarray) -> np.ndarray:
+    """Those of `rows` at which the simulator may run."""
+    if simulator.allowed is None or now.columns is None:
+        return rows
+    return rows[ask(simulator.allowed, now.columns, now.take(rows).theta)]
 
 
 def declared_structure(simulator: BaseSimulator, columns: Columns) -> Structure | None:
@@ -161,11 +167,25 @@ def declared_structure(simulator: BaseSimulator, columns: Columns) -> Structure 
 
 
 def check_columns(cache: Cache, held: Columns | None, given: Columns) -> None:
-    """Refuse parameters of other names, shapes or kinds."""
+    """Refuse parameters of other names, shapes or kinds, and other fixed values."""
     if held is not None and (held.shapes, held.discrete) != (given.shapes, given.discrete):
         raise CacheError(
             f"{title(cache)} holds the parameters {summary.parameters(held)}, but the prior has "
             f"{summary.parameters(given)}. Use the same parameters, or a new cache."
+        )
+    if held is not None and held.fixed != given.fixed:
+        old_values, new_values = (
+            ", ".join(str(each) for each in ours if each not in theirs) or "no such value"
+            for ours, theirs in ((held.fixed, given.fixed), (given.fixed, held.fixed))
+        )
+        raise CacheError(
+            f"{title(cache)} holds runs with other fixed parameters: it has {old_values}, and the "
+            f"prior has {new_values}. Use the same values, or a new cache."
+        )
+    if held is not None and held.simplexes != given.simplexes:
+        raise CacheError(
+            f"{title(cache)} and the prior differ in which parameters sum to one, as those of a "
+            "Dirichlet do, so they can share no run. Use a new cache."
         )
     for name, old, new in zip(given.names, held.units if held else (), given.units, strict=False):
         if None not in (old, new) and old != new:

@@ -17,6 +17,7 @@ from jswyft.cache.proposal import Proposal
 from jswyft.keys import host_rng
 from jswyft.priors import Region
 from jswyft.priors.scores import NormalScores
+from jswyft.priors.support import Support
 
 _BLOCK = 1 << 16  # values handled at a time, so that temporaries stay in the processor's cache
 
@@ -42,7 +43,21 @@ class Layer:
     @property
     def log_scale(self) -> float:
         """log c, where on its region the layer is c times the density of prior or proposal."""
-        return math.log(self.expected) - (0 if self.proposal else float(self.region.log_mass))
+        return math.log(self.expected) - self._log_norm
+
+    @property
+    def _log_norm(self) -> float:
+        """A proposal is not renormalised to the support, as the prior is."""
+        return -self.region.prior.support.log_share if self.proposal else self.region.log_mass
+
+    def storable(self) -> "Layer":
+        """Without a simulator's `allowed`: a layer of the same intensity wherever that holds."""
+        if (allowed := self.region.prior.support.allowed) is None:
+            return self
+        region = self.region.allowing(None)
+        growth = math.exp(region.log_mass - self.region.log_mass - allowed.log_share)
+        expected = self.expected if self.proposal else self.expected * growth
+        return dataclasses.replace(self, region=region, expected=expected)
 
     @functools.cached_property
     def scores(self) -> NormalScores:
@@ -51,9 +66,8 @@ class Layer:
 
     def log_density(self, theta: np.ndarray) -> np.ndarray:
         """log p̃, the intensity over `expected`, at rows of `theta` that lie in the region."""
-        if self.proposal is None:
-            return log_prior(self.region, theta) - float(self.region.log_mass)
-        return log_prior(self.region, theta) + self.proposal.log_ratio(self.scores.of(theta))
+        value = log_prior(self.region, theta) - self._log_norm
+        return value + self.proposal.log_ratio(self.scores.of(theta)) if self.proposal else value
 
     @functools.cached_property
     def _bounds(self) -> list[tuple[int, float, float]]:
@@ -109,13 +123,13 @@ def _with_densities(
     layers: Sequence[Layer], theta: np.ndarray
 ) -> Iterator[tuple[Layer, np.ndarray]]:
     """Each layer with its log intensity at `theta`, as if its region were the whole prior."""
-    densities: dict[str, np.ndarray] = {}
+    densities: dict[tuple[str, Support], np.ndarray] = {}
     scores: dict[str, np.ndarray] = {}
     for layer in layers:
-        digest = layer.region.prior.digest
-        if digest not in densities:
-            densities[digest] = log_prior(layer.region, theta)
-        value = layer.log_scale + densities[digest]
+        digest, support = layer.region.prior.digest, layer.region.prior.support
+        if (digest, support) not in densities:
+            densities[digest, support] = log_prior(layer.region, theta)
+        value = layer.log_scale + densities[digest, support]
         if layer.proposal:
             if digest not in scores:
                 scores[digest] = layer.scores.of(theta)
@@ -217,7 +231,7 @@ def _candidates(rng: np.random.Generator, request: Layer) -> tuple[np.ndarray, n
     if request.proposal is None:
         theta = request.region.draw_process(rng, request.expected)
     else:
-        count, width = rng.poisson(request.expected), len(request.region.columns)
+        count, width = rng.poisson(request.expected), request.scores.width
         theta = request.scores.theta(request.proposal.sample(rng, count, width))
         theta = theta[request.inside(theta, np.arange(count))]
     return theta, np.sort(rng.uniform(0, request.expected, len(theta)))

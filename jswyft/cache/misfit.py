@@ -7,11 +7,13 @@ and Sobol sequences pass, and so do values that were rounded to a thousandth of 
 import math
 
 import numpy as np
+from scipy.special import ndtr
 
 from jswyft.cache.intensity import log_prior
 from jswyft.cache.rounding import FINEST, Rounding
 from jswyft.errors import InputError
 from jswyft.priors import Region
+from jswyft.priors.scores import NormalScores
 
 _ALARM = 1e-7  # the chance of a false alarm, for each kind of test
 _COARSEST = 1e-3  # the prior mass between neighbouring values that still counts as rounding
@@ -53,26 +55,40 @@ def in_support(region: Region, theta: np.ndarray) -> np.ndarray:
 def check_fit(region: Region, theta: np.ndarray) -> None:
     """Refuse a table, given in a canonical random order, that is clearly no sample of the prior."""
     columns = region.columns
-    uniform = _uniforms(region, theta)
+    uniform, tested = _uniforms(region, theta)
     chances = _tie_chances(region, theta)
     for i, name in enumerate(columns.names):
-        _check_spread(name, np.sort(uniform[:, i]), len(columns))
+        if name in tested:
+            _check_spread(name, np.sort(uniform[:, tested.index(name)]), len(columns))
         if not columns.discrete[i]:
             chances[i] = min(chances[i], _COARSEST)
             if _too_many(_ties(theta[:, i]), math.comb(len(theta), 2) * chances[i], len(columns)):
                 raise _refusal(f"values of {name} repeat, as on a grid or in duplicated rows")
-    if _too_many(_ties(row_hashes(theta)), math.comb(len(theta), 2) * chances.prod()):
+    chance = chances[list(columns.free)].prod()
+    if _too_many(_ties(row_hashes(theta)), math.comb(len(theta), 2) * chance):
         raise _refusal("it has duplicated rows")
-    _check_independent(columns.names, uniform[:_PAIRED_ROWS])
+    if tested:
+        _check_independent(tested, uniform[:_PAIRED_ROWS])
 
 
-def _uniforms(region: Region, theta: np.ndarray) -> np.ndarray:
-    """Independent uniforms, if the table follows the prior. An integer is spread over its mass."""
-    uniform, discrete = np.array(region.prior.cdf(theta)), np.array(region.columns.discrete)
+def _uniforms(region: Region, theta: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Independent uniforms if the table follows the prior, and the names of their columns.
+
+    An integer is spread over its mass. Columns that a slanted edge cuts have no such uniforms.
+    """
+    prior, columns = region.prior, region.columns
+    uniform, discrete = np.array(prior.cdf(theta)), np.array(columns.discrete)
     if discrete.any():
         mass = uniform - region.prior.cdf(theta - discrete)
         uniform -= mass * np.random.default_rng(0).random(theta.shape)
-    return uniform
+    if prior.joint:
+        free = list(columns.free)
+        joint = ndtr(NormalScores(prior).of(theta))
+        uniform[:, free] = np.where(discrete[free], uniform[:, free], joint)
+    edged = {column for edge in prior.support.edges for column in edge.columns}
+    cut = {c for own in prior.transform.copulas if edged & set(own.columns) for c in own.columns}
+    tested = [column for column in columns.free if column not in cut]
+    return uniform[:, tested], tuple(columns.names[column] for column in tested)
 
 
 def _check_spread(name: str, ascending: np.ndarray, tests: int) -> None:

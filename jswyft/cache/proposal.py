@@ -14,9 +14,9 @@ from jswyft.priors.arrays import digest_of, from_json, to_json
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Proposal:
-    """A mixture of normals in the normal scores z of some continuous `columns`.
+    """A mixture of normals in the normal scores z at some places, its `columns`.
 
-    The other columns follow the prior.
+    They are continuous. The other scores follow the prior.
     """
 
     columns: tuple[int, ...]

@@ -4,7 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jswyft.cache.cache import Cache, check_structure, model_arguments, title, version_of
+from jswyft.cache.cache import (
+    Cache,
+    allowed_rows,
+    check_structure,
+    model_arguments,
+    title,
+    version_of,
+)
 from jswyft.cache.rows import LazyArray
 from jswyft.cache.snapshot import MISSING, OK, Snapshot
 from jswyft.errors import CacheError, warn
@@ -24,8 +31,9 @@ def check_model(cache: Cache, simulator: BaseSimulator, columns: Columns) -> Non
     """
     cache.check(columns, simulator)
     now, version = cache._now(), version_of(simulator)
-    rows = now.simulated()
-    if not len(rows) or (version is not None and now.version is not None):
+    if version is not None and now.version is not None:
+        return
+    if not len(rows := allowed_rows(now, simulator, now.simulated())):
         return
     if simulator.replayable:
         doubt = _replay(cache, now, simulator, columns, rows)

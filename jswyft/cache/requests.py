@@ -15,6 +15,7 @@ from jswyft.cache import intensity
 from jswyft.cache.cache import (
     Cache,
     Writer,
+    allowed_rows,
     as_cache,
     check_columns,
     declared_structure,
@@ -72,7 +73,8 @@ def draw(
     Args:
         key: decides the points that the cache lacks.
         cache: a `Cache`, a path, or None for a new cache in memory.
-        simulator: runs the rows that have no result yet.
+        simulator: runs the rows that have no result yet. Its `allowed` cuts the prior, which is
+            renormalised; the points outside stay pending.
         region: where to draw, and from which prior.
         expected: the mean number of rows.
         above: bands of heights that do not overlap are independent samples.
@@ -105,11 +107,15 @@ def draw(
     with writing_to(cache) as writer:
         cache.check(region.columns, simulator)
         declared = declared_structure(simulator, region.columns)
+        region = region.allowing(simulator.allowed)
         rows = np.zeros(0, np.int64)
         if expected > 0:
-            request = Layer(region, above + expected, str(label), proposal=proposal)
+            wanted = Layer(region, above + expected, str(label), proposal=proposal)
+            request = wanted.storable()
+            _check_request(region, request.expected, limit)
             request = _plan(key, cache, writer, request)
-            rows = _select(writer.snapshot(), request, above)
+            rows = _select(writer.snapshot(), request, request.expected / wanted.expected * above)
+            rows = allowed_rows(writer.snapshot(), simulator, rows)
             if choose is not None:
                 points = writer.snapshot().take(rows)
                 theta = points.theta.reshape(len(rows), len(region.columns))
@@ -156,7 +162,7 @@ def retry(
         now = writer.snapshot()
         if now.columns is not None:
             cache.check(now.columns, simulator)
-            rows = np.flatnonzero(np.isin(now.status, _KINDS[kind]))
+            rows = allowed_rows(now, simulator, np.flatnonzero(np.isin(now.status, _KINDS[kind])))
             with display as shown:
                 shown.simulating(len(rows), 0)
                 _simulate(writer, simulator, now.columns, rows, "retry", shown)

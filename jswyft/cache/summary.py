@@ -42,6 +42,7 @@ class Summary:
             "rows": f"{len(now):,}: {done} done, {pending} pending, {failed} failed",
             "failures": _failures(now),
             "parameters": parameters(now.columns) if now.columns else "",
+            "fixed": ", ".join(map(str, now.columns.fixed)) if now.columns else "",
             "output": _output(now),
             "version": now.version or "",
             "size": _bytes(store.size() if store else _memory(now)),

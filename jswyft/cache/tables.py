@@ -38,7 +38,7 @@ _NOT_FINITE = "The imported output is not finite."
 def add_samples(
     key: jax.Array,
     cache: Cache | str | os.PathLike[str] | None,
-    prior: Mapping[str, Any],
+    prior: Mapping[Any, Any],
     theta: Any,
     output: PyTree,
     *,
@@ -179,7 +179,7 @@ def _names(columns: Columns, theta: Any) -> list[str]:
         raise InputError(
             f"`theta` must be a dict of arrays or a DataFrame, not a {type(theta).__name__}."
         )
-    known, names = {*columns.names, *dict(columns.shapes)}, list(theta.keys())
+    known, names = {*columns.names, *dict(columns.shapes)}, _without_fixed(columns, theta)
     found = [i for name in names if name in known for i in columns.index(name)]
     if sorted(found) != list(range(len(columns))) or not set(names) <= known:
         raise InputError(
@@ -187,6 +187,17 @@ def _names(columns: Columns, theta: Any) -> list[str]:
             f"else: {[name for name, _ in columns.shapes]}, or their components such as 'z[0]'."
         )
     return names
+
+
+def _without_fixed(columns: Columns, theta: Any) -> list[str]:
+    """The keys of `theta`. It may list fixed parameters, at the prior's values."""
+    names = list(theta.keys())
+    for fixed in (each for each in columns.fixed if each.name in names):
+        given = np.asarray(theta[fixed.name])
+        same_shape = fixed.shape in (given.shape, given.shape[1:]) and given.dtype.kind in "biuf"
+        if not (same_shape and np.allclose(given, fixed.array, rtol=2.0**-23, atol=0)):
+            raise InputError(f"The prior fixes {fixed}, but `theta` has other values of it.")
+    return [name for name in names if not columns.is_fixed(name)]
 
 
 def _parameter(name: str, given: Any) -> Any:

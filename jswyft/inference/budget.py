@@ -97,7 +97,7 @@ def expected_to_add(state: State, added: float, proposal: Proposal | None = None
     if proposal is None:
         theta = state.region.draw_matrix(rng, _PROBES)
     else:
-        theta = request.scores.theta(proposal.sample(rng, _PROBES, len(state.region.columns)))
+        theta = request.scores.theta(proposal.sample(rng, _PROBES, request.scores.width))
         theta = theta[state.region.covers(theta)]
     # A request of size N adds the mean of max(N − held, 0), where `held` is in units of its own.
     held = np.sort(np.exp((log_intensity(layers, theta) - request.log_density(theta)).clip(max=50)))

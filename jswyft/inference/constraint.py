@@ -30,7 +30,7 @@ def constrain(
         intervals = _in_theta(chart, column, spans)  # none, if float64 cannot tell their ends apart
         if intervals and _prior_share(profile, slot, spans) < _WORTHWHILE:
             cuts[region.columns.names[column]] = _snapped(whole, column, intervals)
-    return region.restrict(cuts) if cuts else region
+    return region.narrowed(cuts) if cuts else region
 
 
 def cores(region: Region, fitted: Sequence[int], profile: Profile) -> dict[str, Intervals]:

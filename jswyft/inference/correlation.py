@@ -8,7 +8,8 @@ from scipy.special import chdtri, gammaln, ndtri
 
 from jswyft.errors import InputError
 from jswyft.posterior import Posterior
-from jswyft.priors import Ellipsoid, Region
+from jswyft.priors import Columns, Ellipsoid, Region
+from jswyft.priors.arrays import on_host
 
 _MOST_COLUMNS = 24
 _ROWS_PER_COLUMN = 10  # held-out rows needed before a correlation is believed
@@ -19,12 +20,19 @@ _GAIN = 3.0  # how much smaller than the intervals alone an ellipsoid must make 
 _LEAST_ACCEPTANCE = 1e-3
 
 
+def unfit(columns: Columns) -> np.ndarray:
+    """Whether each column has no base coordinate of its own: an integer, or part of a simplex."""
+    shares = [column for own in columns.simplexes for column in own]
+    return np.array(columns.discrete) | np.isin(range(len(columns)), shares)
+
+
 def correlated(ranks: np.ndarray, independent: int, discrete: np.ndarray) -> tuple[int, ...]:
     """The places of the parameters whose errors go together enough to try an ellipsoid.
 
     Args:
         ranks: (n, columns) of the truth in each 1-dim marginal, for held-out rows.
         independent: how many rows are behind them.
+        discrete: (columns,) which to leave out.
     """
     slots = np.flatnonzero(~discrete)
     if len(slots) < 2:
@@ -57,7 +65,9 @@ def enclose(key: jax.Array, joint: Posterior, box: Region, epsilon: float) -> Re
     (slots,) = joint.chains
     columns = tuple(joint.fitted[slot] for slot in slots)
     draws = joint[tuple(box.columns.names[c] for c in columns)].sample(key, _DRAWS)
-    y = joint.chart.take(np.array(slots)).to_base(jax.device_get(draws).astype(float))
+    factors = box.prior.transform.factors.take(np.array(columns))
+    with np.errstate(all="ignore"):
+        y = on_host(factors).to_base(jax.device_get(draws).astype(float))
     center, std = y.mean(axis=0), y.std(axis=0)
     factor = std[:, None] * np.linalg.cholesky(np.corrcoef(y.T) + 1e-12 * np.eye(len(slots)))
     distance = np.linalg.norm(

@@ -9,6 +9,7 @@ from jswyft.inference.space import Space
 from jswyft.priors import Ellipsoid, Region
 from jswyft.priors.regions.box import union
 from jswyft.priors.regions.ellipsoid import Union
+from jswyft.priors.scores import NormalScores
 
 _MOST_INTERVALS = 8
 _PARTS = 16  # a union is padded to this many, so that all share their compiled code
@@ -26,18 +27,21 @@ def enclose(
     The draws reach only so far into the tails, and a normal's tail takes it from there.
     """
     stretch = max(ndtri(epsilon / 8) / ndtri(0.5 / max(independent, 4)), 1.1)
-    columns, cuts = space.region.columns, {}
+    columns, theta = space.region.columns, space.scores.theta(z)
+    # Intervals are those of θ, so a joint prior's come from the scores of each column alone.
+    alone = NormalScores(space.region.prior.product) if space.region.prior.joint else space.scores
+    own, cuts = z if alone is space.scores else alone.of(theta), {}
     for column, name in enumerate(columns.names):
-        spans = _spans(np.sort(z[:, column]), stretch)
-        ends = space.scores.theta(np.repeat(spans.reshape(-1, 1), len(columns), axis=1))[:, column]
+        spans = _spans(np.sort(own[:, column]), stretch)
+        ends = alone.theta(np.repeat(spans.reshape(-1, 1), len(columns), axis=1))[:, column]
         cuts[name] = np.where(np.isinf(spans), spans, ends.reshape(-1, 2))
-    box = space.region.restrict(cuts)
-    if len(columns) < 2:
+    box = space.region.narrowed(cuts)
+    if len(columns.free) < 2:
         return box
-    y = box.prior.to_base(space.scores.theta(z))
+    y = box.prior.to_base(theta)
     whole = _ellipsoids(normals.fit(rng, y, independent, most=1), y, epsilon)
     parts = _ellipsoids(normals.fit(rng, y, independent, _PARTS), y, epsilon)
-    outer = Ellipsoid(range(len(columns)), whole.mean[0], 1.1 * whole.factor[0])
+    outer = Ellipsoid(columns.free, whole.mean[0], 1.1 * whole.factor[0])
     padded = np.arange(_PARTS) % len(parts.weight)
     for growth in 1.2 ** np.arange(12):
         try:

@@ -51,7 +51,7 @@ def _blurred(region: Region, fitted: Sequence[int], ends: np.ndarray, steps: flo
 
 
 def _ends(region: Region, fitted: Sequence[int]) -> np.ndarray:
-    theta = region.box.draw_matrix(np.random.default_rng(0), 256)
+    theta = region.product.draw_matrix(np.random.default_rng(0), 256)
     return np.stack([theta.min(axis=0), theta.max(axis=0)])[:, fitted]
 
 
@@ -78,7 +78,7 @@ def resolvable(region: Region, following: Region, fitted: Sequence[int]) -> Regi
     if not blurred:
         return following
     kept = {following.columns.names[fitted[slot]] for slot in blurred}
-    return region.restrict({n: cut for n, cut in following.intervals.items() if n not in kept})
+    return region.narrowed({n: cut for n, cut in following.intervals.items() if n not in kept})
 
 
 def check_range(

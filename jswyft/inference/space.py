@@ -20,7 +20,7 @@ _BLOCK_NUMBERS = 2**19  # that `noise` is asked for at a time
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Space:
-    """The parameters as normal scores z (n, d), and outputs as matrices (n, elements).
+    """The parameters as normal scores z (n, width), and outputs as matrices (n, elements).
 
     Attributes:
         region: the user's prior, with any cuts of their own.
@@ -39,7 +39,7 @@ class Space:
 
     @functools.cached_property
     def _is_whole(self) -> bool:
-        return self.region == Region(self.region.prior)
+        return self.region == Region(self.region.prior) and not self.region.prior.support
 
     def allows(self, z: np.ndarray) -> np.ndarray:
         """Whether each point lies in the region."""
@@ -47,10 +47,19 @@ class Space:
             return np.ones(len(z), bool)
         return self.region.covers(self.scores.theta(z))
 
+    def entangled(self, z: np.ndarray) -> np.ndarray:
+        """The columns whose range depends on the others, as points `z` of the region show."""
+        if self.region.prior.is_product:
+            return np.zeros(0, int)
+        columns, shifts = np.arange(z.shape[1]), range(1, 17)
+        others = np.concatenate([np.roll(z, shift, axis=0) for shift in shifts])
+        mixed = (np.where(columns == c, others, np.tile(z, (len(shifts), 1))) for c in columns)
+        return np.flatnonzero([not self.allows(points).all() for points in mixed])
+
     def views(self, z: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """(3, n, k): some columns as scores, as θ, and as log θ where θ is positive."""
-        theta = self.scores.theta(z)[:, columns]
-        positive = self.region.prior.factors.low[columns] >= 0
+        own = np.take(self.region.columns.free, columns)
+        theta, positive = self.scores.theta(z)[:, own], self.region.prior.factors.low[own] >= 0
         logs = np.where(positive, np.log(np.maximum(theta, 1e-300)), theta)
         return np.stack([z[:, columns], theta, logs])
 

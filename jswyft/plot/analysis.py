@@ -100,7 +100,8 @@ def _bars(panel: Any, height: int, intervals: np.ndarray, shade: str) -> None:
 def _extent(history: tuple[Round, ...], name: str) -> tuple[float, float]:
     """The first region, as far as its prior and the last estimate reach."""
     first: Region = history[0].region
-    draws = first.box.draw_matrix(np.random.default_rng(0), 4000)[:, first.columns.index(name)[0]]
+    draws = first.product.draw_matrix(np.random.default_rng(0), 4000)
+    draws = draws[:, first.columns.index(name)[0]]
     values = np.append(draws, history[-1].core.get(name, []))
     values = values[np.isfinite(values) & ((values > 0) | (draws.min() <= 0))]
     return values.min(), values.max()

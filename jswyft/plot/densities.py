@@ -78,7 +78,9 @@ def tabulate(
     """
     scales = [Scale.of(columns, name) for name in names]
     try:
-        if isinstance(source, Posterior) and source[tuple(names)].is_part:
+        if isinstance(source, Posterior) and (
+            source[tuple(names)].is_part or source[tuple(names)].support.determined
+        ):
             source = _joint_draws(source, names, {} if drawn is None else drawn)
         evaluate = _of_posterior if isinstance(source, Posterior) else _of_draws
         edges, mass = evaluate(source, names, scales)
@@ -148,6 +150,8 @@ def by_component(columns: Columns, values: Any, draws: bool) -> dict[str, np.nda
         )
     split: dict[str, np.ndarray] = {}
     for name, value in (without_saved_index(values) if is_pandas(values) else values).items():
+        if columns.is_fixed(name):
+            continue
         index, value = columns.index(name), columns.plain(name, value)
         try:
             array = np.asarray(value, float)

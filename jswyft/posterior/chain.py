@@ -64,9 +64,8 @@ class Chain(struct.PyTreeNode):
         return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:n], results)
 
 
-@devices.jit
-def log_prob(chain: Chain, theta: jax.Array) -> jax.Array:
-    """The log density (n,) in θ (n, k): a mass for integers, and −∞ outside the intervals."""
+@functools.partial(devices.jit, static=(2,))
+def _log_prob(chain: Chain, theta: jax.Array, skipped: tuple[int, ...]) -> jax.Array:
     chart, start = chain.chart, chain.start()
     features = chain.features(chain.later or chain.first)
 
@@ -79,9 +78,18 @@ def log_prob(chain: Chain, theta: jax.Array) -> jax.Array:
         def link(rest: tuple[jax.Array, ...]) -> jax.Array:
             return _log_factor(later.density(rest[0], features, known), *rest[1:])
 
-        return total + jax.lax.map(link, (chain.heads[1:], s[1:], chart.step[1:])).sum()
+        terms = jax.lax.map(link, (chain.heads[1:], s[1:], chart.step[1:]))
+        return total + jnp.delete(terms, np.array(skipped, int) - 1).sum()
 
-    return _in_theta(chain, chart, row, theta)
+    return _in_theta(chain, chart, row, theta, skipped)
+
+
+def log_prob(chain: Chain, theta: jax.Array, skipped: tuple[int, ...] = ()) -> jax.Array:
+    """The log density (n,) in θ (n, k): a mass for integers, and −∞ outside the intervals.
+
+    The `skipped` links follow from the earlier ones, and have no density.
+    """
+    return _log_prob(chain, theta, skipped)
 
 
 @functools.partial(devices.jit, static=(2,))
@@ -124,11 +132,18 @@ def log_prob_of_part(chain: Chain, theta: jax.Array, links: tuple[int, ...]) -> 
     return _in_theta(chain, chain.chart.take(np.array(links)), row, theta)
 
 
-def _in_theta(chain: Chain, chart: Chart, row: Callable[[Any], Any], theta: jax.Array) -> jax.Array:
+def _in_theta(
+    chain: Chain,
+    chart: Chart,
+    row: Callable[[Any], Any],
+    theta: jax.Array,
+    skipped: tuple[int, ...] = (),
+) -> jax.Array:
     """A log density of one `row` of the coordinates of `chart`, as one of θ (n, k)."""
     inside = chart.inside(theta)
     safe = _harmless(chart, theta)
-    total = chain.over_rows(row, chart.encode(safe)) + chart.log_jacobian(safe).sum(axis=1)
+    log_jacobian = jnp.delete(chart.log_jacobian(safe), np.array(skipped, int), axis=1)
+    total = chain.over_rows(row, chart.encode(safe)) + log_jacobian.sum(axis=1)
     return jnp.where(inside.all(axis=1), total, -jnp.inf)
 
 

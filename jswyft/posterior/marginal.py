@@ -14,9 +14,11 @@ from jswyft.keys import as_key, from_seed
 from jswyft.outputs import Labelled, as_labelled, by_rows
 from jswyft.outputs.trees import is_pandas
 from jswyft.posterior import chain as chains
+from jswyft.posterior import limits
 from jswyft.posterior.chain import Chain
 from jswyft.priors import Columns
 from jswyft.priors.arrays import as_count
+from jswyft.priors.support import Support
 
 _TRIED = 1024  # points at each step of the search for a mode
 
@@ -39,6 +41,18 @@ class Marginal(struct.PyTreeNode):
     scalar: bool = struct.field(pytree_node=False)
     links: tuple[int, ...] = struct.field(pytree_node=False)  # the others are integrated out
     columns: Columns = struct.field(pytree_node=False)
+    prior_support: Support = struct.field(pytree_node=False, default_factory=Support)
+
+    @property
+    def support(self) -> Support:
+        """The limits on `links`. Those on one parameter alone are in its intervals."""
+        if (
+            not self.prior_support
+            or len(self.names) == 1
+            or not {*self.names} <= {*self.columns.names}
+        ):
+            return Support()
+        return self.prior_support.on(self.columns.index(self.names[i] for i in self.order))
 
     @property
     def is_part(self) -> bool:
@@ -47,7 +61,10 @@ class Marginal(struct.PyTreeNode):
 
     def sample(self, key: jax.Array, n: int) -> jax.Array:
         """Independent draws: (n,) for one parameter, else (n, k)."""
-        draws = chains.sample(self.chain, as_key(key), as_count(n, "n"))
+        key, n = as_key(key), as_count(n, "n")
+        if support := self.support:
+            return limits.sample(self.chain, key, n, self.links, support)[:, np.argsort(self.order)]
+        draws = chains.sample(self.chain, key, n)
         return draws[:, 0] if self.scalar else draws[:, np.take(self.links, np.argsort(self.order))]
 
     def log_prob(self, values: Any) -> jax.Array:
@@ -56,7 +73,7 @@ class Marginal(struct.PyTreeNode):
         return self._log_prob(rows).reshape(shape)
 
     def log_ratio(self, values: Any) -> jax.Array:
-        """`log_prob` minus the log of the prior cut to the intervals; −∞ outside them."""
+        """`log_prob` minus the log of each parameter's own prior, cut to its intervals."""
         rows, shape = self._as_rows(values)
         return (self._log_prob(rows) - chains.log_prior(self.chain, rows, self.links)).reshape(
             shape
@@ -103,9 +120,16 @@ class Marginal(struct.PyTreeNode):
         return values[0] if self.scalar else jnp.stack(values, axis=-1)
 
     def _log_prob(self, rows: jax.Array) -> jax.Array:
+        support = self.support
         if self.is_part:
-            return chains.log_prob_of_part(self.chain, rows, self.links)
-        return chains.log_prob(self.chain, rows)
+            free = np.setdiff1d(range(len(self.links)), support.determined)
+            links = tuple(self.links[i] for i in free)
+            value = chains.log_prob_of_part(self.chain, rows[:, free], links)
+        else:
+            value = chains.log_prob(self.chain, rows, support.determined)
+        return (
+            limits.renormalised(self.chain, value, rows, self.links, support) if support else value
+        )
 
     def _as_array(self, values: Any) -> jax.Array:
         """`values` in the order of `names`, and in the units of the prior."""

@@ -1,6 +1,7 @@
 """Distributions, names and columns, and regions of a prior."""
 
 from jswyft.priors.columns import Columns
+from jswyft.priors.distributions.joint import FromSamples, MultivariateNormal
 from jswyft.priors.distributions.scalar import (
     Beta,
     Gamma,
@@ -21,10 +22,12 @@ __all__ = [
     "Chart",
     "Columns",
     "Ellipsoid",
+    "FromSamples",
     "Gamma",
     "Integer",
     "LogNormal",
     "LogUniform",
+    "MultivariateNormal",
     "Normal",
     "Prior",
     "Region",

@@ -126,6 +126,15 @@ def matmul(a: Array, b: Array) -> Array:
     return a @ b if namespace(a, b) is np else jnp.matmul(a, b, precision="highest")
 
 
+def put(matrix: Array, columns: np.ndarray, values: Array) -> Array:
+    """A copy of `matrix` (..., d) with `values` (..., k) in some columns."""
+    if namespace(matrix, values) is jnp:
+        return jnp.asarray(matrix).at[..., columns].set(values)
+    matrix = np.array(matrix)
+    matrix[..., columns] = values
+    return matrix
+
+
 def as_count(value: Any, name: str) -> int:
     """Check that `value` can be the length of an array."""
     if isinstance(value, jax.core.Tracer):

@@ -17,6 +17,7 @@ from jswyft.outputs import Labelled, as_labelled
 from jswyft.outputs.trees import is_pandas
 from jswyft.outputs.units import Unit, convert, warn_if_dropped
 from jswyft.priors.arrays import Array, namespace
+from jswyft.priors.fixed import Fixed
 
 _COMPONENT = re.compile(r"(.+)\[ *(\d+(?: *, *\d+)*) *\]")
 
@@ -31,6 +32,8 @@ class Columns:
         log: whether each column has a prior that is simple in its logarithm.
         declared: the columns' indices, in the order of the prior's dict.
         units: each column's, or None; empty if the prior has no units at all.
+        fixed: the parameters that have a value and no column.
+        simplexes: the ascending columns of each group that sums to one.
     """
 
     shapes: tuple[tuple[str, tuple[int, ...]], ...]
@@ -38,6 +41,18 @@ class Columns:
     log: tuple[bool, ...]
     declared: tuple[int, ...]
     units: tuple[str | None, ...] = ()
+    fixed: tuple[Fixed, ...] = ()
+    simplexes: tuple[tuple[int, ...], ...] = ()
+
+    @functools.cached_property
+    def free(self) -> tuple[int, ...]:
+        """The columns that do not follow from others, as the last of a simplex does."""
+        last = {own[-1] for own in self.simplexes}
+        return tuple(column for column in range(len(self)) if column not in last)
+
+    def is_fixed(self, name: Any) -> bool:
+        """Whether `name` is that of a fixed parameter."""
+        return any(name == each.name for each in self.fixed)
 
     @functools.cached_property
     def names(self) -> tuple[str, ...]:
@@ -70,6 +85,8 @@ class Columns:
             stem, index = split_name(name)
             if span := self._spans.get(f"{stem}[{','.join(map(str, index))}]" if index else name):
                 return span
+            if self.is_fixed(stem):
+                raise UnknownNameError(f"{name!r} is fixed in the prior, which infers only {self}.")
         close = difflib.get_close_matches(str(name), self._spans, n=1)
         hint = f" Did you mean {close[0]!r}?" if close else ""
         raise UnknownNameError(f"{name!r} is not a parameter. The prior has {self}.{hint}")
@@ -113,7 +130,7 @@ class Columns:
         """Join a dict of arrays (..., *shape) to a matrix (..., d): NumPy float64, or JAX."""
         theta = dict(theta.items()) if is_pandas(theta) else theta
         self._check_names(theta)
-        theta = {name: self.plain(name, value) for name, value in theta.items()}
+        theta = {name: self.plain(name, theta[name]) for name, _ in self.shapes}
         xp = namespace(*jax.tree.leaves(dict(theta)))
         blocks = [_as_block(xp, name, shape, theta[name]) for name, shape in self.shapes]
         try:
@@ -132,8 +149,7 @@ class Columns:
             )
         if missing := [name for name, _ in self.shapes if name not in theta]:
             raise InputError(f"The points have {list(theta)} and lack {missing}. Give {self}.")
-        if len(theta) > len(self.shapes):
-            extra = [name for name in theta if name not in dict(self.shapes)]
+        if extra := [n for n in theta if n not in dict(self.shapes) and not self.is_fixed(n)]:
             raise UnknownNameError(f"The points have {extra}, but the prior has only {self}.")
 
     def unpack(self, matrix: Array) -> dict[str, Array]:
@@ -145,6 +161,16 @@ class Columns:
             for name, shape in self.shapes
         }
 
+    def arguments(self, matrix: Array) -> dict[str, Array]:
+        """A matrix (..., d) as a model takes it: by name in the prior's order, then the fixed."""
+        xp, values = namespace(matrix), self.unpack(matrix)
+        found = {
+            name: xp.array(values[name], int if self.discrete[self.index(name)[0]] else float)
+            for name in sorted(values, key=lambda name: self.declared.index(self.index(name)[0]))
+        }
+        batch = matrix.shape[:-1]
+        return found | {f.name: xp.broadcast_to(f.array, batch + f.shape) for f in self.fixed}
+
     def check(self, matrix: Array) -> None:
         """Refuse a matrix whose last axis is not these columns."""
         if matrix.shape[-1:] != (len(self),):
@@ -155,19 +181,26 @@ class Columns:
 
     def to_data(self) -> dict[str, Any]:
         """The columns as JSON values."""
+        optional = {
+            "units": list(self.units),
+            "fixed": [each.to_data() for each in self.fixed],
+            "simplexes": [list(own) for own in self.simplexes],
+        }
         return {
             "shapes": [[name, list(shape)] for name, shape in self.shapes],
             "discrete": list(self.discrete),
             "log": list(self.log),
             "declared": list(self.declared),
-        } | ({"units": list(self.units)} if self.units else {})
+        } | {name: value for name, value in optional.items() if value}
 
     @classmethod
     def from_data(cls, data: Mapping[str, Any]) -> Self:
         """The inverse of `to_data`."""
         shapes = tuple((name, tuple(shape)) for name, shape in data["shapes"])
         discrete, log, declared = (tuple(data[name]) for name in ("discrete", "log", "declared"))
-        return cls(shapes, discrete, log, declared, tuple(data.get("units", ())))
+        fixed = tuple(map(Fixed.from_data, data.get("fixed", ())))
+        simplexes = tuple(map(tuple, data.get("simplexes", ())))
+        return cls(shapes, discrete, log, declared, tuple(data.get("units", ())), fixed, simplexes)
 
     def __str__(self) -> str:
         return ", ".join(

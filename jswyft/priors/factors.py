@@ -5,7 +5,7 @@ elementwise on (..., d), and trust that arguments and leaves are all NumPy or al
 """
 
 import dataclasses
-from collections.abc import Callable, Sequence, Set
+from collections.abc import Callable, Mapping, Sequence, Set
 from typing import Any, Self
 
 import jax
@@ -13,9 +13,21 @@ import numpy as np
 
 from jswyft.errors import InputError
 from jswyft.priors import gaussian
-from jswyft.priors.arrays import Array, clip, namespace, pytree, safe_exp, safe_log, static
+from jswyft.priors.arrays import (
+    Array,
+    clip,
+    from_json,
+    namespace,
+    pytree,
+    safe_exp,
+    safe_log,
+    static,
+    to_json,
+)
 from jswyft.priors.component import DISCRETE, FLAT, GAUSSIAN, LOGARITHMIC, Component, Kind
 from jswyft.priors.tables import Masses, Spline, Warp, at, search
+
+_NUMBERS = ("low", "high", "loc", "scale")
 
 
 @pytree
@@ -121,6 +133,11 @@ class Factors:
         xp, tabulated = namespace(self.loc), self.among({Kind.SPLINE})
         return xp.where(tabulated, 0.0, self.loc), xp.where(tabulated, 1.0, self.scale)
 
+    def standardise(self, theta: Array) -> Array:
+        """y in deviations from its mean, for the columns in which it is normal."""
+        mean, std = self.base_normal
+        return clip((self.to_base(theta) - mean) / std, -gaussian.FAR, gaussian.FAR)
+
     def edges(self, low: Array, high: Array) -> tuple[Array, Array]:
         """The ends in y of an interval in θ. An integer is a cell of width 1."""
         xp = namespace(low, high)
@@ -199,6 +216,45 @@ class Factors:
         below = xp.where(discrete, theta < self.low, theta <= self.low)
         share = xp.where(below, 0.0, xp.where(theta >= self.high, 1.0, clip(share, 0.0, 1.0)))
         return xp.where(xp.isnan(theta), np.nan, share)
+
+    def to_data(self) -> dict[str, Any]:
+        """The factors as JSON values, on the host."""
+        places: dict[tuple[Kind, float], int] = {}
+        components = []
+        tables: list[dict[str, Any]] = []
+        for column, kind in enumerate(Kind(int(k)) for k in self.kind):
+            entry = {name: to_json(getattr(self, name)[column]) for name in _NUMBERS}
+            if kind in (Kind.SPLINE, Kind.MASSES):
+                entry["table"] = places.setdefault((kind, self.first[column]), len(tables))
+                if entry["table"] == len(tables):
+                    tables.append(_table_to_data(self.table(column)))
+            components.append({"kind": kind.name.lower(), **entry})
+        return {"components": components, "tables": tables}
+
+    @classmethod
+    def from_data(cls, data: Mapping[str, Any]) -> "Factors":
+        """The inverse of `to_data`."""
+        tables = [_table_from_data(table) for table in data["tables"]]
+        components = [
+            Component(
+                kind=Kind[entry["kind"].upper()],
+                table=tables[entry["table"]] if "table" in entry else None,
+                **{name: float(entry[name]) for name in _NUMBERS},
+            )
+            for entry in data["components"]
+        ]
+        return cls.of(components)
+
+
+def _table_to_data(table: Any) -> dict[str, Any]:
+    if isinstance(table, Masses):
+        return {"log_mass": to_json(table.log_mass[:-1])}
+    return {"t": to_json(table.t), "z": to_json(table.z), "slope": to_json(table.slope)}
+
+
+def _table_from_data(data: Mapping[str, Any]) -> Spline | Masses:
+    arrays = {name: from_json(values) for name, values in data.items()}
+    return Masses.of(**arrays) if "log_mass" in arrays else Spline(**arrays)
 
 
 def _join(components: Sequence[Component], sort: type, first: Array, last: Array) -> Any:

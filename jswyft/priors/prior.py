@@ -1,5 +1,6 @@
-"""A prior: named, independent distributions, as arrays."""
+"""A prior: named distributions, as arrays."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Mapping
@@ -8,33 +9,42 @@ from typing import Any
 import numpy as np
 
 from jswyft.errors import InputError
+from jswyft.priors import declaration
+from jswyft.priors.allowed import Allowed
 from jswyft.priors.arrays import (
     Array,
     clip,
     digest_of,
     finite,
-    from_json,
     namespace,
     numpy_or_jax,
     on_host,
+    put,
     pytree,
     static,
-    to_json,
 )
-from jswyft.priors.columns import Columns, split_name
-from jswyft.priors.component import DISCRETE, LOGARITHMIC, Component, Kind
-from jswyft.priors.distributions.foreign import Parts, parts_of, units_of
+from jswyft.priors.columns import Columns
+from jswyft.priors.component import Component
+from jswyft.priors.copula import Copula
+from jswyft.priors.declaration import Entry
+from jswyft.priors.distributions.joint import sticks
 from jswyft.priors.factors import Factors
-from jswyft.priors.tables import Masses, Spline
+from jswyft.priors.support import Edge, Support
+from jswyft.priors.transform import Transform
 
-_NUMBERS = ("low", "high", "loc", "scale")
+_MOST_COMPONENTS = 16**3  # of all copulas multiplied out, as an envelope has them
 
 
 @pytree
 class Prior:
     """A dict of distributions as a pytree. Its methods take matrices (..., d) of `columns`.
 
-    They compute in NumPy float64 for NumPy input, and trace for JAX input.
+    They compute in NumPy float64 for NumPy input, and trace for JAX input. The density is that of
+    the `transform`, cut to the `support` and renormalised.
+
+    Attributes:
+        factors: each column's marginal, whatever `allowed` takes from it.
+        joint: the `transform`, or None if the columns are independent.
 
     >>> prior = js.Region({"a": js.Uniform(0, 4), "b": js.Normal(0, 1)}).prior
     >>> prior.cdf(np.array([1.0, 0.0])).round(6)
@@ -42,94 +52,120 @@ class Prior:
     """
 
     columns: Columns = static()
+    support: Support = static()
     factors: Factors
+    joint: Transform | None
 
     @classmethod
-    def of(cls, prior: "Mapping[str, Any] | Prior") -> "Prior":
+    def of(cls, prior: "Mapping[Any, Any] | Prior") -> "Prior":
         """Check and convert a dict of distributions. A `Prior` passes through."""
         if isinstance(prior, Prior):
             return prior
-        if not isinstance(prior, Mapping) or not prior:
-            raise InputError(
-                'A prior is a dict of distributions by name, such as {"a": js.Uniform(0, 1)}, '
-                f"not {prior!r}."
-            )
-        parts = {_checked_name(name): _named_parts(name, value) for name, value in prior.items()}
-        owners = [name for name in sorted(parts) for _ in parts[name][1]]
-        components = [component for name in sorted(parts) for component in parts[name][1]]
-        units = [unit for name in sorted(parts) for unit in units_of(prior[name], parts[name][0])]
-        rank = {name: i for i, name in enumerate(parts)}
-        columns = Columns(
-            shapes=tuple((name, parts[name][0]) for name in sorted(parts)),
-            discrete=tuple(c.kind in DISCRETE for c in components),
-            log=tuple(c.kind in LOGARITHMIC for c in components),
-            declared=tuple(sorted(range(len(owners)), key=lambda i: rank[owners[i]])),
-            units=tuple(units) if any(units) else (),
+        columns, entries = declaration.read(prior)
+        marginals = declaration.in_columns(entries, [law.components for law, _ in entries])
+        edges = tuple(
+            edge._replace(columns=tuple(own[i] for i in edge.columns))
+            for law, own in entries
+            for edge in law.edges
         )
-        return cls(columns, Factors.of(components))
+        support = _support(columns, edges, sum(law.log_inside for law, _ in entries))
+        return cls(columns, support, Factors.of(marginals), _joint(columns, entries))
+
+    @property
+    def transform(self) -> Transform:
+        """The latent coordinates, in which regions are sampled."""
+        return self.joint or Transform((), self.factors, ())
+
+    @property
+    def is_product(self) -> bool:
+        """Whether the density is the product of the `factors`."""
+        return self.joint is None and not self.support
+
+    @property
+    def product(self) -> "Prior":
+        """The prior of independent columns with these `factors`."""
+        columns = dataclasses.replace(self.columns, simplexes=())
+        return Prior(columns, _support(columns, (), 0.0), self.factors, None)
+
+    def allowing(self, allowed: Allowed | None) -> "Prior":
+        """The prior cut to what a simulator allows. That is no part of its data or its digest."""
+        return dataclasses.replace(self, support=dataclasses.replace(self.support, allowed=allowed))
 
     @numpy_or_jax
     def log_prob(self, theta: Array) -> Array:
-        """The log density (mass, for integers) in θ, and -inf outside: (..., d) -> (...)."""
+        """The log density (mass, for integers) in θ, and -inf outside: (..., d) -> (...).
+
+        On a simplex it is the density of all components but one.
+        """
         self.columns.check(theta)
         xp, factors = namespace(theta), self.factors
-        inside = (theta >= factors.low) & (theta <= factors.high) & factors.admits(theta)
+        inside = ((theta >= factors.low) & (theta <= factors.high) & factors.admits(theta)).all(-1)
+        if self.support:
+            inside &= self.support.holds(theta)
         if xp is not np:  # points outside must not put NaN in a gradient
             theta = finite(clip(theta, factors.low, factors.high))
-        return xp.where(inside.all(-1), factors.log_density(theta).sum(-1), -math.inf)
+        log_density = self.transform.log_density(theta) - self.support.log_share
+        return xp.where(inside, log_density, -math.inf)
 
     @numpy_or_jax
     def cdf(self, theta: Array) -> Array:
-        """Each column's mass up to and including θ: (..., d) -> (..., d)."""
+        """The mass of each column's factor up to and including θ: (..., d) -> (..., d)."""
         self.columns.check(theta)
         return self.factors.cdf(theta)
 
     @numpy_or_jax
     def to_base(self, theta: Array) -> Array:
-        """The coordinates in which each prior is flat or normal: θ, log θ or Φ⁻¹(F(θ))."""
+        """The coordinates in which each prior is flat or normal: θ, log θ or Φ⁻¹(F(θ)).
+
+        There is one for each of `columns.free`.
+        """
         self.columns.check(theta)
-        return self.factors.to_base(theta)
+        y = self.transform.factors.to_base(self.transform.to_latent(theta))
+        return y[..., np.array(self.columns.free)] if self.columns.simplexes else y
 
     @numpy_or_jax
     def from_base(self, y: Array) -> Array:
         """The inverse of `to_base`."""
+        if self.columns.simplexes:
+            blank = namespace(y).zeros((*y.shape[:-1], len(self.columns)), y.dtype)
+            y = put(blank, np.array(self.columns.free), y)
         self.columns.check(y)
-        return self.factors.from_base(y)
+        return self.transform.from_latent(self.transform.factors.from_base(y))
+
+    @numpy_or_jax
+    def log_slope(self, theta: Array) -> Array:
+        """The log of the Jacobian of `to_base`: (..., d) -> (...)."""
+        transform = self.transform
+        own = transform.factors.log_slope(transform.to_latent(theta))
+        return own.sum(-1) + transform.log_slope(theta)
 
     @functools.cached_property
     def digest(self) -> str:
         """A hash of the definition, in hex, whatever the order of the dict."""
         data = self.to_data()
-        return digest_of({**data, "columns": data["columns"]["shapes"]})
+        columns = data.pop("columns")
+        data |= {name: columns[name] for name in ("fixed", "simplexes") if name in columns}
+        return digest_of({**data, "columns": columns["shapes"]})
 
     def to_data(self) -> dict[str, Any]:
         """The prior as JSON values."""
-        factors = on_host(self.factors)
-        places: dict[tuple[Kind, float], int] = {}
-        components = []
-        tables: list[dict[str, Any]] = []
-        for column, kind in enumerate(Kind(int(k)) for k in factors.kind):
-            entry = {name: to_json(getattr(factors, name)[column]) for name in _NUMBERS}
-            if kind in (Kind.SPLINE, Kind.MASSES):
-                entry["table"] = places.setdefault((kind, factors.first[column]), len(tables))
-                if entry["table"] == len(tables):
-                    tables.append(_table_to_data(factors.table(column)))
-            components.append({"kind": kind.name.lower(), **entry})
-        return {"columns": self.columns.to_data(), "components": components, "tables": tables}
+        prior = on_host(self)
+        data = {"columns": self.columns.to_data(), **prior.factors.to_data()}
+        if prior.joint:
+            edges = [[list(e.columns), list(e.normal), e.offset] for e in self.support.edges]
+            limits = {"edges": edges, "log_inside": self.support.log_inside}
+            data["joint"] = prior.joint.to_data() | limits
+        return data
 
     @classmethod
     def from_data(cls, data: Mapping[str, Any]) -> "Prior":
         """The inverse of `to_data`."""
-        tables = [_table_from_data(table) for table in data["tables"]]
-        components = [
-            Component(
-                kind=Kind[entry["kind"].upper()],
-                table=tables[entry["table"]] if "table" in entry else None,
-                **{name: float(entry[name]) for name in _NUMBERS},
-            )
-            for entry in data["components"]
-        ]
-        return cls(Columns.from_data(data["columns"]), Factors.of(components))
+        columns, factors = Columns.from_data(data["columns"]), Factors.from_data(data)
+        if (joint := data.get("joint")) is None:
+            return cls(columns, _support(columns, (), 0.0), factors, None)
+        edges = tuple(Edge(tuple(own), tuple(normal), x) for own, normal, x in joint["edges"])
+        support = _support(columns, edges, joint["log_inside"])
+        return cls(columns, support, factors, Transform.from_data(joint, columns.simplexes))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Prior) and self.digest == other.digest
@@ -141,29 +177,26 @@ class Prior:
         return f"Prior({self.columns})"
 
 
-def _checked_name(name: Any) -> str:
-    if not (isinstance(name, str) and name.strip() and name.isprintable()) or split_name(name)[1]:
+def _support(columns: Columns, edges: tuple[Edge, ...], log_inside: float) -> Support:
+    return Support(tuple(range(len(columns))), columns.simplexes, edges, log_inside)
+
+
+def _joint(columns: Columns, entries: list[Entry]) -> Transform | None:
+    copulas = tuple(Copula.of(own, law.copula) for law, own in entries if law.copula)
+    if not copulas and not columns.simplexes:
+        return None
+    if math.prod(len(copula.weight) for copula in copulas) > _MOST_COMPONENTS:
         raise InputError(
-            f"{name!r} cannot name a parameter. Use printable text that does not end in an index "
-            'in brackets, which marks a component: js.Uniform(np.zeros(2), 1) as "z" gives "z[0]" '
-            'and "z[1]".'
+            "The prior has too many separate distributions from draws. Join some of their chains "
+            "side by side, each in a random order, in one js.FromSamples."
         )
-    return str(name)
+    latent = declaration.in_columns(entries, [_latent(entry) for entry in entries])
+    return Transform(columns.simplexes, Factors.of(latent), copulas)
 
 
-def _named_parts(name: str, value: Any) -> Parts:
-    try:
-        return parts_of(value)
-    except InputError as error:
-        raise InputError(f"The prior of {name!r}: {error}") from None
-
-
-def _table_to_data(table: Any) -> dict[str, Any]:
-    if isinstance(table, Masses):
-        return {"log_mass": to_json(table.log_mass[:-1])}
-    return {"t": to_json(table.t), "z": to_json(table.z), "slope": to_json(table.slope)}
-
-
-def _table_from_data(data: Mapping[str, Any]) -> Spline | Masses:
-    arrays = {name: from_json(values) for name, values in data.items()}
-    return Masses.of(**arrays) if "log_mass" in arrays else Spline(**arrays)
+def _latent(entry: Entry) -> list[Component]:
+    law, order = entry.law, np.argsort(entry.columns)
+    if law.concentration is None:
+        return list(law.latent or law.components)
+    shares = sticks(law.concentration[order])  # the stick is broken in the order of the columns
+    return [shares[i] for i in np.argsort(order)]

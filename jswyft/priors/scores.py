@@ -1,10 +1,13 @@
-"""Normal scores: the coordinates z = Φ⁻¹(F(θ)), in which every prior is a standard normal."""
+"""Normal scores: the coordinates z in which every prior is a standard normal, within its support.
+
+For an independent column, z = Φ⁻¹(F(θ)). In a joint prior, F is conditioned on the earlier columns.
+"""
 
 import numpy as np
 from scipy.special import ndtr
 
 from jswyft.priors import gaussian
-from jswyft.priors.arrays import on_host
+from jswyft.priors.arrays import on_host, put
 from jswyft.priors.component import DISCRETE
 from jswyft.priors.prior import Prior
 from jswyft.priors.regions.box import Box
@@ -13,20 +16,23 @@ FARTHEST = 37.0  # beyond this, Φ underflows
 
 
 class NormalScores:
-    """The map between θ (n, d) and z (n, d), on the host and accurate in both tails.
+    """The map between θ (n, d) and z (n, width), on the host and accurate in both tails.
 
-    An integer stands for a stretch of z, and `of` gives the middle of its cell.
+    z has a place for each of `columns.free`. An integer stands for a stretch of z, and `of` gives
+    the middle of its cell.
     """
 
     def __init__(self, prior: Prior) -> None:
-        factors = on_host(prior).factors
+        self._transform, self._free = on_host(prior).transform, np.array(prior.columns.free)
+        factors = self._transform.factors
         self._box = Box.of(factors, [[e] for e in zip(factors.low, factors.high, strict=True)])
+        self.width = len(self._free)
 
     def of(self, theta: np.ndarray) -> np.ndarray:
         """z at θ."""
         factors = self._box.factors
         with np.errstate(all="ignore"):
-            y = factors.to_base(theta)
+            y = factors.to_base(self._transform.to_latent(theta))
             start, end = (
                 np.broadcast_to(e, y.shape) for e in factors.edges(factors.low, factors.high)
             )
@@ -34,10 +40,18 @@ class NormalScores:
             below = np.logaddexp(*(factors.log_measure(start, side) for side in sides))
             above = np.logaddexp(*(factors.log_measure(side, end) for side in sides))
             total = np.logaddexp(below, above)
-            return gaussian.quantile(below - total, above - total).clip(-FARTHEST, FARTHEST)
+            z = gaussian.quantile(below - total, above - total).clip(-FARTHEST, FARTHEST)
+            for copula in self._transform.copulas:
+                z[:, copula.columns] = copula.to_scores(z[:, copula.columns])
+        return z.take(self._free, axis=-1).clip(-FARTHEST, FARTHEST)
 
     def theta(self, z: np.ndarray) -> np.ndarray:
         """θ at z."""
-        z = z.clip(-FARTHEST, FARTHEST)
+        blank = np.zeros((*z.shape[:-1], len(self._box.log_mass)))
+        u = put(blank, self._free, z.clip(-FARTHEST, FARTHEST))
         with np.errstate(all="ignore"):
-            return self._box.settle(0, self._box.quantile(0, ndtr(z), ndtr(-z)))
+            for copula in self._transform.copulas:
+                u[:, copula.columns] = copula.from_scores(u[:, copula.columns])
+            u = u.clip(-FARTHEST, FARTHEST)
+            v = self._box.settle(0, self._box.quantile(0, ndtr(u), ndtr(-u)))
+            return self._transform.from_latent(v)

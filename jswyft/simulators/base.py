@@ -81,12 +81,20 @@ class BaseSimulator(abc.ABC):
 
     replayable = True  # whether a row's output depends on its key alone
 
-    def __init__(self, noise: Callable[..., Any] | None, version: Any, max_failures: int) -> None:
+    def __init__(
+        self,
+        noise: Callable[..., Any] | None,
+        version: Any,
+        max_failures: int,
+        allowed: Callable[..., Any] | None = None,
+    ) -> None:
+        if allowed is not None:
+            check_function("allowed", allowed, "theta")
         check_count("max_failures", max_failures)
         if not isinstance(version, str | int | float | None):
             raise InputError(f'version must be text or a number, such as "2.1", not {version!r}.')
         self._noise, self._blocks = as_noise(noise), 0
-        self.version, self.max_failures = version, int(max_failures)
+        self.version, self.max_failures, self.allowed = version, int(max_failures), allowed
 
     @property
     def noise(self) -> Pinned | None:

@@ -31,6 +31,8 @@ class CommandSimulator(PooledSimulator):
         write: `write(folder, theta)` makes input files before the run.
         version: is stored in the cache and compared, in place of replaying one row.
         max_failures: stop if this many first runs all fail while the cache has no good row.
+        allowed: `allowed(theta)` says for a dict of arrays (n, ...) which points may run. The prior
+            is cut to those and renormalised, and the others cost no budget.
 
     Example:
         >>> simulator = js.CommandSimulator(["echo", "{a}", "1.5D+00"])
@@ -52,8 +54,9 @@ class CommandSimulator(PooledSimulator):
         write: Callable[[Path, Theta], Any] | None = None,
         version: str | int | None = None,
         max_failures: int = MAX_FAILURES,
+        allowed: Callable[..., Any] | None = None,
     ) -> None:
-        super().__init__(noise, version, max_failures)
+        super().__init__(noise, version, max_failures, allowed)
         self._place(workers, executor, timeout)
         if read is not None:
             check_function("read", read, "folder")

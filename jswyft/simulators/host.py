@@ -120,6 +120,8 @@ class HostSimulator(PooledSimulator):
             A batch that fails is halved until the points at fault are found.
         version: is stored in the cache and compared, in place of replaying one row.
         max_failures: stop if this many first runs all fail while the cache has no good row.
+        allowed: `allowed(theta)` says for a dict of arrays (n, ...) which points may run. The prior
+            is cut to those and renormalised, and the others cost no budget.
 
     Example:
         >>> simulator = js.HostSimulator(lambda rng, theta: rng.poisson(theta["rate"], size=5))
@@ -140,10 +142,11 @@ class HostSimulator(PooledSimulator):
         batch_size: int = 256,
         version: str | int | None = None,
         max_failures: int = MAX_FAILURES,
+        allowed: Callable[..., Any] | None = None,
     ) -> None:
         check_function("model", model, "rng", "theta")
         check_count("batch_size", batch_size)
-        super().__init__(noise, version, max_failures)
+        super().__init__(noise, version, max_failures, allowed)
         self._place(workers, executor, timeout)
         self.model, self.batched, self.replayable = model, bool(batched), not batched
         self.batch_size = int(batch_size) if batched else 1

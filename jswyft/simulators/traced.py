@@ -36,6 +36,8 @@ class Simulator(BaseSimulator):
             padded with repeats, so choose 1 for a model that gains nothing from `vmap`.
         mesh: devices that share each chunk.
         max_failures: stop if this many first runs all fail while the cache has no good row.
+        allowed: `allowed(theta)` says for a dict of arrays (n, ...) which points may run. The prior
+            is cut to those and renormalised, and the others cost no budget.
 
     Example:
         >>> simulator = js.Simulator(
@@ -53,9 +55,10 @@ class Simulator(BaseSimulator):
         chunk: int | None = None,
         mesh: Mesh | None = None,
         max_failures: int = MAX_FAILURES,
+        allowed: Callable[..., Any] | None = None,
     ) -> None:
         check_function("model", model, "key", "theta")
-        super().__init__(noise, version, max_failures)
+        super().__init__(noise, version, max_failures, allowed)
         if chunk is not None:
             check_count("chunk", chunk)
         devices.check_mesh(mesh, "chunk", chunk)
@@ -134,12 +137,14 @@ def _structure(model: Pinned, point: tuple[Any, ...], precision: Any) -> Structu
 
 def _narrowed(name: str, values: np.ndarray) -> np.ndarray:
     """`values` in the dtype that JAX will use, unless that would blur them."""
-    with np.errstate(over="ignore"):
+    with np.errstate(over="ignore", invalid="ignore"):
         narrow = values.astype(jax.dtypes.canonicalize_dtype(values.dtype))
-    error, spread = np.abs(narrow - values).max(axis=0), np.ptp(values, axis=0)
+        wide = values.astype(np.float64)
+        error, spread = np.abs(narrow - wide).max(axis=0), np.ptp(wide, axis=0)
     # A few points can be close by chance, so they are only checked for overflow and underflow.
-    allowed = spread / 64 if len(values) >= 16 else np.abs(values).max(axis=0) / 64
-    if np.any(error > allowed):
+    # So are fixed parameters.
+    scale = np.where((spread > 0) & (len(values) >= 16), spread, np.abs(wide).max(axis=0))
+    if np.any(error > scale / 64):
         raise InputError(
             f"{narrow.dtype} cannot resolve {name!r} between {values.min():.12g} and "
             f"{values.max():.12g}. {devices.PRECISION_REMEDY}"

@@ -96,7 +96,7 @@ def test_array_arguments_make_a_vector():
         (lambda: js.Region({}), "dict of distributions"),
         (lambda: js.Region({"a": (0, 1)}), "not a distribution"),
         (lambda: js.Region({"a[0]": js.Normal(0, 1)}), "brackets"),
-        (lambda: js.Region({"a": stats.multivariate_normal([0, 0])}), "independent"),
+        (lambda: js.Region({"a": stats.wishart(3, np.eye(2))}), "vector"),
     ],
 )
 def test_a_wrong_prior_is_refused(make, message):

@@ -165,7 +165,7 @@ def _start(
 ) -> tuple[Runs, Likelihood] | str:
     """Rows from the prior, the noise's density, and twins that show what the model depends on."""
     rows, state, noise = drawing.draw(size), drawing.state, drawing.simulator.noise
-    output, d = state.cache.structure, len(state.region.columns)
+    output, d = state.cache.structure, len(state.region.columns.free)
     if output is None or rows.ok.sum() < max(20, 2 * d + 4):
         return "too few runs gave an output"
     observation, noisy = state.problem.meet(state.region.columns, output, noise)
@@ -187,4 +187,5 @@ def _start(
         return "the model is random inside"
     if len(free) == d:
         return "the model reads no parameter"
+    free = np.setdiff1d(free, space.entangled(runs.z))  # no row serves all of their values
     return runs, dataclasses.replace(weighed.likelihood, free=free)

@@ -38,7 +38,7 @@ class Runs:
     @classmethod
     def none(cls, space: Space) -> Self:
         """Before the first request."""
-        flags, z = np.zeros(0, bool), np.zeros((0, len(space.region.columns)))
+        flags, z = np.zeros(0, bool), np.zeros((0, space.scores.width))
         output = np.zeros((0, len(space.observation)), np.float32)
         return cls((), z, flags, flags, np.zeros(0, object), np.zeros(0, "u8"), np.zeros(0), output)
 

@@ -17,33 +17,27 @@ from jswyft.priors.distributions import tabulate
 from jswyft.priors.distributions.scalar import Distribution
 
 Parts = tuple[tuple[int, ...], tuple[Component, ...]]  # a shape, and its components in C order
-_CORRELATED = (
-    "The components of a prior must be independent, and {} is multivariate. Draw independent "
-    'parameters and transform them in the model: see "Correlated priors" in docs/priors.md.'
-)
 
 
 def parts_of(value: Any) -> Parts:
-    """The shape and the components of any distribution that may stand in a prior."""
+    """The shape and the components of any distribution of independent scalars."""
     packages = {cls.__module__.partition(".")[0] for cls in type(value).__mro__}
     if isinstance(value, Distribution):
         return value.shape, value.components
     if "numpyro" in packages and hasattr(value, "event_shape"):
         return _from_numpyro(value)
-    if "scipy" in packages and "multivariate" in type(value).__module__:
-        raise InputError(_CORRELATED.format(type(value).__name__.removesuffix("_frozen")))
     if "scipy" in packages and hasattr(value, "ppf"):
         return _from_scipy(value)
     if "scipy" in packages and hasattr(value, "iccdf"):
         return _from_random_variable(value)
     raise InputError(
         f"{value!r} is not a distribution. Use one such as js.Uniform(0, 1), or one of "
-        "scipy.stats or numpyro. Put a fixed value in the model, not in the prior."
+        "scipy.stats or numpyro. A fixed value is a plain number or a NumPy array."
     )
 
 
 def units_of(value: Any, shape: tuple[int, ...]) -> list[str | None]:
-    """The unit of each component of a distribution that `parts_of` has accepted."""
+    """The unit of each component of a distribution that has been accepted."""
     units = value.units if isinstance(value, Distribution) else None
     if hasattr(value, "dist") and hasattr(value, "kwds"):
         units = _scipy_arguments(value)[1]
@@ -190,8 +184,6 @@ def _from_numpyro(value: Any) -> Parts:
         shape, components = _from_numpyro(value.base_dist)
         places = np.broadcast_to(np.arange(len(components)).reshape(shape), value.shape())
         return places.shape, tuple(components[i] for i in places.flat)
-    if value.event_shape:
-        raise InputError(_CORRELATED.format(type(value).__name__))
     if name in _NUMPYRO:
         return _NUMPYRO[name](value)
     if name.endswith("TruncatedDistribution") and type(value.base_dist).__name__ == "Normal":

@@ -20,7 +20,7 @@ MAX_DEVIATIONS = 1000
 
 
 class Distribution:
-    """Independent scalar distributions in an array. Immutable.
+    """An array of scalar distributions, which are independent unless it is a `Joint`. Immutable.
 
     Its arguments are attributes, as float64 arrays. Quantities are converted to the first's unit.
 
@@ -39,7 +39,7 @@ class Distribution:
     def __init__(self, component: Callable[..., Component], **arguments: Any) -> None:
         title = type(self).__name__
         arguments, units = alike(title, arguments, self._measured)
-        arrays = {name: _as_floats(title, name, value) for name, value in arguments.items()}
+        arrays = {name: as_floats(title, name, value) for name, value in arguments.items()}
         shape = _common_shape(title, arrays)
         rows = zip(
             *(np.broadcast_to(a, shape).ravel().tolist() for a in arrays.values()), strict=True
@@ -106,7 +106,8 @@ def alike(
     return plain, held.units
 
 
-def _as_floats(title: str, name: str, value: Any) -> np.ndarray:
+def as_floats(title: str, name: str, value: Any) -> np.ndarray:
+    """An argument of a distribution, as an immutable array."""
     if is_traced(value):
         raise InputError(f"`{name}` of {title} is traced. Make the prior outside jit and vmap.")
     try:
@@ -146,7 +147,7 @@ def _require(condition: bool, message: str) -> None:
 def _require_range(low: float, high: float) -> None:
     _require(math.isfinite(high - low), "The range must be finite. Normal has no ends.")
     _require(low <= high, "The range is reversed. Give the lower end first.")
-    _require(low < high, "The range is empty. Put a fixed value in the model, not in the prior.")
+    _require(low < high, "The range is empty. For a fixed value, give the plain number.")
 
 
 def _require_positive(**values: float) -> None:

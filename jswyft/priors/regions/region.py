@@ -1,5 +1,6 @@
 """A prior constrained to intervals and ellipsoids."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Mapping, Sequence
@@ -12,6 +13,7 @@ import numpy as np
 from jswyft import devices
 from jswyft.errors import InputError
 from jswyft.keys import as_key
+from jswyft.priors.allowed import Function
 from jswyft.priors.arrays import (
     Array,
     as_count,
@@ -30,11 +32,11 @@ from jswyft.priors.prior import Prior
 from jswyft.priors.regions.box import Box, Interval, union
 from jswyft.priors.regions.chart import Chart
 from jswyft.priors.regions.ellipsoid import Ellipsoid
-from jswyft.priors.regions.envelope import Envelope, host_uniforms
-from jswyft.priors.regions.sampling import lowest_points
+from jswyft.priors.regions.envelope import EMPTY, Envelope, Shape
+from jswyft.priors.regions.sampling import BATCH, estimate_acceptance, kept, lowest_points, probe
 
 MAX_INTERVALS = 1024
-_BATCH = 2**13  # proposals at a time, on the host
+_LEAST_ACCEPTANCE = 0.003
 _MIN_LOG_MEASURE = -1e6  # about 1,400 deviations out
 
 
@@ -59,13 +61,14 @@ class Region:
     """
 
     prior: Prior
-    cut: Box
+    cut: Box  # of the prior's marginals
+    latent: Box | None  # around the region in the latent coordinates of a joint prior
     ellipsoids: tuple[Ellipsoid, ...]
     envelope: Envelope | None
     kept_share: Array  # of the envelope's proposals
     log_share: Array  # of the prior's mass
 
-    def __init__(self, prior: Mapping[str, Any] | Prior) -> None:
+    def __init__(self, prior: Mapping[Any, Any] | Prior) -> None:
         prior = on_host(Prior.of(prior))
         support = zip(prior.factors.low, prior.factors.high, strict=True)
         vars(self).update(vars(_build(prior, [[ends] for ends in support], ())))
@@ -82,12 +85,12 @@ class Region:
 
     @property
     def mass(self) -> Any:
-        """The prior's mass in the region: exact, or with ellipsoids a repeatable estimate."""
+        """The prior's mass in the region: exact for independent intervals, else an estimate."""
         return jnp.exp(self.log_share) if is_traced(self.log_share) else math.exp(self.log_mass)
 
     @property
     def acceptance(self) -> float:
-        """The share of proposals that sampling keeps. It is 1 without ellipsoids."""
+        """The share of proposals that sampling keeps. It is 1 for independent intervals."""
         return float(self.kept_share)
 
     @property
@@ -105,6 +108,43 @@ class Region:
         """The region without its ellipsoids."""
         return _build(on_host(self.prior), self._intervals(), ()) if self.ellipsoids else self
 
+    @property
+    def product(self) -> "Region":
+        """The intervals alone, with each column independent: the prior that `chart` describes."""
+        if self.prior.is_product:
+            return self.box
+        return _build(on_host(self.prior).product, self._intervals(), ())
+
+    @property
+    def shape(self) -> Shape:
+        """What proposals are made for."""
+        return Shape(self.latent or self.cut, self.ellipsoids, self.prior.transform.copulas)
+
+    def allowing(self, allowed: Function | None) -> "Region":
+        """The region of the prior cut to a simulator's `allowed`, in place of any earlier one.
+
+        A function is no data, so it is not stored, and regions are equal whatever they allow.
+        """
+        held = self.prior.support.allowed
+        if allowed is None:
+            return self._unlimited if held else self
+        if held and held.is_current(allowed):
+            return self
+        prior = on_host(self.prior).allowing(None)
+        try:
+            return self._of(prior.allowing(probe(Region(prior), allowed)))
+        except InputError as error:
+            if str(error) != EMPTY:
+                raise
+            raise InputError(f"`allowed` leaves nothing, or too little, of {self}.") from None
+
+    @functools.cached_property
+    def _unlimited(self) -> "Region":
+        return self._of(on_host(self.prior).allowing(None))
+
+    def _of(self, prior: Prior) -> "Region":
+        return _build(prior, self._intervals(), on_host(self.ellipsoids))
+
     def restrict(self, intervals: Mapping[str, Any]) -> "Region":
         """The intersection with `{name: (low, high)}` or `{name: [(low, high), ...]}`.
 
@@ -121,12 +161,25 @@ class Region:
             return self
         return _build(prior, current, on_host(self.ellipsoids))
 
+    def narrowed(self, cuts: Mapping[str, Any]) -> "Region":
+        """`restrict`, without the mildest cuts if all together would be too thin to sample."""
+        whole, order = self.product, list(cuts)
+        if not self.prior.is_product:
+            order.sort(key=lambda name: whole.restrict({name: cuts[name]}).log_mass)
+        while order and not self.prior.is_product:
+            with contextlib.suppress(InputError):
+                region = self.restrict({name: cuts[name] for name in order})
+                if region.acceptance > min(_LEAST_ACCEPTANCE, self.acceptance / 2):
+                    return region
+            order = order[: len(order) * 3 // 4]
+        return self.restrict({name: cuts[name] for name in order})
+
     def within(self, ellipsoid: Ellipsoid) -> "Region":
         """The intersection with an ellipsoid."""
         if not isinstance(ellipsoid, Ellipsoid):
             raise InputError(f"`within` takes an Ellipsoid, not {ellipsoid!r}. See `restrict`.")
-        if any(i >= len(self.columns) or self.columns.discrete[i] for i in ellipsoid.columns):
-            usable = [i for i, discrete in enumerate(self.columns.discrete) if not discrete]
+        usable = [i for i in self.columns.free if not self.columns.discrete[i]]
+        if not set(ellipsoid.columns) <= set(usable):
             raise InputError(
                 f"The ellipsoid has the columns {list(ellipsoid.columns)}, but may only have "
                 f"continuous ones, which here are {usable}."
@@ -144,11 +197,12 @@ class Region:
     def covers(self, matrix: Array) -> Array:
         """`contains` for a matrix of columns: (..., d) -> (...)."""
         self.columns.check(matrix)
-        inside = self.cut.inside(matrix).all(-1)
+        inside, transform = self.cut.inside(matrix).all(-1), self.prior.transform
+        v = transform.to_latent(matrix)
         for ellipsoid in self.ellipsoids:
             own = np.array(ellipsoid.columns)
-            inside &= ellipsoid.holds(self.cut.factors.take(own).to_base(matrix[..., own]))
-        return inside
+            inside &= ellipsoid.holds(transform.factors.take(own).to_base(v[..., own]))
+        return inside & self.prior.support.holds(matrix) if self.prior.support else inside
 
     def sample(self, key: jax.Array, n: int) -> dict[str, jax.Array]:
         """Draw n independent points from the constrained prior. Under jit, `n` is static."""
@@ -168,36 +222,26 @@ class Region:
         columns = np.flatnonzero(on_host(self.cut).too_fine_for_float32())
         return [self.columns.names[column] for column in columns]
 
+    @property
+    def rejects(self) -> bool:
+        """Whether sampling may drop a proposal."""
+        return bool(self.envelope or self.prior.support)
+
     def draw_matrix(self, rng: np.random.Generator, n: int) -> np.ndarray:
         """Draw n independent points (n, d) in NumPy float64, with no compilation."""
         region, n = on_host(self), as_count(n, "n")
-        parts, missing = [region._kept(rng, 0)], n
+        parts, missing = [kept(region, rng, 0)], n
         while missing > 0:
-            wanted = int(1.1 * (missing + 10) / self.acceptance) if self.envelope else missing
-            parts.append(region._kept(rng, min(wanted, _BATCH)))
+            wanted = int(1.1 * (missing + 10) / self.acceptance) if self.rejects else missing
+            parts.append(kept(region, rng, min(wanted, BATCH)))
             missing -= len(parts[-1])
         return np.concatenate(parts)[:n]
 
     def draw_process(self, rng: np.random.Generator, expected: float) -> np.ndarray:
         """A Poisson process (n, d) of the exact intensity (expected / mass) · p(θ), in NumPy."""
         region, count = on_host(self), rng.poisson(expected / self.acceptance)
-        batches = [_BATCH] * (count // _BATCH) + [count % _BATCH]
-        return np.concatenate([region._kept(rng, batch) for batch in batches])
-
-    def _kept(self, rng: np.random.Generator, proposals: int) -> np.ndarray:
-        """Those of some proposals that lie in the region, on the host."""
-        constrained, own = [], np.empty((proposals, 0))
-        with np.errstate(all="ignore"):
-            if self.envelope:
-                constrained = list(self.envelope.columns)
-                uniforms = host_uniforms(rng, (proposals, len(constrained)))
-                own, chance = self.envelope.propose(self.cut, self.ellipsoids, *uniforms)
-                own = own[rng.random(proposals) < chance]
-            free = np.setdiff1d(np.arange(len(self.columns)), constrained)
-            matrix = np.empty((len(own), len(self.columns)))
-            matrix[:, free] = self.cut.take(free).draw(*host_uniforms(rng, (len(own), len(free))))
-        matrix[:, constrained] = own
-        return matrix
+        batches = [BATCH] * (count // BATCH) + [count % BATCH]
+        return np.concatenate([kept(region, rng, batch) for batch in batches])
 
     def chart(self) -> Chart:
         """The coordinates in which networks see the intervals. It ignores the ellipsoids."""
@@ -211,6 +255,8 @@ class Region:
 
     def to_data(self, with_prior: bool = True) -> dict[str, Any]:
         """The region as JSON values, with the estimate of its mass."""
+        if self.prior.support.allowed:
+            return self._unlimited.to_data(with_prior)
         data: dict[str, Any] = {
             "intervals": [to_json(column) for column in self._intervals()],
             "ellipsoids": [ellipsoid.to_data() for ellipsoid in self.ellipsoids],
@@ -263,21 +309,27 @@ def _build(
     tilts: Sequence[float] | None = None,
 ) -> Region:
     """The region of checked parts. A stored `log_mass` and `tilts` are not computed again."""
-    cut = Box.of(prior.factors, intervals)
-    envelope = Envelope.of(cut, ellipsoids, tilts) if ellipsoids else None
-    log_bound = cut.log_mass.sum()
+    cut, latent, factors = Box.of(prior.factors, intervals), None, prior.factors
+    if prior.joint:
+        if not all(around := prior.joint.around(intervals)):
+            raise InputError(EMPTY)
+        latent = Box.of(prior.joint.factors, around)
+    shape = Shape(latent or cut, ellipsoids, prior.transform.copulas)
+    envelope = Envelope.of(shape, tilts) if ellipsoids or shape.copulas else None
+    log_bound = shape.box.log_mass.sum() - prior.support.log_share
     if envelope:
-        log_bound = np.delete(cut.log_mass, envelope.columns).sum() + envelope.log_mass
+        free = np.delete(shape.box.log_mass, envelope.columns)
+        log_bound = free.sum() + envelope.log_mass - prior.support.log_share
+    parts = {"prior": prior, "cut": cut, "latent": latent, "ellipsoids": ellipsoids}
+    draft = assemble(Region, **parts, envelope=envelope)
     if log_mass is None:
-        share = envelope.estimate_acceptance(cut, ellipsoids) if envelope else 1.0
-        log_mass = log_bound + math.log(share)
+        whole = [[ends] for ends in zip(factors.low, factors.high, strict=True)]
+        is_whole = not (ellipsoids or prior.is_product) and intervals == whole
+        log_mass = 0.0 if is_whole else min(log_bound + math.log(estimate_acceptance(draft)), 0.0)
     return assemble(
         Region,
-        prior=prior,
-        cut=cut,
-        ellipsoids=ellipsoids,
-        envelope=envelope,
-        kept_share=np.array(math.exp(log_mass - log_bound) if envelope else 1.0),
+        **vars(draft),
+        kept_share=np.array(math.exp(log_mass - log_bound) if draft.rejects else 1.0),
         log_share=np.array(log_mass, np.float64),
     )
 

@@ -1,16 +1,112 @@
-"""Points of a region in the order of their heights, under jit."""
+"""Points of a region: on the host, and in the order of their heights under jit."""
 
 import functools
+import math
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jswyft.priors.arrays import Array, on_device
+from jswyft.errors import InputError
+from jswyft.priors.allowed import Allowed, Function, ask
+from jswyft.priors.arrays import Array, namespace, on_device, put
+from jswyft.priors.regions.envelope import EMPTY, MIN_ACCEPTANCE
 
 if TYPE_CHECKING:
     from jswyft.priors.regions.region import Region
+
+BATCH = 2**13  # proposals at a time, on the host
+_MOST_PROPOSALS, _ERROR = 2**20, 0.005  # of an estimate of the acceptance
+_EXAMPLES, _OTHERS = 2**12, 2**15  # the most allowed probes, and the most others, that are kept
+
+
+def kept(region: "Region", rng: np.random.Generator, proposals: int) -> np.ndarray:
+    """Those of some proposals that lie in the region, on the host."""
+    tied, own, shape = [], np.empty((proposals, 0)), region.shape
+    with np.errstate(all="ignore"):
+        if region.envelope:
+            tied = list(region.envelope.columns)
+            own, chance = region.envelope.propose(shape, *_host_uniforms(rng, proposals, len(tied)))
+            own = own[rng.random(proposals) < chance]
+        free = np.setdiff1d(np.arange(len(region.columns)), tied)
+        matrix = np.empty((len(own), len(region.columns)))
+        matrix[:, free] = shape.box.take(free).draw(*_host_uniforms(rng, len(own), len(free)))
+        matrix[:, tied] = own
+        if not region.prior.support:
+            return matrix
+        theta, inside = _supported(region, matrix)
+    return theta[inside]
+
+
+def _supported(region: "Region", v: Array) -> tuple[Array, Array]:
+    """θ at proposals (n, d), and whether it meets the limits that they know nothing of."""
+    theta = region.prior.transform.from_latent(v)
+    return theta, region.cut.inside(theta).all(-1) & region.prior.support.holds(theta)
+
+
+def _host_uniforms(rng: np.random.Generator, *shape: int) -> tuple[Array, Array, Array]:
+    """The three arguments of `Box.draw`."""
+    choice, below = rng.random((2, *shape))
+    return choice, below + 2.0**-54, 1 - below
+
+
+def _propose(region: "Region", *uniforms: Array) -> tuple[Array, Array]:
+    """Proposals in the columns that `_rejected` gives, and the probability (n,) to keep each."""
+    envelope, shape, xp = region.envelope, region.shape, namespace(*uniforms)
+    if envelope and not region.prior.support:
+        return envelope.propose(shape, *uniforms)
+    v, chance = shape.box.draw(*uniforms), 1.0
+    if envelope:
+        tied = np.array(envelope.columns)
+        own, chance = envelope.propose(shape, *(u[:, tied] for u in uniforms))
+        v = put(v, tied, own)
+    theta, inside = _supported(region, v)
+    return theta, xp.where(inside, chance, 0.0)
+
+
+def _rejected(region: "Region") -> tuple[int, ...]:
+    """The columns that decide whether a proposal is kept."""
+    if region.prior.support:
+        return tuple(range(len(region.columns)))
+    return region.envelope.columns if region.envelope else ()
+
+
+def estimate_acceptance(region: "Region") -> float:
+    """The mean probability to keep a proposal: repeatable, and to about 0.5% if it is large."""
+    if not (k := len(_rejected(region))):
+        return 1.0
+    rng, count, total, squares = np.random.default_rng(0), 0, 0.0, 0.0
+    while count < _MOST_PROPOSALS and squares - total**2 / max(count, 1) >= (_ERROR * total) ** 2:
+        with np.errstate(all="ignore"):
+            chance = _propose(region, *_host_uniforms(rng, BATCH, k))[1]
+        count, total, squares = count + BATCH, total + chance.sum(), squares + (chance**2).sum()
+        if total + 10 < MIN_ACCEPTANCE * count / 2:
+            break
+    if not total >= MIN_ACCEPTANCE * count:
+        raise InputError(EMPTY)
+    return total / count
+
+
+def probe(whole: "Region", function: Function) -> Allowed:
+    """A simulator's `allowed`, tried on fixed draws of the `whole` prior."""
+    rng, count, total = np.random.default_rng(0), 0, 0
+    probes, answers = [], []
+    while count < _MOST_PROPOSALS and total * _ERROR**2 <= 1 - total / max(count, 1):
+        theta = whole.draw_matrix(rng, BATCH)
+        allowed = ask(function, whole.columns, theta)
+        wanted = allowed * (total < _EXAMPLES) | (count < _OTHERS) & (total < _EXAMPLES)
+        probes.append(theta[wanted])
+        answers.append(allowed[wanted])
+        count, total = count + BATCH, total + int(allowed.sum())
+    if total < MIN_ACCEPTANCE * count:
+        raise InputError(
+            f"`allowed` leaves nothing of the prior, or too little: it holds at {total} of "
+            f"{count:,} draws. Check that it is true where the model may run, and narrow the prior "
+            "to there."
+        )
+    log_share = math.log(total / count)
+    return Allowed(function, whole.columns, np.vstack(probes), np.hstack(answers), log_share)
 
 
 def uniforms(key: jax.Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
@@ -34,16 +130,16 @@ def lowest_points(key: jax.Array, region: "Region", n: int, ceiling: Array) -> t
     rounding make every proposal fail, the missing heights are NaN.
     """
     region = on_device(region)
-    if region.envelope is None:
+    if not (rejected := _rejected(region)):
         for_points, below, above = _draw_uniforms(key, n, len(region.columns), spare=1)
         return region.cut.draw(*for_points), _arrivals(below[0], above[0])
     key, free_key = jax.random.split(key)
     constrained, height = _thinned(key, region, n, ceiling)
-    free = np.setdiff1d(np.arange(len(region.columns)), region.envelope.columns)
+    free = np.setdiff1d(np.arange(len(region.columns)), rejected)
     if not free.size:
         return constrained, height
-    rest = region.cut.take(free).draw(*_draw_uniforms(free_key, n, len(free), spare=0)[0])
-    order = np.argsort(np.concatenate([region.envelope.columns, free]))
+    rest = region.shape.box.take(free).draw(*_draw_uniforms(free_key, n, len(free), spare=0)[0])
+    order = np.argsort(np.concatenate([rejected, free]))
     return jnp.concatenate([constrained, rest], axis=1)[:, order], height
 
 
@@ -73,10 +169,8 @@ class _Progress(NamedTuple):
 
 
 def _thinned(key: jax.Array, region: "Region", n: int, ceiling: Array) -> tuple[Array, Array]:
-    """`lowest_points` in the columns that ellipsoids constrain, by thinning the envelope."""
-    envelope, rate = region.envelope, region.kept_share
-    assert envelope is not None
-    k, batch = len(envelope.columns), min(max(n, 256), 16384)
+    """`lowest_points` in the columns that decide, by thinning the proposals."""
+    rate, k, batch = region.kept_share, len(_rejected(region)), min(max(n, 256), 16384)
 
     def unfinished(state: _Progress) -> Array:
         return (state.count < n) & ((state.time < ceiling) | (state.count == 0))
@@ -87,12 +181,12 @@ def _thinned(key: jax.Array, region: "Region", n: int, ceiling: Array) -> tuple[
     def extend(state: _Progress) -> _Progress:
         batch_key = jax.random.fold_in(key, state.batches)
         for_points, below, above = _draw_uniforms(batch_key, batch, k, spare=2)
-        theta, chance = envelope.propose(region.cut, region.ellipsoids, *for_points)
+        theta, chance = _propose(region, *for_points)
         # The envelope has 1 / rate times the region's mass, so its points are that much denser.
         height = state.time + rate * _arrivals(below[0], above[0])
-        kept = (below[1] <= chance) & (chance > 0)
-        count = state.count + jnp.cumsum(kept)
-        place = jnp.where(kept, count - 1, n)
+        taken = (below[1] <= chance) & (chance > 0)
+        count = state.count + jnp.cumsum(taken)
+        place = jnp.where(taken, count - 1, n)
         return _Progress(
             state.batches + 1,
             height[-1],
