@@ -9,10 +9,12 @@ from jswyft.posterior import Marginal, Posterior, load, save
 from jswyft.predictive import predict
 from jswyft.priors import (
     Beta,
+    FromSamples,
     Gamma,
     Integer,
     LogNormal,
     LogUniform,
+    MultivariateNormal,
     Normal,
     Region,
     TruncatedNormal,
@@ -28,6 +30,7 @@ __all__ = [
     "Cache",
     "CommandSimulator",
     "Coverage",
+    "FromSamples",
     "Gamma",
     "HostSimulator",
     "InferenceWarning",
@@ -36,6 +39,7 @@ __all__ = [
     "LogNormal",
     "LogUniform",
     "Marginal",
+    "MultivariateNormal",
     "Normal",
     "Posterior",
     "Region",

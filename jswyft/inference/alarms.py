@@ -80,13 +80,10 @@ def failures(rows: Rows, remedy: str = _RETRY) -> None:
 
 def still_shrinking(trained: Region, following: Region) -> None:
     """Warn if the last round would have cut some parameter to a small part of its range."""
-    whole = Region(trained.prior)
-
-    def log_mass(region: Region, name: str) -> float:
-        return float(whole.restrict({name: region.intervals[name]}).log_mass)
-
-    cut = [name for name, kept in following.intervals.items() if kept != trained.intervals[name]]
-    fast = [n for n in cut if log_mass(trained, n) - log_mass(following, n) > math.log(_FAST)]
+    shrinkage = zip(
+        trained.columns.names, trained.cut.log_mass - following.cut.log_mass, strict=True
+    )
+    fast = [name for name, log_factor in shrinkage if log_factor > math.log(_FAST)]
     if fast:
         warn(
             f"The budget ran out while the region of {listing(fast)} was still shrinking fast, so "

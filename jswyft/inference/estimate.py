@@ -98,7 +98,7 @@ def prepare(
     fitted, chart = list(problem.fitted), region.chart()
     theta = np.asarray(region.columns.pack(rows.theta), float)
     s = chart.encode(theta).astype(np.float32)
-    contrast = chart.encode(region.box.draw_matrix(host_rng(key), len(s))).astype(np.float32)
+    contrast = chart.encode(region.product.draw_matrix(host_rng(key), len(s))).astype(np.float32)
     present = presence(key, s, rows.missing)
     weight = (1 / present).astype(np.float32)
     arguments = noise and noise_arguments(region.columns, theta)

@@ -25,7 +25,7 @@ from jswyft.simulators.base import as_noise
 
 def fit(
     key: jax.Array,
-    prior: Mapping[str, Any] | Region,
+    prior: Mapping[Any, Any] | Region,
     theta: Any,
     output: PyTree,
     observation: Any,

@@ -7,6 +7,7 @@ import flax.linen as nn
 import jax
 
 from jswyft.inference import alarms, learning, search
+from jswyft.inference.allowed import obeying
 from jswyft.inference.budget import check_budget, plan
 from jswyft.inference.problem import Marginals
 from jswyft.inference.rounds import EPSILON, check_epsilon, check_round, fit_marginals, run_round
@@ -22,7 +23,7 @@ from jswyft.simulators import BaseSimulator
 def infer(
     key: jax.Array,
     simulator: BaseSimulator,
-    prior: Mapping[str, Any] | Region,
+    prior: Mapping[Any, Any] | Region,
     observation: Any,
     *,
     budget: int,
@@ -41,7 +42,7 @@ def infer(
     Args:
         key: the same key gives the same result, so running a script again resumes it.
         simulator: a `Simulator`, `HostSimulator` or `CommandSimulator`.
-        prior: a dict of independent distributions, or a `Region` of one.
+        prior: a dict of distributions and fixed values, or a `Region` of one.
         observation: data in the form of one output with its noise.
         budget: the most rows to use, reused and new together; at least 100. One more run may
             check that a filled cache belongs to this model.
@@ -77,6 +78,7 @@ def infer(
         learning.check_trials(state)
     state.problem.chains(state.region.columns, marginals)  # a wrong name must cost no simulation
     state.cache.check(state.region.columns, simulator)
+    state = obeying(state, simulator)
     with Progress(progress) as display, simulator.running():
         state = _analyse(key, state, simulator, budget, rounds, epsilon, display)
         posterior = fit_marginals(fold_in(key, 0), state, simulator, marginals, progress=display)

@@ -245,9 +245,7 @@ class Learned:
 
         values = in_blocks(block, len(valid), max(1, 2048 // self.elements)).astype(float)
         prior = self.region.prior
-        log_prior = prior.log_prob(pairs[:, valid]) - prior.factors.log_slope(pairs[:, valid]).sum(
-            axis=-1
-        )
+        log_prior = prior.log_prob(pairs[:, valid]) - prior.log_slope(pairs[:, valid])
         return calibration.power(values[:, 0] - values[:, 1], log_prior[0] - log_prior[1])
 
     @functools.cached_property

@@ -13,6 +13,7 @@ from jswyft.cache import Proposal, Rows, check_model, draw
 from jswyft.cache.cache import declared_structure
 from jswyft.errors import InputError
 from jswyft.inference import alarms, constraint, correlation, precision
+from jswyft.inference.allowed import obeying
 from jswyft.inference.budget import has_stalled
 from jswyft.inference.estimate import FEWEST_ROWS, Data, Estimate, estimate, extend, prepare
 from jswyft.inference.problem import Marginals, Problem
@@ -60,6 +61,7 @@ def run_round(
     keys = split(key, 4)
     check_round(state, simulator, epsilon, expected)
     check_whole_rows(state, "js.run_round")
+    state = obeying(state, simulator)
     with as_display(progress) as display, simulator.running():
         drawn, rows = draw_round(keys[0], state, simulator, expected, limit, display)
         with keeping(drawn.cache):
@@ -149,7 +151,7 @@ def _follow(
     """`box`, within an ellipsoid if the 1-dim heads' errors show that one may pay."""
     if problem.settings.regions == "boxes" or len(data.blind):
         return box
-    discrete = np.array(box.columns.discrete)[list(problem.fitted)]
+    discrete = correlation.unfit(box.columns)[list(problem.fitted)]
     slots = correlation.correlated(found.ranks, found.independent, discrete)
     if not slots:
         return box

@@ -136,7 +136,7 @@ class State(struct.PyTreeNode):
 
 
 def init(
-    prior: Mapping[str, Any] | Region,
+    prior: Mapping[Any, Any] | Region,
     observation: Any,
     cache: CacheLike = None,
     *,

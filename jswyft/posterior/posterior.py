@@ -80,6 +80,7 @@ class Posterior(struct.PyTreeNode):
             scalar=names == columns.names[asked[0]],
             links=tuple(i for i, slot in enumerate(chain) if slot in slots),
             columns=columns,
+            prior_support=self.region.prior.support,
         )
 
     def __contains__(self, names: Any) -> bool:

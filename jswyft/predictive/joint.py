@@ -121,7 +121,7 @@ def _of_emulator(region: Region, state: State) -> Joint:
     draws = draws[region.covers(draws)]
     cover = _cover(region, draws)
     assert cover.proposal is not None  # a search has no integers
-    theta = scores.theta(cover.proposal.sample(rng, _DRAWS, draws.shape[1]))
+    theta = scores.theta(cover.proposal.sample(rng, _DRAWS, scores.width))
     theta = theta[region.covers(theta)]
     log_total = logsumexp(unnormalised(theta) - cover.log_density(theta)) - np.log(_DRAWS)
     return Joint(draws, lambda theta: unnormalised(theta) - log_total, cover)
@@ -131,7 +131,7 @@ def _cover(region: Region, draws: np.ndarray) -> Layer:
     """Normals a little wider than the draws. Integers follow their prior, in the draws' range."""
     discrete, names = np.array(region.columns.discrete), region.columns.names
     ranges = {names[c]: (draws[:, c].min(), draws[:, c].max()) for c in np.flatnonzero(discrete)}
-    region, columns = region.restrict(ranges), np.flatnonzero(~discrete)
+    region, columns = region.restrict(ranges), np.flatnonzero(~discrete[list(region.columns.free)])
     if not len(columns):
         return Layer(region, 1.0)
     z = NormalScores(region.prior).of(draws)[:, columns]

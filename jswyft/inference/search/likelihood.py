@@ -89,7 +89,7 @@ class Likelihood:
     @property
     def steered(self) -> np.ndarray:
         """The columns that the model reads."""
-        return np.setdiff1d(np.arange(len(self.space.region.columns)), self.free)
+        return np.setdiff1d(np.arange(self.space.scores.width), self.free)
 
     def refit(
         self, rng: np.random.Generator, y: np.ndarray, z: np.ndarray, effort: int = 1
