@@ -90,6 +90,15 @@ def test_a_cut_far_out_in_a_tail_moves_the_other_parameter():
     assert_follows(region.draw_matrix(rng(), 4000)[:, 0], given.cdf)
 
 
+def test_cuts_that_would_be_too_thin_together_are_made_in_part():
+    region = js.Region({"w": js.MultivariateNormal(np.zeros(16), 0.5 + 0.5 * np.eye(16))})
+    cuts = {f"w[{i}]": (-0.8 + i / 100, 0.8) for i in range(16)}
+    narrowed = region.narrowed(cuts)
+    assert narrowed.acceptance > 0.02
+    assert narrowed.intervals["w[15]"] == [cuts["w[15]"]]
+    assert narrowed.intervals["w[0]"] == [(-np.inf, np.inf)]
+
+
 @pytest.mark.parametrize("cuts", [{}, {"c": (0.5, 0.6)}, {"a": (0.1, 0.2), "b": (0.3, 0.35)}])
 def test_a_cut_of_a_dirichlet_has_its_mass_and_its_draws(cuts):
     assert_is_cut_from(SHARES.restrict(cuts), rng().dirichlet(ALPHAS, 10**6)[:, [1, 2, 0]])

@@ -32,11 +32,11 @@ from jswyft.priors.prior import Prior
 from jswyft.priors.regions.box import Box, Interval, union
 from jswyft.priors.regions.chart import Chart
 from jswyft.priors.regions.ellipsoid import Ellipsoid
-from jswyft.priors.regions.envelope import EMPTY, Envelope, Shape
+from jswyft.priors.regions.envelope import EMPTY, MIN_ACCEPTANCE, Envelope, Shape
 from jswyft.priors.regions.sampling import BATCH, estimate_acceptance, kept, lowest_points, probe
 
 MAX_INTERVALS = 1024
-_LEAST_ACCEPTANCE = 0.003
+_LEAST_ACCEPTANCE = 0.02  # of a region that an analysis chooses
 _MIN_LOG_MEASURE = -1e6  # about 1,400 deviations out
 
 
@@ -150,6 +150,9 @@ class Region:
 
         Ends are included and may be infinite. A vector's name restricts all its components.
         """
+        return self._restrict(intervals, MIN_ACCEPTANCE)
+
+    def _restrict(self, intervals: Mapping[str, Any], least: float) -> "Region":
         if not isinstance(intervals, Mapping):
             raise InputError(f'Give intervals by name, as in {{"a": (0, 1)}}, not {intervals!r}.')
         prior, current = on_host(self.prior), self._intervals()
@@ -159,20 +162,20 @@ class Region:
                 current[column] = _intersect(prior, column, current[column], value)
         if current == self._intervals():
             return self
-        return _build(prior, current, on_host(self.ellipsoids))
+        return _build(prior, current, on_host(self.ellipsoids), least=least)
 
     def narrowed(self, cuts: Mapping[str, Any]) -> "Region":
         """`restrict`, without the mildest cuts if all together would be too thin to sample."""
-        whole, order = self.product, list(cuts)
-        if not self.prior.is_product:
-            order.sort(key=lambda name: whole.restrict({name: cuts[name]}).log_mass)
-        while order and not self.prior.is_product:
+        if self.prior.is_product:
+            return self.restrict(cuts)
+        shares = self.product.restrict(cuts).cut.log_mass - self.cut.log_mass
+        order = sorted(cuts, key=lambda name: shares[self.columns.index(name)[0]])
+        least = min(_LEAST_ACCEPTANCE, self.acceptance / 4)
+        while order:
             with contextlib.suppress(InputError):
-                region = self.restrict({name: cuts[name] for name in order})
-                if region.acceptance > min(_LEAST_ACCEPTANCE, self.acceptance / 2):
-                    return region
+                return self._restrict({name: cuts[name] for name in order}, least)
             order = order[: len(order) * 3 // 4]
-        return self.restrict({name: cuts[name] for name in order})
+        return self
 
     def within(self, ellipsoid: Ellipsoid) -> "Region":
         """The intersection with an ellipsoid."""
@@ -307,8 +310,12 @@ def _build(
     ellipsoids: tuple[Ellipsoid, ...],
     log_mass: float | None = None,
     tilts: Sequence[float] | None = None,
+    least: float = MIN_ACCEPTANCE,
 ) -> Region:
-    """The region of checked parts. A stored `log_mass` and `tilts` are not computed again."""
+    """The region of checked parts. A stored `log_mass` and `tilts` are not computed again.
+
+    It is refused if it would keep less than the `least` share of its proposals.
+    """
     cut, latent, factors = Box.of(prior.factors, intervals), None, prior.factors
     if prior.joint:
         if not all(around := prior.joint.around(intervals)):
@@ -325,7 +332,8 @@ def _build(
     if log_mass is None:
         whole = [[ends] for ends in zip(factors.low, factors.high, strict=True)]
         is_whole = not (ellipsoids or prior.is_product) and intervals == whole
-        log_mass = 0.0 if is_whole else min(log_bound + math.log(estimate_acceptance(draft)), 0.0)
+        log_mass = 0.0 if is_whole else log_bound + math.log(estimate_acceptance(draft, least))
+        log_mass = min(log_mass, 0.0)
     return assemble(
         Region,
         **vars(draft),

@@ -72,7 +72,7 @@ def _rejected(region: "Region") -> tuple[int, ...]:
     return region.envelope.columns if region.envelope else ()
 
 
-def estimate_acceptance(region: "Region") -> float:
+def estimate_acceptance(region: "Region", least: float) -> float:
     """The mean probability to keep a proposal: repeatable, and to about 0.5% if it is large."""
     if not (k := len(_rejected(region))):
         return 1.0
@@ -81,9 +81,9 @@ def estimate_acceptance(region: "Region") -> float:
         with np.errstate(all="ignore"):
             chance = _propose(region, *_host_uniforms(rng, BATCH, k))[1]
         count, total, squares = count + BATCH, total + chance.sum(), squares + (chance**2).sum()
-        if total + 10 < MIN_ACCEPTANCE * count / 2:
+        if total + 10 < least * count / 2:
             break
-    if not total >= MIN_ACCEPTANCE * count:
+    if not total >= least * count:
         raise InputError(EMPTY)
     return total / count
 
