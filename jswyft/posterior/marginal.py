@@ -46,11 +46,7 @@ class Marginal(struct.PyTreeNode):
     @property
     def support(self) -> Support:
         """The limits on `links`. Those on one parameter alone are in its intervals."""
-        if (
-            not self.prior_support
-            or len(self.names) == 1
-            or not {*self.names} <= {*self.columns.names}
-        ):
+        if len(self.names) == 1:
             return Support()
         return self.prior_support.on(self.columns.index(self.names[i] for i in self.order))
 

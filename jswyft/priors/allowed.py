@@ -19,7 +19,7 @@ Function = Callable[[dict[str, Any]], Any]
 Interval = tuple[float, float]
 
 _SMALLEST_BATCH = 256
-_GAP = 30  # points in a row that are forbidden and should not be: they may lie behind a wall
+_GAP = 30  # allowed points missing in a stretch of one column, which may lie behind a wall
 _MOST_GAPS = 16
 _FACING = 0.02  # the share of allowed points that may move right up to a wall
 _RULE = (

@@ -74,7 +74,8 @@ class Support:
         if self.allowed:
             others = xp.asarray(self.allowed.examples[0], theta.dtype)
             others = xp.broadcast_to(others, (*theta.shape[:-1], len(others)))
-            inside &= self.allowed(put(others, np.array(self.columns), theta))
+            own = np.flatnonzero(np.array(self.columns) < others.shape[-1])  # of the prior
+            inside &= self.allowed(put(others, np.take(self.columns, own), theta[..., own]))
         return inside
 
     def _places(self, columns: tuple[int, ...]) -> np.ndarray:
