@@ -44,6 +44,9 @@ def test_every_jitted_function_lowers_for_cuda_and_tpu_without_float64(gaussian,
         pair.median(),
     )
     chain.log_prob_of_part(pair.chain, np.zeros((1, 1), np.float32), (1,))
+    cut = posterior.region.allowing(lambda t: t["a"] > t["b"])
+    ordered = posterior.replace(region=cut)["a", "b"]
+    ordered.log_prob(ordered.sample(KEY, 10))
     faint = 1 + np.linspace(0, 1e-9, 20).reshape(10, 2)
     precision.check_outputs(faint, gaussian.simulator.noise, {"a": np.zeros(10)})
     posterior.doubts(), posterior.region.sample(KEY, 10)
