@@ -10,10 +10,12 @@ from jswyft.posterior import Marginal, Posterior, Verdict, load, save
 from jswyft.predictive import predict
 from jswyft.priors import (
     Beta,
+    FromSamples,
     Gamma,
     Integer,
     LogNormal,
     LogUniform,
+    MultivariateNormal,
     Normal,
     Region,
     TruncatedNormal,
@@ -30,6 +32,7 @@ __all__ = [
     "Cache",
     "CommandSimulator",
     "Coverage",
+    "FromSamples",
     "Gamma",
     "HostSimulator",
     "InferenceWarning",
@@ -38,6 +41,7 @@ __all__ = [
     "LogNormal",
     "LogUniform",
     "Marginal",
+    "MultivariateNormal",
     "Normal",
     "Posterior",
     "Region",

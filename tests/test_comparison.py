@@ -84,3 +84,24 @@ def test_a_search_gives_the_evidence_from_its_emulator_or_its_runs_as_the_classi
     assert [found.method for found in both] == ["likelihood", "classifier"]
     for found in both:
         assert abs(found.log - truths[0] + truths[1]) < min(3 * found.error, 0.3)
+
+
+@pytest.mark.slow
+def test_a_constraint_counts_in_the_evidence_and_in_derived_parameters():
+    problem, truth = exact.GAUSSIAN, exact.posterior_of(np.array([0.3, 0.3]))
+    free = problem.simulator
+    cut = js.Simulator(exact.model, exact.NOISE, allowed=lambda t: t["a"] > t["b"])
+    options = {"budget": 600, "progress": False}
+    _, whole = js.infer(KEY, free, problem.prior, [0.3, 0.3], **options)
+    posterior, half = js.infer(
+        KEY, cut, problem.prior, [0.3, 0.3],
+        derived={"gap": lambda t: t["a"] - t["b"]}, marginals=[("a", "b", "gap")], **options,
+    )  # fmt: skip
+    gaps = truth.rvs(200_000, np.random.default_rng(0)) @ [1, -1]
+    found = js.bayes_factor(KEY, (half, cut), (whole, free))
+    assert abs(found.log - np.log(2 * np.mean(gaps > 0))) < min(3 * found.error, 0.15)
+    assert posterior["gap"].median() == pytest.approx(
+        np.median(gaps[gaps > 0]), abs=0.1 * gaps.std()
+    )
+    a, b, _ = posterior["a", "b", "gap"].sample(KEY, 1000).T
+    assert (a > b).all()

@@ -74,7 +74,7 @@ class Analysis(NamedTuple):
     @property
     def log_normaliser(self) -> float:
         """The log of the mass that standard normal scores have within `prior`."""
-        return self.prior.log_mass
+        return self.prior.log_mass + self.prior.prior.support.log_share
 
     @property
     def observation(self) -> np.ndarray:

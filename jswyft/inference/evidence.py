@@ -107,14 +107,5 @@ def moved(posterior: Posterior, history: Sequence[Round]) -> np.ndarray:
 
 def _shrinking(posterior: Posterior, following: Region) -> np.ndarray:
     """The factor by which the next region would cut each head's prior mass."""
-    whole, trained = Region(following.prior), posterior.region
-
-    def log_mass(region: Region, name: str) -> float:
-        return float(whole.restrict({name: region.intervals[name]}).log_mass)
-
-    names = (trained.columns.names[column] for column in posterior.fitted)
-    return np.exp([
-        trained.intervals[name] != following.intervals[name]
-        and min(log_mass(trained, name) - log_mass(following, name), 80)
-        for name in names
-    ], dtype=float)  # fmt: skip
+    log_factor = np.asarray(posterior.region.cut.log_mass - following.cut.log_mass)
+    return np.exp(log_factor[list(posterior.fitted)].clip(max=80))

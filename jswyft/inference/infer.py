@@ -7,6 +7,7 @@ import flax.linen as nn
 import jax
 
 from jswyft.inference import evidence, learning, search
+from jswyft.inference.allowed import obeying
 from jswyft.inference.budget import check_budget, plan
 from jswyft.inference.derived import DerivedLike
 from jswyft.inference.problem import Marginals
@@ -23,7 +24,7 @@ from jswyft.simulators import BaseSimulator
 def infer(
     key: jax.Array,
     simulator: BaseSimulator,
-    prior: Mapping[str, Any] | Region,
+    prior: Mapping[Any, Any] | Region,
     observation: Any,
     *,
     budget: int,
@@ -43,7 +44,7 @@ def infer(
     Args:
         key: the same key gives the same result, so running a script again resumes it.
         simulator: a `Simulator`, `HostSimulator` or `CommandSimulator`.
-        prior: a dict of independent distributions, or a `Region` of one.
+        prior: a dict of distributions and fixed values, or a `Region` of one.
         observation: data in the form of one output with its noise. Numbers that a `np.ma` array
             masks were not observed.
         budget: the most rows to use, reused and new together; at least 100. One more run may
@@ -80,9 +81,10 @@ def infer(
     if trials:
         state = state.replace(problem=state.problem.of_trials())
         learning.check_trials(state)
+    state.cache.check(state.region.columns, simulator)
+    state = obeying(state, simulator)
     state = state.replace(problem=state.problem.deriving(derived, state.region))
     state.problem.chains(state.region.columns, marginals)  # a wrong name must cost no simulation
-    state.cache.check(state.region.columns, simulator)
     with Progress(progress) as display, simulator.running():
         state = _analyse(key, state, simulator, budget, rounds, epsilon, display)
         state = state.replace(posterior=evidence.of_analysis(state, adaptive=rounds is None))

@@ -60,7 +60,8 @@ class Verdict:
         return found or ["verdict: no check found a fault"] * self.complete
 
     def __str__(self) -> str:
-        return "\n".join(self.lines()) or "verdict: not tested, since js.infer did not make it"
+        untested = ["verdict: not tested against a second opinion, which only js.infer takes"]
+        return "\n".join(self.lines() + untested * (not self.complete))
 
 
 class Check(NamedTuple):
