@@ -28,7 +28,7 @@ _STEPS, _EXAMPLES, _MOST_STEPS = 3000, 20_000, 10_000  # the steps grow as √ex
 _EPOCHS = 4  # over long rows, which it would then begin to know by heart
 _RACE_STEPS = 600
 _SPANS, _SPAN, _BURN_IN = 16, 256, 32  # of a series: in a batch; their elements; those not judged
-_SPAN_STEPS = 0.2  # of the steps on single elements, since a batch of spans is several times larger
+_SPAN_STEPS = 0.2  # of the steps on single elements, at least: a batch of spans holds more
 _SPAN_RATE, _SPAN_CLIP = 0.015, 0.5
 _EVIDENCE = 2.0  # nats, over all held-out rows, by which training has to beat the linear start
 
@@ -107,7 +107,8 @@ def learn(
     def trained(layout: Layout, steps: int) -> Autoregressive:
         model = _start(rng, rows, channels, layout, members)
         if "state" in model.params and count > SHORT:
-            steps = max(int(_SPAN_STEPS * steps), _RACE_STEPS // 2)
+            share = max(_SPAN_STEPS, _BATCH / (_SPANS * count))
+            steps = max(int(share * steps), _RACE_STEPS // 2)
         elif count > SHORT:
             steps = min(steps, max(2 * _RACE_STEPS, _EPOCHS * rows.x.size // _BATCH))
         return _train(rng, model, rows, steps, report)
