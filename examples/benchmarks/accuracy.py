@@ -42,6 +42,8 @@ CASES = {
     "coupled": (random_inside.coupled, 3000),
     "regimes": (random_inside.regimes, 3000),
     "long_output": (random_inside.long_output, 3000),
+    "echo": (random_inside.echo, 3000),
+    "aftershocks": (random_inside.aftershocks, 3000),
 }
 FOLLOW_UPS = ("ring-500", "ring")
 COVERED = ("ring", "eggbox", "student", "rough", "coupled", "regimes", "long_output")

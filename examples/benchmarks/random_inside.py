@@ -98,3 +98,54 @@ def long_output(seed=0):
     }
     truth = {"slope": 1, "height": 2, "center": 0.3}
     return _problem(prior, model, lambda x, t: -2 * ((x - mean(t)) ** 2).sum(), truth, seed)
+
+
+def echo(seed=0):
+    """A moving average: each reading repeats part of the last, unseen, kick."""
+
+    def model(key, t):
+        kicks = t["size"] * jax.random.normal(key, (80,))
+        return t["level"] + kicks + t["echo"] * jnp.append(0, kicks[:-1])
+
+    def log_likelihood(x, t):
+        def step(kick, reading):
+            return (reading - t["level"] - t["echo"] * kick,) * 2
+
+        return densities.norm.logpdf(jax.lax.scan(step, 0 * t["echo"], x)[1], 0, t["size"]).sum()
+
+    prior = {
+        "level": js.Normal(0, 5),
+        "echo": js.Uniform(-0.9, 0.9),
+        "size": js.LogUniform(0.1, 10),
+    }
+    return _problem(prior, model, log_likelihood, {"level": 2, "echo": 0.5, "size": 0.7}, seed)
+
+
+def aftershocks(seed=0):
+    """Counts that excite their own rate, which then decays."""
+
+    def after(t, excess, count):
+        return t["decay"] * excess + t["branching"] * (1 - t["decay"]) * count
+
+    def model(key, t):
+        def step(excess, key):
+            count = jax.random.poisson(key, t["background"] + excess)
+            return after(t, excess, count), count
+
+        return jax.lax.scan(step, 0 * t["decay"], jax.random.split(key, 120))[1]
+
+    def log_likelihood(x, t):
+        def step(excess, count):
+            return after(t, excess, count), densities.poisson.logpmf(
+                count, t["background"] + excess
+            )
+
+        return jax.lax.scan(step, 0 * t["decay"], x)[1].sum()
+
+    prior = {
+        "background": js.LogUniform(0.2, 10),
+        "branching": js.Uniform(0, 0.9),
+        "decay": js.Uniform(0, 0.9),
+    }
+    truth = {"background": 1.5, "branching": 0.6, "decay": 0.5}
+    return _problem(prior, model, log_likelihood, truth, seed)
