@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -9,7 +10,9 @@ import pytest
 
 import jswyft as js
 from jswyft import devices
+from jswyft.comparison import factor
 from jswyft.inference import precision
+from jswyft.likelihood import autoregressive
 from jswyft.posterior import chain
 from tests import exact
 
@@ -59,6 +62,11 @@ def test_every_jitted_function_lowers_for_cuda_and_tpu_without_float64(gaussian,
         with warnings.catch_warnings(action="ignore", category=js.InferenceWarning):
             arguments = simulator, gaussian.prior, gaussian.observation
             js.infer(KEY, *arguments, budget=300, settings=js.Settings(steps=100))
+    factor._medians(posterior.network(0), np.zeros((4, 2), np.float32))
+    stored = js.load(Path(__file__).parent / "posterior" / "format2" / "series.posterior")
+    recurrent, u = stored.networks[0].summary.likelihood, np.zeros((4, 1), np.float32)
+    series = autoregressive.sample(recurrent, np.zeros(2, np.uint32), u)
+    autoregressive.log_likelihoods(recurrent, series[0], u)
     monkeypatch.undo()
 
     modules = [module for name, module in sys.modules.items() if name.startswith("jswyft")]

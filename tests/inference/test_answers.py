@@ -172,8 +172,9 @@ def test_without_noise_shared_features_are_tried_and_the_better_network_is_kept(
     posterior = infer(
         js.Simulator(model), {"s": js.Uniform(-2, 2)}, observation, budget=6000, rounds=1
     )
-    assert [type(network.featurizer).__name__ for network, _ in tried] == ["Auto", "Enrich"]
-    exact.assert_identical(posterior.params[0], min(tried, key=lambda t: t[1].best)[0].params)
+    names = [type(network.featurizer).__name__ for network, _ in tried]
+    assert names == ["Auto", "Enrich", "Auto"]  # the last is the verdict's second opinion
+    exact.assert_identical(posterior.params[0], min(tried[:2], key=lambda t: t[1].best)[0].params)
     assert exact.error(posterior, exact_draws) < 0.15  # the prior gives 0.66
 
 

@@ -127,6 +127,7 @@ def test_wrong_input_costs_at_most_one_run(options, message):
     assert len(counted.calls) <= 1
 
 
+@pytest.mark.slow
 def test_a_log_file_gets_one_line_per_round(ring, capsys):
     js.run_round(
         KEY, js.init(ring.prior, ring.observation), ring.simulator, 200, final=False, progress=True

@@ -23,6 +23,7 @@ def learned(x, u):
     return learn(np.random.default_rng(1), rows, 1, layouts(rows.x, 1), effort=0.4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("memory", [0.0, 0.7])
 def test_trials_and_a_series_are_told_apart_and_get_their_likelihood(memory):
     rng = np.random.default_rng(0)
