@@ -1,7 +1,7 @@
 """Whether poor results warn and good ones do not: `python -m examples.benchmarks.verdict`.
 
 `--data DIR` adds the real problems, as in `field.py`. Finished results are kept, so a second run
-resumes. The limits of the verdict were chosen on the problems of the first half only.
+resumes. Tune a limit on the first half of the problems, and report it on the second.
 """
 
 import argparse
