@@ -46,6 +46,7 @@ def to_arviz(
     group = {name: x.reshape(chains, n, *x.shape[1:]) for name, x in draws.items()}
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(posterior=group)
+    group = {name.replace("/", "\N{DIVISION SLASH}"): x for name, x in group.items()}
     return arviz.from_dict({"posterior": group})
 
 

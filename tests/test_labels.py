@@ -226,7 +226,8 @@ def test_an_analysis_reads_its_observation_and_later_ones_by_label(tmp_path):
 
     arguments = KEY, js.HostSimulator(model), {"a": PRIOR["a"]}, pd.Series({"p": 0.3, "q": 0.6})
     options = {"budget": 300, "rounds": 1, "settings": js.Settings(steps=1), "progress": False}
-    posterior, _ = js.infer(*arguments, **options)
+    with pytest.warns(js.InferenceWarning, match="runs and no emulator"):
+        posterior, _ = js.infer(*arguments, **options)
     np.testing.assert_array_equal(posterior.observation, [0.6, 0.3])
     js.save(tmp_path / "p", posterior)
     given = js.load(tmp_path / "p").given({"p": 0.1, "q": 0.2})

@@ -47,6 +47,7 @@ def test_a_model_without_noise_gets_its_answer_and_a_warning():
         {"a": js.Uniform(1, 2)},
     )
     options = {"budget": 400, "rounds": 2, "settings": js.Settings(steps=1), "progress": False}
-    with pytest.warns(js.InferenceWarning, match="no noise"):
+    with pytest.warns(js.InferenceWarning, match="no noise|runs and no emulator") as caught:
         posterior, _ = js.infer(jax.random.key(0), simulator, prior, [4.2, 1], **options)
+    assert any("no noise" in str(warning.message) for warning in caught)
     assert posterior["a"].median() == pytest.approx(1.4, abs=1e-5)

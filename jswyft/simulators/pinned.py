@@ -146,6 +146,7 @@ def _parts(value: Any, depth: int) -> Iterator[Any]:
     """Text and bytes that tell one jaxpr from another. Its printed form lacks the constants."""
     if isinstance(value, core.Jaxpr):
         yield from _equations(value)
+        yield from _parts(tuple(getattr(value, "consts", ())), 0)  # here from JAX 0.12 on
     elif isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         yield from _parts(jax.random.key_data(value), depth)
     elif hasattr(value, "__array__") and not isinstance(value, type | jax.core.Tracer):

@@ -86,6 +86,7 @@ def test_exports_keep_latex_and_brackets(joint):
     assert labels == ["\\eta_b", "\\mathrm{[Fe/H]}", "\\mathrm{m\\ [kg]}"]
     listed = js.export.to_getdist(KEY, joint, 4000, labels=["x", "$y$", "$m$ in kg"])
     assert listed.paramNames.labels() == ["x", "y", "m\\mathrm{\\ in\\ kg}"]
-    assert set(js.export.to_arviz(KEY, joint, 4000).posterior) == set(NAMES)
+    exported = js.export.to_arviz(KEY, joint, 4000).posterior
+    assert {name.replace("\N{DIVISION SLASH}", "/") for name in exported} == set(NAMES)
     with pytest.raises(js.JswyftError, match="one text for each"):
         js.export.to_getdist(KEY, joint, 4000, labels=["x"])
