@@ -28,6 +28,7 @@ _STRETCH = 100  # steps between looks at the validation rows
 _MOST_STRETCHES = 400
 _PATIENCE = 600  # steps without progress, at least, before the learning rate falls
 _TOLERANCE = 2e-3  # nats: a smaller gain is no progress
+_DIVERGED = 3.0  # nats above the first validation loss
 _MEMORY = 100  # steps in the moving average of the weights
 _BLOCK = 128  # validation rows at a time, which stay in the processor's cache
 
@@ -194,7 +195,8 @@ def _conclude(
     model: Model, best: Any, best_loss: np.ndarray, curves: np.ndarray, looks: int
 ) -> tuple[Model, Curves]:
     steps, training, held_out = curves[:looks].T
-    if not np.isfinite(curves[:looks]).all() or training[-1] > held_out[0] + 3:
+    late = np.median(training[looks // 2 :])  # one rare row can lift a stretch's mean
+    if not np.isfinite(curves[:looks]).all() or min(late, training[-1]) > held_out[0] + _DIVERGED:
         raise TrainingError(
             f"Training diverged: the loss went from {held_out[0]:.3g} to {training[-1]:.3g}. If "
             "you chose the optimiser, lower its learning rate. If you chose the featurizer, "
