@@ -278,7 +278,7 @@ def _rank(chain: Chain, seeds: jax.Array, output: PyTree, truth: jax.Array) -> j
         place = functools.partial(_place, jax.random.uniform(keys[1]))
         return jnp.stack([place(-chains.log_prob(given, points)), place(points[:, 0])])
 
-    block = 1 if chain.first.estimator == "paper" else 8
+    block = 1 if chain.first.gridded else 8
     return jax.lax.map(lambda args: row(*args), (seeds, output, truth), batch_size=block)
 
 

@@ -96,6 +96,25 @@ def test_the_spectral_line(run, monkeypatch):
         assert low < truth < high < low + (end - start) / 2
 
 
+def test_an_estimator_of_your_own(run):
+    names = run("estimator.py")
+    posterior, loaded, estimator = names["posterior"], names["loaded"], names["StudentT"]
+
+    def log_density(a):
+        return -(a**2) / 8 - 2 * np.log1p(((np.log(2) - a) / 0.3) ** 2 / 3)
+
+    axis = centres(-8, 8, 8000)
+    assert exact.error(loaded, lambda rng, n: on_grid(rng, n, log_density, axis)) < 0.05
+    assert names["state"].history[-1].confirmed
+    assert "layers_4" in posterior.params[0]["heads"]["params"]
+    moved = names["median"](loaded, 2.2) - posterior["a"].median()
+    assert moved == pytest.approx(np.log(1.1), abs=0.03)
+    with pytest.raises(js.JswyftError, match="estimator=StudentT"):
+        js.load("student.posterior")
+    with pytest.raises(js.JswyftError, match="not the StudentT"):
+        js.load("student.posterior", estimator=estimator(width=8))
+
+
 @brief
 def test_composition():
     posterior, mean = composition.own_rounds(KEY), composition.GAIN @ composition.OBSERVATION

@@ -156,6 +156,33 @@ def test_wrong_settings_are_refused(options):
         js.Settings(**options)
 
 
+@pytest.mark.parametrize(
+    ("method", "wrong", "message"),
+    [
+        ("__hash__", None, "hashable"),
+        ("loss", lambda self, params, context, target, contrast: target.sum(), "for each row"),
+        ("density", lambda self, params, context: context.center, "Mixture or a js.ratio.Grid"),
+        ("density", lambda self, params, context: float(context.center), "under jax.jit"),
+    ],
+)
+def test_a_faulty_estimator_is_refused_before_any_run(method, wrong, message):
+    faulty = type("Faulty", (js.ratio.MixtureDensity,), {method: wrong})
+    with pytest.raises(js.JswyftError, match=message):
+        js.Settings(estimator=faulty())
+
+
+@pytest.mark.parametrize(
+    ("name", "estimator"),
+    [("mixture", js.ratio.MixtureDensity(8, 2, 3)), ("paper", js.ratio.Classifier(8, 2))],
+)
+def test_a_name_is_an_alias_of_its_estimator(name, estimator):
+    table = js.ratio.Table.of(NORMAL, NORMAL + RNG(1).standard_normal(NORMAL.shape))
+    settings = js.Settings(estimator=name, width=8, depth=2, components=3)
+    both = settings, js.Settings(estimator=estimator)
+    exact.assert_identical(*(js.ratio.init(KEY, table, [(0, ())], None, each) for each in both))
+    assert settings.steers == both[1].steers == (name == "mixture")
+
+
 def test_training_cannot_leak_a_strong_signal_into_the_weak_features():
     x = np.outer(np.linspace(-2, 2, 64), np.ones(1000))
     x = np.float32(x + 0.01 * np.random.default_rng(0).standard_normal(x.shape))

@@ -133,7 +133,7 @@ def _estimates(posterior: Posterior, data: np.ndarray) -> np.ndarray:
 @devices.jit
 def _medians(network: Network, output: PyTree) -> jax.Array:
     features, count = network.features(output), len(network.wiring.target)
-    if network.estimator == "paper":  # whose densities are too dear for so many rows
+    if network.gridded:  # too dear for so many rows
         return network.linear(features)[1][:, :_MOST_HINTS]
 
     def median(head: jax.Array, features: jax.Array) -> jax.Array:

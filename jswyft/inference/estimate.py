@@ -25,7 +25,7 @@ from jswyft.posterior.profile import log_prior_in
 from jswyft.posterior.typical import Typical, measure
 from jswyft.priors import Region
 from jswyft.progress import Progress
-from jswyft.ratio import Batch, Network, Support, Table, featurizers, train
+from jswyft.ratio import Batch, MixtureDensity, Network, Support, Table, featurizers, train
 from jswyft.ratio.start import Link
 from jswyft.ratio.table import Noise, draw_seeds, observe
 from jswyft.ratio.training import hold_out
@@ -37,6 +37,7 @@ _LOSS_ROWS = 32
 _NONLINEAR = 0.25  # nats per head that training gains over the linear start
 _BUNCHES = 200  # in which rows are ordered, with those of one point in the same
 _PLENTIFUL_STEPS = 0.45  # of the steps that so many real rows would get
+_WIDENINGS = (0.0, 0.06, 0.12, 0.2, 0.3, 0.45)  # logarithms
 _BLIND = 0.25  # where fewer runs than this finish, the heads know too little to cut
 
 
@@ -151,7 +152,8 @@ def from_made(
         again = jax.tree.map(lambda leaf: np.repeat(leaf, len(theta), axis=0), one)
         rows = jax.tree.map(lambda *both: np.concatenate(both), rows, Made(theta, again, source))
     s = region.chart().encode(rows.theta)[:, fitted].astype(np.float32)
-    batch = Batch(s, rows.output, np.ones(len(s), np.float32), s)
+    contrast = region.chart().encode(region.product.draw_matrix(rng, len(s)))[:, fitted]
+    batch = Batch(s, rows.output, np.ones(len(s), np.float32), contrast.astype(np.float32))
     index = np.argsort(rows.source * _BUNCHES // (rows.source.max() + 1) + rng.random(len(s)))
     table = Table(batch, support_of(region, fitted), index)
     only = dataclasses.replace(table, index=index[index < n])
@@ -216,11 +218,12 @@ def train_heads(
         settings = dataclasses.replace(settings, ensemble=settings.ensemble or 1)
         effort *= _PLENTIFUL_STEPS
     if data.origin is not None:
-        return train(key, table, links, featurizers.Flatten(), settings, display.training, effort)
+        found = train(key, table, links, featurizers.Flatten(), settings, display.training, effort)
+        return found if data.plentiful else (_recalibrated(found[0], table), found[1])
     options = settings, display.training, effort
     plain = train(key, table, links, problem.featurizer, *options)
     size = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(table.rows.output))
-    free = problem.featurizer is None and problem.settings.estimator == "mixture" and effort >= 1
+    free = problem.featurizer is None and not settings.as_in_the_paper and effort >= 1
     hard = table.noise is None and plain[1].start - plain[1].best > _NONLINEAR
     if not (free and hard and size <= featurizers.SHORT):
         return plain
@@ -231,6 +234,19 @@ def train_heads(
     return min(plain, shared, key=lambda trained: trained[1].best)
 
 
+def _recalibrated(network: Network, table: Table) -> Network:
+    """Widened as held-out rows prefer: features look too telling on rows that shaped them."""
+    if not isinstance(estimator := network.estimator, MixtureDensity):
+        return network
+    held_out, params = hold_out(table)[0], network.params
+    rows = held_out.filled(len(held_out))
+    tried = (
+        network.replace(params=params | {"heads": estimator.widened(params["heads"], step)})
+        for step in _WIDENINGS
+    )
+    return min(tried, key=lambda each: _mean_losses(each, rows.coordinates, rows.output).mean())
+
+
 @devices.jit
 def _survey(network: Network, some: PyTree, unseen: PyTree, s: jax.Array) -> tuple[Any, jax.Array]:
     features = network.features(unseen)
@@ -239,7 +255,7 @@ def _survey(network: Network, some: PyTree, unseen: PyTree, s: jax.Array) -> tup
         def row(pair: tuple[jax.Array, jax.Array]) -> jax.Array:
             return network.density(head, *pair).cdf(pair[1][head])
 
-        block = 32 if network.estimator == "paper" else len(s)
+        block = 32 if network.gridded else len(s)
         return jax.lax.map(row, (features, s), batch_size=min(block, len(s)))
 
     return measure(network, some), jax.lax.map(ranks, jnp.arange(s.shape[1])).T
@@ -248,11 +264,11 @@ def _survey(network: Network, some: PyTree, unseen: PyTree, s: jax.Array) -> tup
 def held_out_losses(posterior: Posterior, theta: np.ndarray, output: PyTree) -> np.ndarray:
     """The mean loss of the 1-dim marginals for each of some rows with their noise."""
     s = posterior.chart.encode(theta[:, list(posterior.fitted)]).astype(np.float32)
-    return losses_of(posterior.network(0), s, output)
+    return _mean_losses(posterior.network(0), s, output)
 
 
-def losses_of(network: Network, s: np.ndarray, output: PyTree) -> np.ndarray:
-    """The same for any network of 1-dim heads, with the rows' coordinates `s`."""
+def _mean_losses(network: Network, s: np.ndarray, output: PyTree) -> np.ndarray:
+    """The same for any network, with the rows' coordinates `s`."""
     network = jax.device_put(network)
 
     def block(index: np.ndarray) -> np.ndarray:

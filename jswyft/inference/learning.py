@@ -23,14 +23,13 @@ from jswyft.inference.state import Round, Source, State
 from jswyft.keys import fold_in, host_rng, split
 from jswyft.likelihood.autoregressive_fit import SHORT
 from jswyft.progress import Progress
-from jswyft.ratio import featurizers, heads
+from jswyft.ratio import featurizers
 from jswyft.simulators import BaseSimulator
 
 MOST_COLUMNS, MOST_ELEMENTS = 16, 2048
 _ZOOM_EFFORT = 0.3
 _CAUTION = 0.03  # on ε: tempering gives no margin where the prior, and not the data, sets the width
 _FEW_ROWS = 4000  # with fewer in a region, the likelihood also learns from earlier rounds
-_WIDENINGS = (0.0, 0.06, 0.12, 0.2, 0.3, 0.45)  # logarithms
 _NEAR_SHARE, _NEAR_WIDTH = 0.5, 1.2  # of the last runs; on the tempered posterior's width
 _CALIBRATED = 0.6  # the least temperature at which the likelihood may make rows
 
@@ -50,7 +49,8 @@ def check_trials(state: State) -> None:
         raise InputError(
             f"trials=True needs a learned likelihood: at most {MOST_COLUMNS} continuous "
             f"parameters, at most {MOST_ELEMENTS:,} numbers in the observation, no featurizer of "
-            "your own, and the default estimator, regions, steer and emulate. Otherwise let the "
+            "your own, an estimator other than the paper's, and the default regions, steer and "
+            "emulate. Otherwise let the "
             "model return all trials at once, and pass featurizer=js.featurizers.Trials()."
         )
 
@@ -193,8 +193,7 @@ def _conclude(
         draws = learned.posterior(rng)
         theta = learned.space.scores.theta(draws.z)
         if (data := _helped_rows(rng, state, rows, learned, theta)) is not None:
-            found = estimate(keys[2], problem, data, display)
-            helped = data, found if data.plentiful else _recalibrated(data, found, learned)
+            helped = data, estimate(keys[2], problem, data, display)
     best = helped or fit_heads(keys, state, rows, noise, 1, display)
     if (
         learned
@@ -247,20 +246,6 @@ def _helped_rows(
     if _is_trusted(state, learned):
         return learned.made_rows(rng, problem, state.region, draws)
     return learned.real_rows(rng, problem, state.region) if learned.summarises else None
-
-
-def _recalibrated(data: Data, found: Estimate, learned: Learned) -> Estimate:
-    """Widened as held-out rows prefer: features look too telling on rows that shaped them."""
-    # Its rows are features already, and the first ones are held out.
-    (params,), network = found.posterior.params, found.posterior.networks[0]
-    rows = learned.theta[: learned.held], data.table.rows.output[: learned.held]
-    tried = [
-        found.posterior.replace(params=(params | {"heads": heads.widened(params["heads"], step)},))
-        for step in _WIDENINGS
-    ]
-    bare = (network.replace(summary=None),)
-    losses = [held_out_losses(each.replace(networks=bare), *rows).mean() for each in tried]
-    return found._replace(posterior=tried[np.argmin(losses)])
 
 
 def _is_better(plain: Estimate, helped: Estimate, learned: Learned) -> bool:

@@ -6,17 +6,13 @@ import jax
 import numpy as np
 
 from jswyft.inference import precision
-from jswyft.inference.estimate import Data, extend, losses_of, support_of, train_heads
+from jswyft.inference.estimate import Data, extend, support_of, train_heads
 from jswyft.inference.problem import Problem
 from jswyft.keys import fold_in, host_rng
 from jswyft.posterior import Posterior
 from jswyft.posterior.derived import Derived
 from jswyft.priors import Region
 from jswyft.progress import Progress
-from jswyft.ratio import Network, heads
-from jswyft.ratio.training import hold_out
-
-_WIDENINGS = (0.0, 0.06, 0.12, 0.2, 0.3, 0.45)  # logarithms
 
 
 def complete(
@@ -35,8 +31,6 @@ def complete(
     wider, count = _with_targets(host_rng(key, 3), data, reference, values), len(problem.fitted)
     links = [(count + column, ()) for column in range(len(reference.columns))]
     network, _ = train_heads(fold_in(key, 4), problem, wider, links, display)
-    if data.summary is not None and not data.plentiful:
-        network = _recalibrated(network, wider)
     mixed = any(max(chain) >= count for chain in chains)
     posterior = extend(key, problem, wider if mixed else data, posterior, chains, display)
     posterior = posterior.replace(
@@ -66,14 +60,3 @@ def _with_targets(
         support=jax.tree.map(lambda *both: np.concatenate(both), *supports),
     )
     return data._replace(table=table, simulated=None)
-
-
-def _recalibrated(network: Network, data: Data) -> Network:
-    """Widened as held-out rows prefer: features look too telling on rows that shaped them."""
-    held_out = hold_out(data.table)[0]
-    rows, weights = held_out.filled(len(held_out)), network.params
-    tried = (
-        network.replace(params=weights | {"heads": heads.widened(weights["heads"], step)})
-        for step in _WIDENINGS
-    )
-    return min(tried, key=lambda each: losses_of(each, rows.coordinates, rows.output).mean())

@@ -14,7 +14,7 @@ from jswyft.priors import Columns
 _ENDS = np.array([2e-4, 1 - 2e-4])
 _MARGIN = 0.08
 _CELLS = 256
-_DRAWS = {"mixture": 2**16, "paper": 2**13}  # of a joint, by what a draw costs
+_DRAWS, _GRID_DRAWS = 2**16, 2**13  # of a joint, by what a draw costs
 
 
 class Scale(NamedTuple):
@@ -99,7 +99,7 @@ def _joint_draws(
 ) -> dict[str, np.ndarray]:
     joint = min((group for group in posterior.marginals if set(names) <= set(group)), key=len)
     if (id(posterior), joint) not in drawn:
-        count = _DRAWS[posterior.networks[0].estimator]
+        count = _GRID_DRAWS if posterior.network(0).gridded else _DRAWS
         draws = np.asarray(posterior[joint].sample(jax.random.key(0), count), float)
         drawn[id(posterior), joint] = dict(zip(joint, draws.T, strict=True))
     return drawn[id(posterior), joint]

@@ -55,8 +55,8 @@ class Chain(struct.PyTreeNode):
 
     def over_rows(self, function: Callable[[Any], Any], rows: Any) -> Any:
         """vmap, in blocks that bound the memory."""
-        block = 64 if self.first.estimator == "paper" else 4096
         n = len(rows)
+        block = 64 if n <= 64 or self.first.gridded else 4096
         if n <= block:
             return jax.vmap(function)(rows)
         blocks = jnp.pad(rows, [(0, -n % block), (0, 0)], "edge").reshape(-1, block, rows.shape[1])

@@ -6,6 +6,7 @@ import os
 import secrets
 import zipfile
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -17,10 +18,11 @@ from jswyft.errors import CacheError, InputError
 from jswyft.outputs import Structure
 from jswyft.posterior.derived import Derived
 from jswyft.posterior.posterior import Posterior
-from jswyft.posterior.tags import FEATURIZERS, NETWORK, RECORDS, tag_of
+from jswyft.posterior.tags import ESTIMATORS, FEATURIZERS, NETWORK, RECORDS, tag_of
 from jswyft.posterior.typical import measure
 from jswyft.posterior.verdict import no_evidence
 from jswyft.priors import Region
+from jswyft.ratio import Classifier, Estimator, MixtureDensity, mlp
 
 FORMAT = 2
 _MANIFEST = "posterior.json"
@@ -56,8 +58,12 @@ def save(path: str | os.PathLike[str], posterior: Posterior) -> None:
             draft.unlink()
 
 
-def load(path: str | os.PathLike[str], featurizer: nn.Module | None = None) -> Posterior:
-    """Read a saved posterior. One that has a featurizer of your own needs that module again.
+def load(
+    path: str | os.PathLike[str],
+    featurizer: nn.Module | None = None,
+    estimator: Estimator | None = None,
+) -> Posterior:
+    """Read a saved posterior. A `featurizer` or `estimator` of your own must be passed again.
 
     Example:
         >>> posterior = js.load("ring.posterior")  # doctest: +SKIP
@@ -89,9 +95,14 @@ def load(path: str | os.PathLike[str], featurizer: nn.Module | None = None) -> P
             "run the analysis again on its cache, which simulates nothing."
         ) from error
     stored = manifest["featurizers"]
-    posterior = _rebuild(manifest, arrays, [_module(source, each, featurizer) for each in stored])
+    modules = [_module(source, each, featurizer) for each in stored]
+    posterior = _rebuild(manifest, arrays, modules, _estimator(source, manifest, arrays, estimator))
     if featurizer is not None:
-        _check_module(posterior, _decode(manifest["probe"], arrays), stored[0]["name"])
+        probe = _decode(manifest["probe"], arrays)
+        _check_same(lambda: _probe(posterior), probe, "featurizer", stored[0]["name"])
+    if isinstance(own := manifest["estimator"], dict):
+        probe = _decode(own["probe"], arrays)
+        _check_same(lambda: _quantiles(posterior), probe, "estimator", own["name"])
     return posterior
 
 
@@ -119,7 +130,6 @@ def _check_format(source: Path, manifest: dict[str, Any]) -> None:
 
 
 def _describe(posterior: Posterior, arrays: list[np.ndarray]) -> dict[str, Any]:
-    first = posterior.networks[0]
     networks = [NETWORK.parts(network) for network in posterior.networks]
     return {
         "format": FORMAT,
@@ -129,7 +139,7 @@ def _describe(posterior: Posterior, arrays: list[np.ndarray]) -> dict[str, Any]:
         "chains": posterior.chains,
         "stated_edges": posterior.stated_edges,
         "derived": posterior.derived and posterior.derived.reference.to_data(),
-        "estimator": first.estimator,
+        "estimator": _describe_estimator(posterior, arrays),
         "featurizers": [_describe_module(n.featurizer) for n in posterior.networks],
         "observation": _encode(jax.tree.leaves(posterior.observation), arrays),
         "params": _encode(posterior.params, arrays),
@@ -141,7 +151,10 @@ def _describe(posterior: Posterior, arrays: list[np.ndarray]) -> dict[str, Any]:
 
 
 def _rebuild(
-    manifest: dict[str, Any], arrays: list[np.ndarray], modules: list[nn.Module]
+    manifest: dict[str, Any],
+    arrays: list[np.ndarray],
+    modules: list[nn.Module],
+    estimator: Estimator,
 ) -> Posterior:
     region, fitted = Region.from_data(manifest["region"]), tuple(manifest["fitted"])
     structure = Structure.from_data(manifest["structure"])
@@ -150,7 +163,7 @@ def _rebuild(
             fields,
             params=None,
             featurizer=module,
-            estimator=manifest["estimator"],
+            estimator=estimator,
             integers=bool(fields["support"].step.any()),
         )
         for module, fields in zip(modules, _decode(manifest["networks"], arrays), strict=True)
@@ -217,16 +230,45 @@ def _module(source: Path, stored: dict[str, Any], given: nn.Module | None) -> nn
     return FEATURIZERS[stored["name"]].build(stored["fields"])
 
 
+def _describe_estimator(posterior: Posterior, arrays: list[np.ndarray]) -> Any:
+    kind = type(posterior.networks[0].estimator)
+    if kind in ESTIMATORS:
+        return ESTIMATORS[kind]
+    return {"name": kind.__name__, "probe": _encode(_quantiles(posterior), arrays)}
+
+
+def _estimator(
+    source: Path, manifest: dict[str, Any], arrays: list[np.ndarray], given: Estimator | None
+) -> Estimator:
+    """The user's own, or a built-in one of the size of the stored weights."""
+    if isinstance(stored := manifest["estimator"], str):
+        width, depth, outputs = mlp.sizes(_decode(manifest["params"], arrays)[0]["heads"])
+        if stored == ESTIMATORS[Classifier]:
+            return Classifier(width, depth)
+        return MixtureDensity(width, depth, outputs // 3)
+    if given is None:
+        raise InputError(
+            f"{source} was trained with the estimator {stored['name']}, and code is never stored. "
+            f"Pass it again: js.load(path, estimator={stored['name']}(...))."
+        )
+    return given
+
+
+def _quantiles(posterior: Posterior) -> np.ndarray:
+    """Some coordinates that follow the 1-dim marginals, by which an estimator is recognised."""
+    return posterior.profiles().s[:, ::64]
+
+
 def _probe(posterior: Posterior) -> np.ndarray:
     """The heads' inputs for the observation, by which a featurizer is recognised."""
     batch = jax.tree.map(lambda leaf: leaf[None], posterior.observation)
     return jax.device_get(measure(posterior.network(0), batch)[0])
 
 
-def _check_module(posterior: Posterior, probe: np.ndarray, name: str) -> None:
-    message = f"This featurizer is not the {name} that was saved. Pass it with the same arguments."
+def _check_same(found: Callable[[], np.ndarray], saved: np.ndarray, kind: str, name: str) -> None:
+    message = f"This {kind} is not the {name} that was saved. Pass it with the same arguments."
     try:
-        same = np.allclose(_probe(posterior), probe, rtol=1e-2, atol=1e-2)
+        same = np.allclose(found(), saved, rtol=1e-2, atol=1e-2)
     except Exception as error:
         raise InputError(message) from error
     if not same:

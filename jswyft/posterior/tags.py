@@ -11,7 +11,7 @@ from jswyft.likelihood.autoregressive import Autoregressive
 from jswyft.likelihood.noise import Elements, NoiseDensity
 from jswyft.likelihood.summary import Summary
 from jswyft.posterior.typical import Typical
-from jswyft.ratio import Network, Support, featurizers
+from jswyft.ratio import Classifier, MixtureDensity, Network, Support, featurizers
 from jswyft.ratio.scaling import Scaling
 from jswyft.ratio.start import Linear, Wiring
 
@@ -53,6 +53,7 @@ RECORDS = {
     "Typical": Stored(Typical, "anchors gain limits"),
     "Wiring": Stored(Wiring, "target given mask decorrelate slope std reads gain"),
 }
+ESTIMATORS: dict[type, str] = {MixtureDensity: "mixture", Classifier: "paper"}
 FEATURIZERS = {
     "Auto": Stored(featurizers.Auto),
     "Compress": Stored(featurizers.Compress, "features bands"),

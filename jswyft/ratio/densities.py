@@ -12,9 +12,14 @@ _THIN = 0.03  # deviations: across a thinner cell, float32 cannot take the diffe
 
 
 class Mixture(struct.PyTreeNode):
-    """A mixture of normals, cut to [low, high]. The weights need not be normalised."""
+    """A mixture of normals, cut to [low, high]. The weights need not be normalised.
 
-    log_weight: Any  # (components, ...)
+    Args:
+        log_weight, mean, log_std: (components,).
+        low, high: the ends.
+    """
+
+    log_weight: Any
     mean: Any
     log_std: Any
     low: Any
@@ -114,9 +119,14 @@ def _search(cumulative: jax.Array, rows: jax.Array, u: jax.Array) -> jax.Array:
 
 
 class Grid(struct.PyTreeNode):
-    """A density known at evenly spaced nodes from `low` to `high`, up to a factor."""
+    """A density known at evenly spaced nodes from `low` to `high`, up to a factor.
 
-    log_values: Any  # (nodes,)
+    Args:
+        log_values: (nodes,) the log density.
+        low, high: the first node and the last.
+    """
+
+    log_values: Any
     low: Any
     high: Any
 

@@ -14,8 +14,9 @@ from flax import struct
 from jswyft import devices
 from jswyft.keys import as_key, from_seed, host_rng
 from jswyft.outputs import PyTree
-from jswyft.ratio import heads, modules
-from jswyft.ratio.densities import Density, Grid, Mixture
+from jswyft.ratio import modules
+from jswyft.ratio.densities import Density, Grid
+from jswyft.ratio.estimators import Context, Estimator
 from jswyft.ratio.featurizers import Auto
 from jswyft.ratio.scaling import Scaling, scale
 from jswyft.ratio.settings import Settings
@@ -28,7 +29,7 @@ _ENSEMBLE_HEADS = 16  # heads and their copies together, beyond which there are 
 
 
 class Network(struct.PyTreeNode):
-    """Ratio estimators over a shared featurizer. Only `params` is trained.
+    """Heads over a shared featurizer. Only `params` is trained.
 
     Attributes:
         params: `{"featurizer": ..., "heads": ...}`; the heads' have the axes (heads, members).
@@ -37,6 +38,7 @@ class Network(struct.PyTreeNode):
         linear: the standardisation of the features, and the linear fit that heads start from.
         wiring: each head's target, conditions and inputs.
         support: of each head's target.
+        estimator: what each head is, and what it minimises.
         integers: whether any target is one. Only then is the loss compiled for cells.
         summary: a fixed map that outputs pass through before all else, or None.
     """
@@ -48,7 +50,7 @@ class Network(struct.PyTreeNode):
     wiring: Wiring
     support: Support
     featurizer: nn.Module = struct.field(pytree_node=False)
-    estimator: str = struct.field(pytree_node=False)
+    estimator: Estimator = struct.field(pytree_node=False)
     integers: bool = struct.field(pytree_node=False)
     summary: Any = None
 
@@ -70,14 +72,22 @@ class Network(struct.PyTreeNode):
         parts = self.params["heads"], self.wiring, self.support
         weights, wiring, support = jax.tree.map(lambda a: jnp.asarray(a)[head], parts)
         with full_precision():
-            inputs, estimate = self.linear(features)
-            seen = heads.context(wiring, inputs[:, None], estimate[:, None], s[:, None])
-            if self.estimator == "paper":
-                return Grid.average(
-                    jax.vmap(lambda w: heads.grid(w, wiring, support, *seen))(weights)
-                )
-            members = jax.vmap(lambda w: heads.mixture(w, wiring, support, *seen))(weights)
-        return Mixture.average(jax.tree.map(lambda a: a[..., 0] if a.ndim > 1 else a, members))
+            rows = self._context(wiring, support, self.linear(features[None]), s[None])
+            row = rows.replace(inputs=rows.inputs[0], center=rows.center[0])
+            members: Any = jax.vmap(lambda member: self.estimator.density(member, row))(weights)
+        return type(members).average(members)
+
+    @property
+    def gridded(self) -> bool:
+        """Whether a density is a `Grid`, whose many nodes leave room for few rows at a time."""
+        features, coordinates = (jax.ShapeDtypeStruct((n,), "f4") for n in self.linear.slope.shape)
+        return isinstance(jax.eval_shape(Network.density, self, 0, features, coordinates), Grid)
+
+    def _context(
+        self, wiring: Wiring, support: Support, linear: tuple[Any, Any], coordinates: jax.Array
+    ) -> Context:
+        inputs, center = wiring(*linear, coordinates)
+        return Context(inputs, center, wiring.std, support, self.integers)
 
 
 def init(
@@ -123,17 +133,26 @@ def init(
     variance = np.maximum(wiring.std**2 - support.step**2 / 12, (support.step / 4) ** 2)
     wiring = wiring.replace(std=np.sqrt(variance))
     linear, wiring, support = jax.tree.map(_single, (linear, wiring, support))
+    estimator = settings.resolved_estimator
+    heads = _stacked(estimator, draw_seeds(rng, len(links), members), wiring.size)
     return Network(
-        {"featurizer": params, "heads": heads.initial_weights(rng, wiring, members, settings)},
+        {"featurizer": params, "heads": heads},
         variables,
         scalings,
         linear,
         wiring,
         support,
         featurizer,
-        settings.estimator,
+        estimator,
         bool(support.step.any()),
     )
+
+
+def _stacked(estimator: Estimator, seeds: np.ndarray, inputs: int) -> Any:
+    """Fresh weights with the axes (heads, members), from `seeds` (heads, members, 2)."""
+    keys = (from_seed(jax.device_put(seed)) for seed in seeds.reshape(-1, 2))
+    each = jax.device_get([estimator.init(key, inputs) for key in keys])
+    return jax.tree.map(lambda *a: np.reshape(a, seeds.shape[:2] + a[0].shape), *each)
 
 
 def _masked(scaling: Scaling, leaf: np.ndarray, mask: np.ndarray) -> Scaling:
@@ -156,39 +175,20 @@ def _start(
 
 
 def loss(network: Network, batch: Batch) -> jax.Array:
-    """The loss of every head and member, (heads, members), on a batch that has its noise.
-
-    The paper's loss is −ln σ(f(x, θ)) − ln σ(−f(x, θ′)), with a contrast θ′ from the prior. A
-    mixture head can be contrasted with the whole prior at once, since ∫ r(x, θ′) p(θ′) dθ′ is
-    known: its loss is −ln q(θ | x), with q the normalised ratio times the prior.
-    """
+    """The estimator's mean loss, (heads, members), on a batch that has its noise."""
     return _head_losses(network, network.features(batch.output), batch)
 
 
 def _head_losses(network: Network, features: jax.Array, batch: Batch) -> jax.Array:
-    def head(members: heads.Weights, wiring: Wiring, support: Support) -> jax.Array:
-        seen = heads.context(wiring, inputs.T, estimate.T, batch.coordinates.T)
-        s, contrast = batch.coordinates[:, wiring.target], batch.contrast[:, wiring.target]
+    def head(members: Any, wiring: Wiring, support: Support) -> jax.Array:
+        context = network._context(wiring, support, linear, batch.coordinates)
+        targets = batch.coordinates[:, wiring.target], batch.contrast[:, wiring.target]
+        return jax.vmap(lambda member: network.estimator.loss(member, context, *targets))(members)
 
-        def member(weights: heads.Weights) -> jax.Array:
-            if network.estimator == "mixture":
-                density = heads.mixture(weights, wiring, support, *seen)
-                if network.integers:
-                    return -density.log_cell(s, support.step)
-                return -density.log_prob(s)
-            logit = functools.partial(heads.logit, weights, wiring, *seen)
-            shift = support.step * jitter
-            return jax.nn.softplus(-logit(s + shift)) + jax.nn.softplus(logit(contrast + shift))
-
-        return jax.vmap(member)(members) @ share
-
-    # The paper's heads need each integer spread over its cell. Even steps do, as rows are shuffled.
-    n = len(features)
-    jitter = ((np.arange(n) + 0.5) * 0.6180339887 % 1 - 0.5).astype(np.float32)
     share = batch.weight / jnp.maximum(batch.weight.sum(), 1e-30)
     with full_precision():
-        inputs, estimate = network.linear(features)
-        return jax.vmap(head)(network.params["heads"], network.wiring, network.support)
+        linear = network.linear(features)
+        return jax.vmap(head)(network.params["heads"], network.wiring, network.support) @ share
 
 
 def step(

@@ -8,6 +8,7 @@ import optax
 
 from jswyft import devices
 from jswyft.errors import InputError, check_count
+from jswyft.ratio.estimators import Classifier, Estimator, MixtureDensity, check_estimator
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -15,8 +16,8 @@ class Settings:
     """How heads are built and trained, and which regions an analysis may take.
 
     Attributes:
-        estimator: `"mixture"` makes each head a mixture of normals, trained on its exact
-            normalisation. `"paper"` is the paper's plain classifier, with its loss.
+        estimator: `"mixture"` is a `ratio.MixtureDensity` and `"paper"` the paper's
+            `ratio.Classifier`, of the sizes below. Or any `ratio.Estimator`.
         regions: `"auto"` adds an ellipsoid where parameters are strongly correlated. `"boxes"`
             keeps to the paper's intervals.
         steer: whether `infer` may steer by how well rows fit, and take features from a learned
@@ -37,7 +38,7 @@ class Settings:
         3
     """
 
-    estimator: Literal["mixture", "paper"] = "mixture"
+    estimator: Literal["mixture", "paper"] | Estimator = "mixture"
     regions: Literal["auto", "boxes"] = "auto"
     steer: bool = True
     emulate: bool = True
@@ -51,7 +52,8 @@ class Settings:
     mesh: jax.sharding.Mesh | None = None
 
     def __post_init__(self) -> None:
-        self._check_choice("estimator", "mixture", "paper")
+        if self.estimator not in ("mixture", "paper"):
+            check_estimator(self.estimator)
         self._check_choice("regions", "auto", "boxes")
         self._check_choice("steer", True, False)
         self._check_choice("emulate", True, False)
@@ -63,8 +65,23 @@ class Settings:
         devices.check_mesh(self.mesh, "batch_size", self.batch_size)
 
     @property
+    def resolved_estimator(self) -> Estimator:
+        """`estimator`, with a name replaced by what it stands for."""
+        if not isinstance(self.estimator, str):
+            return self.estimator
+        if self.estimator == "paper":
+            return Classifier(self.width, self.depth)
+        return MixtureDensity(self.width, self.depth, self.components)
+
+    @property
+    def as_in_the_paper(self) -> bool:
+        """Whether heads are the paper's, which get no help from learned models or features."""
+        return isinstance(self.resolved_estimator, Classifier)
+
+    @property
     def steers(self) -> bool:
-        return self.steer and (self.estimator, self.regions) == ("mixture", "auto")
+        """Whether `infer` may use a learned model of the data."""
+        return self.steer and self.regions == "auto" and not self.as_in_the_paper
 
     def _check_choice(self, name: str, *choices: object) -> None:
         if getattr(self, name) not in choices:

@@ -6,6 +6,7 @@ Everything here is fitted once, on the host, and then stays fixed while the head
 from collections.abc import Sequence
 from typing import Any, Self
 
+import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
@@ -111,6 +112,27 @@ class Wiring(struct.PyTreeNode):
             for target, given in links
         ]
         return cls(*map(np.stack, zip(*heads, strict=True)))
+
+    @property
+    def size(self) -> int:
+        """The number of a head's inputs."""
+        return self.reads.shape[-1] + 2 * self.given.shape[-1] + 1
+
+    def __call__(self, inputs: Any, estimate: Any, coordinates: Any) -> tuple[Any, Any]:
+        """For one head: what it sees (n, size), and the linear estimate of its target (n,).
+
+        Args:
+            inputs: (n, features).
+            estimate: (n, d) the linear estimate of each coordinate from the features alone.
+            coordinates: (n, d), of which only the given ones are read.
+        """
+        inputs, estimate = inputs.T, estimate.T
+        given = coordinates.T[self.given] * self.mask[:, None]
+        residual = self.decorrelate @ (given - estimate[self.given])
+        center = estimate[self.target] + self.slope @ residual
+        read = inputs if len(inputs) == len(self.reads) else inputs[self.reads]
+        seen = jnp.concatenate([read * self.gain[:, None], given, residual, center[None]])
+        return seen.T, center
 
 
 def _condition(
