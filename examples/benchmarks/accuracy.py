@@ -5,13 +5,12 @@ Each cell is the mean over the keys, with the worst in brackets.
 
 import argparse
 import functools
-import warnings
 
 import jax
 import numpy as np
 
 import jswyft as js
-from examples.benchmarks import measures, noisy, problems, random_inside
+from examples.benchmarks import analyses, measures, noisy, problems, random_inside
 
 # By name: the problem and the budget.
 CASES = {
@@ -46,7 +45,7 @@ CASES = {
     "aftershocks": (random_inside.aftershocks, 3000),
 }
 FOLLOW_UPS = ("ring-500", "ring")
-COVERED = ("ring", "eggbox", "student", "rough", "coupled", "regimes", "long_output")
+COVERED = ("ring", "eggbox", "student", "rough", "coupled", "regimes", "long_output", "echo")
 
 
 @functools.lru_cache(1)
@@ -54,39 +53,52 @@ def exact_draws(exact):
     return exact(np.random.default_rng(0), measures.EXACT_DRAWS)
 
 
+@functools.lru_cache(1)
+def problem_of(name):
+    return CASES[name][0]()
+
+
+def figures(results, name, budget, seed):
+    """Those of one analysis. At the case's own budget, it has higher marginals and a follow-up."""
+
+    def measure():
+        own = budget == CASES[name][1]
+        found, cache = analyse(name if own else None, problem_of(name), budget, seed)
+        if own and name in FOLLOW_UPS:
+            later = analyse("follow-up", problems.ring(0.55), budget, 100 + seed, cache)
+            found["follow-up"] = later[0]
+        return found
+
+    return analyses.kept(results, f"{name}-{budget}-{seed}", measure)
+
+
 def analyse(name, problem, budget, seed, cache=None):
-    """The figures of one analysis, by name, and its cache."""
+    """The figures of one analysis, and its cache. With no `name`, only those of 1-dim marginals."""
     key, exact = jax.random.key(seed), exact_draws(problem.exact)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", js.InferenceWarning)
-        posterior, state = js.infer(
-            key, problem.simulator, problem.prior, problem.observation,
-            budget=budget, cache=cache, progress=False, **problem.options,
-        )  # fmt: skip
-    draws = measures.marginal_draws(key, posterior)
-    figures = {
-        "new": sum(info.new for info in state.history),
-        "error": measures.error_1d(draws, exact),
-        "lost": measures.lost_mass(posterior, exact),
-        "warnings": sum(issubclass(w.category, js.InferenceWarning) for w in caught),
-    }
+    options = problem.options | ({} if name else {"marginals": ()})
+    posterior, state, found = analyses.infer(
+        seed, problem.simulator, problem.prior, problem.observation,
+        budget=budget, cache=cache, **options,
+    )  # fmt: skip
+    draws, also = measures.marginal_draws(key, posterior), {}
     if ("a", "b") in posterior.marginals:
         pair = np.asarray(posterior["a", "b"].sample(key, measures.DRAWS))
-        figures["2-dim error"] = measures.error_2d(pair, exact[:, :2])
+        also["2-dim error"] = measures.error_2d(pair, exact[:, :2])
     if name == "eggbox":
         upper = posterior["z[0]", "z[1]"].sample(key, measures.DRAWS) > 0.5
         shares = np.bincount(upper @ np.array([1, 2]), minlength=4) / len(upper)
-        figures["farthest mode from 0.25"] = np.abs(shares - 0.25).max()
+        also["farthest mode from 0.25"] = np.abs(shares - 0.25).max()
     if name == "failing":
-        figures["mass above 0.5, off 1/11 by"] = abs(np.mean(draws > 0.5) - 1 / 11)
+        also["mass above 0.5, off 1/11 by"] = abs(np.mean(draws > 0.5) - 1 / 11)
     if name == "correlated":
-        figures["region over its box"] = posterior.region.mass / bounding_box(posterior.region).mass
+        also["region over its box"] = posterior.region.mass / bounding_box(posterior.region).mass
     if name in COVERED:
         report, _ = js.coverage(key, posterior, state, problem.simulator, n=4000)
         shown = np.isin(report.levels, [0.68, 0.95])
         gaps = [(report.levels - observed)[shown] for observed in report.observed.values()]
-        figures["coverage below nominal by"] = np.max(gaps)
-    return figures, state.cache
+        also["coverage below nominal by"] = np.max(gaps)
+    error, lost = measures.error_1d(draws, exact), measures.lost_mass(posterior, exact)
+    return found | {"error": error, "lost": lost, "also": also}, state.cache
 
 
 def bounding_box(region):
@@ -97,34 +109,26 @@ def bounding_box(region):
 
 
 def line(name, budget, runs):
-    def cell(figure, form):
-        return measures.cell([run[figure] for run in runs], form)
-
-    others = [f"{x} {cell(x, '.0e' if 'box' in x else '.3f')}" for x in list(runs[0])[4:]]
-    errors = cell("error", ".3f"), cell("lost", ".0e")
-    warned = sum(run["warnings"] for run in runs)
-    cells = name, f"{budget:,}", cell("new", ",.0f"), *errors, warned, "; ".join(others)
-    return "| " + " | ".join(map(str, cells)) + " |"
+    others = [
+        f"{x} {measures.cell([run['also'][x] for run in runs], '.0e' if 'box' in x else '.3f')}"
+        for x in runs[0]["also"]
+    ]
+    return "| " + " | ".join([name, f"{budget:,}", *measures.cells(runs), "; ".join(others)]) + " |"
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=CASES, default=CASES)
     parser.add_argument("--keys", type=int, default=3)
+    analyses.add_results_option(parser)
     given = parser.parse_args()
-    header = ("Problem", "Budget", "New runs", "1-dim error", "Lost mass", "Warnings", "Also")
-    print(measures.markdown(header, []))
+    print(measures.markdown(("Problem", "Budget", *measures.COLUMNS, "Also"), []))
     for name in given.only:
-        make, budget = CASES[name]
-        problem = make()
-        runs = [analyse(name, problem, budget, seed) for seed in range(given.keys)]
-        print(line(name, budget, [figures for figures, _ in runs]), flush=True)
+        budget = CASES[name][1]
+        runs = [figures(given.results, name, budget, seed) for seed in range(given.keys)]
+        print(line(name, budget, runs), flush=True)
         if name in FOLLOW_UPS:
-            later = [
-                analyse("follow-up", problems.ring(0.55), budget, 100 + seed, cache)[0]
-                for seed, (_, cache) in enumerate(runs)
-            ]
-            print(line(f"{name}, follow-up", budget, later), flush=True)
+            print(line(f"{name}, follow-up", budget, [run["follow-up"] for run in runs]))
 
 
 if __name__ == "__main__":

@@ -7,15 +7,13 @@ each `reference/<parameter>`. Each cell is the mean over the keys, with the wors
 
 import argparse
 import runpy
-import time
-import warnings
 from pathlib import Path
 
 import jax
 import numpy as np
 
 import jswyft as js
-from examples.benchmarks import measures
+from examples.benchmarks import analyses, measures
 
 CASES = (
     "regression:500", "regression:10000", "lynx_hare:3000", "lynx_hare:10000", "chirp:10000",
@@ -39,16 +37,16 @@ def read(parser, folder):
     return runpy.run_path(str(folder / "problems.py"))["PROBLEMS"]
 
 
+def figures(results, problems, name, budget, seed):
+    """Those of one analysis."""
+    label = f"{name}-{budget}-{seed}"
+    return analyses.kept(results, label, lambda: analyse(problems[name](), budget, seed))
+
+
 def analyse(problem, budget, seed):
-    """New runs, the 1-dim error, the lost mass, seconds and warnings."""
-    key, start = jax.random.key(seed), time.monotonic()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", js.InferenceWarning)
-        posterior, state = js.infer(
-            key, js.Simulator(problem.model, problem.noise), problem.prior,
-            problem.data["observation"], budget=budget, progress=False, **problem.options,
-        )  # fmt: skip
-    seconds = time.monotonic() - start
+    simulator, key = js.Simulator(problem.model, problem.noise), jax.random.key(seed)
+    arguments = simulator, problem.prior, problem.data["observation"]
+    posterior, _, found = analyses.infer(seed, *arguments, budget=budget, **problem.options)
     names, draws, reference = compared(key, posterior, problem)
     if len(names) == len(posterior.names):
         lost = measures.lost_mass(posterior, reference)
@@ -57,9 +55,7 @@ def analyse(problem, budget, seed):
         lost = (
             1 - np.isfinite([posterior[name].log_prob(x) for name, x in pairs]).all(axis=0).mean()
         )
-    warned = sum(issubclass(w.category, js.InferenceWarning) for w in caught)
-    new = sum(info.new for info in state.history)
-    return new, measures.error_1d(draws, reference), lost, seconds, warned
+    return found | {"error": measures.error_1d(draws, reference), "lost": lost}
 
 
 def main():
@@ -67,15 +63,13 @@ def main():
     parser.add_argument("--data", type=Path, required=True)
     parser.add_argument("--only", nargs="+", default=CASES, metavar="NAME:BUDGET")
     parser.add_argument("--keys", type=int, default=3)
+    analyses.add_results_option(parser)
     given = parser.parse_args()
     problems = read(parser, given.data)
-    header = "Problem", "Budget", "Runs", "1-dim error", "Lost mass", "Seconds", "Warnings"
-    print(measures.markdown(header, []))
+    print(measures.markdown(("Problem", "Budget", *measures.COLUMNS), []))
     for name, budget in (case.split(":") for case in given.only):
-        runs = np.array([analyse(problems[name](), int(budget), key) for key in range(given.keys)])
-        cells = map(measures.cell, runs.T, (",.0f", ".3f", ".0e", ".0f"))
-        line = name, f"{int(budget):,}", *cells, f"{runs[:, 4].sum():.0f}"
-        print("|", " | ".join(line), "|", flush=True)
+        runs = [figures(given.results, problems, name, int(budget), k) for k in range(given.keys)]
+        print("|", " | ".join([name, f"{int(budget):,}", *measures.cells(runs)]), "|", flush=True)
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import numpy as np
 
 DRAWS = 200_000
 EXACT_DRAWS = 1_000_000
+COLUMNS = "New runs", "1-dim error", "Lost mass", "Seconds", "Warnings"
 
 
 def error_1d(draws, exact):
@@ -37,7 +38,15 @@ def lost_mass(posterior, exact):
 
 def cell(values, form):
     """The mean of some runs, with the worst in brackets."""
-    return f"{np.mean(values):{form}} ({max(values):{form}})".replace("0e+00", "0")
+    worst = f" ({max(values):{form}})" * (len(values) > 1)
+    return f"{np.mean(values):{form}}{worst}".replace("0e+00", "0")
+
+
+def cells(runs):
+    """The `COLUMNS` for the figures of some analyses."""
+    forms = {"new": ",.0f", "error": ".3f", "lost": ".0e", "seconds": ".0f"}
+    found = [cell([run[figure] for run in runs], form) for figure, form in forms.items()]
+    return [*found, str(sum(run["warnings"] for run in runs))]
 
 
 def markdown(header, rows):

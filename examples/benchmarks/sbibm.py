@@ -2,20 +2,17 @@
 
 DIR holds `<task>/files/num_observation_<n>/`, as the folder `sbibm/tasks` of
 github.com/sbi-benchmark/sbibm does, and the GLM's design matrix as `design_matrix.csv`.
-Finished results are kept, so a second run resumes.
 """
 
 import argparse
-import json
-import time
-import warnings
+import functools
 from pathlib import Path
 
 import jax
 import numpy as np
 
 import jswyft as js
-from examples.benchmarks import c2st, measures, sbibm_tasks
+from examples.benchmarks import analyses, c2st, measures, sbibm_tasks
 
 # The best joint C2ST that we found published, by budget, as means over ten observations.
 BEST = {
@@ -36,27 +33,21 @@ def run(data, task, number, budget, classify):
     observation, truth, reference = sbibm_tasks.read(data, task, number)
     prior, model, mixing = sbibm_tasks.define(data, task)
     sbibm_tasks.check(task, model, observation, np.linalg.solve(mixing, truth))
-    key, start = jax.random.key(number), time.monotonic()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", js.InferenceWarning)
-        posterior, _ = js.infer(
-            key, js.Simulator(model), {"theta": prior}, observation,
-            budget=budget, marginals=[("theta",)], progress=False,
-        )  # fmt: skip
-    joint = np.asarray(posterior["theta"].sample(key, len(reference))) @ mixing.T
-    seconds = time.monotonic() - start
-    return {
-        "joint": float(classify(joint[None], reference[None]).mean()),
+    posterior, _, found = analyses.infer(
+        number, js.Simulator(model), {"theta": prior}, observation,
+        budget=budget, marginals=[("theta",)],
+    )  # fmt: skip
+    joint = np.asarray(posterior["theta"].sample(jax.random.key(number), len(reference))) @ mixing.T
+    return found | {
+        "joint": classify(joint[None], reference[None]).mean(),
         "lost": measures.lost_mass(posterior, np.linalg.solve(mixing, reference.T).T),
-        "seconds": seconds,
-        "warnings": sum(issubclass(w.category, js.InferenceWarning) for w in caught),
     }
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True)
-    parser.add_argument("--results", type=Path, default=Path("sbibm.results"))
+    analyses.add_results_option(parser)
     parser.add_argument("--tasks", nargs="+", choices=BEST, default=BEST)
     parser.add_argument(
         "--budgets", type=int, nargs="+", choices=[1000, 10_000], default=[1000, 10_000]
@@ -68,18 +59,15 @@ def main():
     folders = (given.data / task.removesuffix("_raw") / "files" for task in given.tasks)
     if absent := [folder for folder in folders if not folder.is_dir()]:
         parser.error(f"There is no folder {absent[0]}. See --help for --data.")
-    given.results.mkdir(parents=True, exist_ok=True)
     header = "Task", "Budget", "Joint C2ST", "Best published", "Lost mass", "Seconds", "Warnings"
     print(measures.markdown(header, []))
     for budget, task in ((budget, task) for budget in given.budgets for task in given.tasks):
         runs = []
         for number in given.observations:
-            path = given.results / f"{task}-{budget}-{number}-{classify.__name__}.json"
-            if not path.exists():
-                figures = run(given.data, task, number, budget, classify)
-                path.with_suffix(".part").write_text(json.dumps(figures))
-                path.with_suffix(".part").rename(path)
-            runs.append(list(json.loads(path.read_text()).values()))
+            measure = functools.partial(run, given.data, task, number, budget, classify)
+            name = f"{task}-{budget}-{number}-{classify.__name__}"
+            found = analyses.kept(given.results, name, measure)
+            runs.append([found[x] for x in ("joint", "lost", "seconds", "warnings")])
         joint, lost, seconds, warned = np.mean(runs, axis=0)
         cells = (
             f"{budget:,}",
