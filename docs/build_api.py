@@ -10,6 +10,28 @@ import jswyft as js
 SECTION = re.compile(r"^(Args|Attributes|Returns|Example):\n((?: .*\n?|\n(?= ))+)", re.MULTILINE)
 EXAMPLE = re.compile(r"^>>> .*(\n.+)*", re.MULTILINE)
 ALSO = {"Round": js.inference.Round, "priors.Ellipsoid": js.priors.Ellipsoid}
+# The public methods and properties. Once released, each is promised; all others may change.
+MEMBERS = {
+    "Cache": "open path structure columns layers version points check",
+    "CommandSimulator": "output_structure",
+    "Coverage": "observed band histogram verdicts verdict",
+    "Marginal": "sample log_prob log_ratio mean std median mode quantile interval",
+    "Posterior": "names marginals intervals given valid_for doubts verdict mean std median "
+    "quantile interval network tabulate profiles",
+    "priors.Ellipsoid": "log_volume holds to_data from_data digest",
+    "Region": "columns log_mass mass acceptance intervals box restrict within contains covers "
+    "sample check_resolution draw_matrix transform chart to_data from_data",
+    "Round": "rows",
+    "Simulator": "output_structure",
+    "State": "params observation",
+    "Verdict": "ok",
+    "ratio.Estimator": "init density loss",
+    "ratio.Grid": "log_prob cdf sample",
+    "ratio.Mixture": "log_prob cdf sample",
+    "ratio.Network": "features density",
+    "ratio.Support": "flat nodes",
+    "ratio.Table": "of split fitting take filled pools",
+}
 
 
 def markdown(docstring):
@@ -41,21 +63,23 @@ def entry(name, value):
         for member in value.__all__:
             yield from entry(f"{name}.{member}", getattr(value, member))
         return
+    if "." in name and getattr(js, value.__name__, None) is value:
+        yield f"The same as [`js.{value.__name__}`](#js{value.__name__.lower()})."
+        return
     made_by_users = not inspect.isclass(value) or "Args:" in value.__doc__ or ">>>" in value.__doc__
     if made_by_users and value not in (js.Posterior, js.Marginal):
         yield f"`{name}{arguments(value)}`"
     yield markdown(inspect.cleandoc(value.__doc__))
-    if inspect.isclass(value) and (lines := list(members(value))):
-        yield "\n".join(lines)
+    if name in MEMBERS:
+        yield "\n".join(member_line(value, member) for member in MEMBERS[name].split())
 
 
-def members(owner):
-    for name, member in vars(owner).items():
-        function = getattr(member, "fget", None) or getattr(member, "__func__", member)
-        own = inspect.isfunction(function) and function.__module__.startswith("jswyft")
-        if own and function.__doc__ and not name.startswith("_"):
-            call = "" if isinstance(member, property) else arguments(getattr(owner, name))
-            yield f"- `.{name}{call}`: {' '.join(function.__doc__.split())}"
+def member_line(owner, name):
+    member = getattr(owner, name)
+    if isinstance(member, property):
+        return f"- `.{name}`: {' '.join(member.__doc__.split())}"
+    text = member.__doc__ if member.__name__ == name else f"The same as `.{member.__name__}`."
+    return f"- `.{name}{arguments(member)}`: {' '.join(text.split())}"
 
 
 def build():

@@ -18,12 +18,11 @@ from jswyft.errors import InputError, SimulatorError, UnknownNameError, check_co
 from jswyft.inference import State
 from jswyft.inference.derived import DerivedLike, Functions
 from jswyft.inference.problem import noise_arguments
-from jswyft.inference.rounds import check_state, check_whole_rows, keeping
+from jswyft.inference.rounds import cache_on_error, check_state, check_whole_rows
 from jswyft.keys import as_key, from_seed, host_rng
 from jswyft.outputs import PyTree
-from jswyft.posterior import Posterior
-from jswyft.posterior import chain as chains
-from jswyft.posterior.chain import Chain
+from jswyft.posterior import Posterior, factorisation
+from jswyft.posterior.factorisation import Factorisation
 from jswyft.priors import Region
 from jswyft.progress import Progress
 from jswyft.ratio import Batch, Table
@@ -180,7 +179,7 @@ def coverage(
             above=_ceiling(state, region), limit=n, known=state.used,
             label="coverage", progress=display,
         )  # fmt: skip
-    with keeping(cache):
+    with cache_on_error(cache):
         unseen = ~np.isin(rows.id, state.used)  # a search may have peaks above the ceiling
         if rows.ok.sum() < _FEWEST // 2:
             raise SimulatorError(f"Only {rows.ok.sum()} of {len(rows)} runs worked. Raise n.")
@@ -246,10 +245,10 @@ def _report(key: jax.Array, posterior: Posterior, table: Table, failed: int) -> 
         posterior.given(jax.tree.map(lambda leaf: leaf[0], batch.output))  # refuses another form
         results = [
             _rank(
-                m.chain,
+                m.product,
                 draw_seeds(rng, size),
                 batch.output,
-                batch.coordinates[:, _links(m, columns)],
+                batch.coordinates[:, _factors(m, columns)],
             )
             for m in marginals
         ]
@@ -263,22 +262,22 @@ def _report(key: jax.Array, posterior: Posterior, table: Table, failed: int) -> 
     )
 
 
-def _links(marginal: Any, columns: Any) -> np.ndarray:
+def _factors(marginal: Any, columns: Any) -> np.ndarray:
     return np.array(columns.index(marginal.names))[list(marginal.order)]
 
 
 @devices.jit
-def _rank(chain: Chain, seeds: jax.Array, output: PyTree, truth: jax.Array) -> jax.Array:
+def _rank(product: Factorisation, seeds: jax.Array, output: PyTree, truth: jax.Array) -> jax.Array:
     """For each row: where its truth falls among posterior draws, by density and by value."""
 
     def row(seed: jax.Array, observation: PyTree, truth: jax.Array) -> jax.Array:
         keys = jax.random.split(from_seed(seed))
-        given = chain.replace(observation=observation)
-        points = jnp.concatenate([truth[None], chains.sample(given, keys[0], _DRAWS)])
+        given = product.replace(observation=observation)
+        points = jnp.concatenate([truth[None], factorisation.sample(given, keys[0], _DRAWS)])
         place = functools.partial(_place, jax.random.uniform(keys[1]))
-        return jnp.stack([place(-chains.log_prob(given, points)), place(points[:, 0])])
+        return jnp.stack([place(-factorisation.log_prob(given, points)), place(points[:, 0])])
 
-    block = 1 if chain.first.gridded else 8
+    block = 1 if product.first.gridded else 8
     return jax.lax.map(lambda args: row(*args), (seeds, output, truth), batch_size=block)
 
 

@@ -70,7 +70,7 @@ def to_getdist(
         raise InputError(f"In GetDist, {marginal.names} would be {names}. Rename one in the prior.")
     given = texts_by_name(labels, marginal.names)
     texts = [_as_latex(given.get(name, name), is_formula=name in given) for name in marginal.names]
-    intervals = (single.chart.box.intervals(0) for single in jax.device_get(marginal.singles))
+    intervals = (single.transform.box.intervals(0) for single in jax.device_get(marginal.singles))
     ranges = [[x if math.isfinite(x) else None for x in (i[0][0], i[-1][1])] for i in intervals]
     return getdist.MCSamples(
         samples=np.column_stack(list(_draws(key, marginal, n).values())).astype(float),
@@ -102,7 +102,7 @@ def _joint(source: Marginal | Posterior) -> Marginal:
 def _draws(key: jax.Array, marginal: Marginal, n: int) -> dict[str, np.ndarray]:
     matrix = np.asarray(marginal.sample(key, n), float).reshape(n, len(marginal.names))
     parts = zip(marginal.names, matrix.T, marginal.singles, strict=True)
-    return {name: x.astype(int) if single.chart.step[0] else x for name, x, single in parts}
+    return {name: x.astype(int) if single.transform.step[0] else x for name, x, single in parts}
 
 
 def _as_vectors(draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

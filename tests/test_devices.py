@@ -13,7 +13,7 @@ from jswyft import devices
 from jswyft.comparison import factor
 from jswyft.inference import precision
 from jswyft.likelihood import autoregressive
-from jswyft.posterior import chain
+from jswyft.posterior import factorisation
 from tests import exact
 
 KEY = jax.random.key(0)
@@ -46,7 +46,7 @@ def test_every_jitted_function_lowers_for_cuda_and_tpu_without_float64(gaussian,
         pair.mean(),
         pair.median(),
     )
-    chain.log_prob_of_part(pair.chain, np.zeros((1, 1), np.float32), (1,))
+    factorisation.log_prob_of_part(pair.product, np.zeros((1, 1), np.float32), (1,))
     cut = posterior.region.allowing(lambda t: t["a"] > t["b"])
     ordered = posterior.replace(region=cut)["a", "b"]
     ordered.log_prob(ordered.sample(KEY, 10))

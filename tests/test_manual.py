@@ -1,5 +1,6 @@
 """The manual's code runs, its links lead somewhere, and its reference is current."""
 
+import collections
 import doctest
 import importlib
 import pkgutil
@@ -82,6 +83,12 @@ def test_links_lead_to_files_and_headings(page):
 def test_the_reference_is_current():
     build = runpy.run_path(str(ROOT / "docs" / "build_api.py"))["build"]
     assert (ROOT / "docs" / "api.md").read_text("utf-8") == build(), "run docs/build_api.py"
+
+
+def test_no_two_classes_share_a_name():
+    sources = (path.read_text("utf-8") for path in (ROOT / "jswyft").rglob("*.py"))
+    names = collections.Counter(re.findall(r"(?m)^class (\w+)", "\n".join(sources)))
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_imports_point_down_the_architecture():

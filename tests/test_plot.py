@@ -49,7 +49,7 @@ def test_a_corner_overlays_posteriors_draws_and_truths(ring):
 
 def test_a_log_prior_gets_a_log_axis_and_a_density_per_logarithm(gaussian):
     region = js.Region({"$a^$": js.LogNormal(0, 1), "b<i>": js.Normal(0, 1)})
-    posterior = dataclasses.replace(gaussian.posterior, region=region, chart=region.chart())
+    posterior = dataclasses.replace(gaussian.posterior, region=region, transform=region.transform())
     figure = js.plot.marginals(posterior)
     assert [axes.get_xscale() for axes in figure.axes] == ["log", "linear"]
     grid, truth = tabulate(posterior, region.columns, ["$a^$"]), exact.posterior_of([0.8, -0.4])

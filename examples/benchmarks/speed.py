@@ -23,7 +23,7 @@ RUNNING = {
     "training": ("training.py:train",),
     "steering": ("steering.py:fit", "steering.py:choose"),
     "sampling the emulator": ("surrogate.py:of_emulator",),
-    "tabulation": ("profile.py:profiles",),
+    "tabulation": ("tabulated.py:tabulate",),
     "sampling": ("measures.py:marginal_draws",),
 }
 

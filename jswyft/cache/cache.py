@@ -115,8 +115,8 @@ class Cache:
         if now.structure is not None:
             check_structure(self, now.structure, declared_structure(simulator, columns))
 
-    def _summary(self) -> summary.Summary:
-        return summary.Summary.of(self._now(), self._store)
+    def _summary(self) -> summary.Overview:
+        return summary.Overview.of(self._now(), self._store)
 
     def __repr__(self) -> str:
         return self._summary().text()

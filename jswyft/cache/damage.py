@@ -14,7 +14,7 @@ import numpy as np
 from jswyft.cache import files, intensity
 from jswyft.cache.cache import Cache
 from jswyft.cache.files import Damaged, StoredArray
-from jswyft.cache.intensity import Points
+from jswyft.cache.intensity import MarkedPoints
 from jswyft.cache.snapshot import OK, PENDING, Snapshot, groups, results_commit
 from jswyft.cache.store import (
     FORMAT,
@@ -112,9 +112,9 @@ class _Survey:
             return self._replace({"number": number})
         commit = self._store.decode(record)
         arrays = {name: self._array(array) for name, array in commit.arrays.items()}
-        if any(arrays.get(name, ()) is None for name in Points.FIELDS):
+        if any(arrays.get(name, ()) is None for name in MarkedPoints.FIELDS):
             self._lost_points[record["layer"]["index"]] = number
-            arrays |= {n: np.zeros(commit.arrays[n].shape) for n in Points.FIELDS}
+            arrays |= {n: np.zeros(commit.arrays[n].shape) for n in MarkedPoints.FIELDS}
         if arrays.get("results", ()) is None:  # outputs are no use without knowing their rows
             kept = {k: v for k, v in record.items() if k not in ("results", "outputs")}
             kept["arrays"] = {k: v for k, v in record["arrays"].items() if k != "results"}
@@ -190,7 +190,9 @@ class _Survey:
         count = len(now.points[layer])
         points = intensity.replacement(key, now.layers[:layer], now.layers[layer], count)
         store = Store(self._store.root)
-        staged = store.stage(Commit({}, {name: getattr(points, name) for name in Points.FIELDS}))
+        staged = store.stage(
+            Commit({}, {name: getattr(points, name) for name in MarkedPoints.FIELDS})
+        )
         record = store.read_commit(number).fields
         data = seal(record | {"arrays": record["arrays"] | staged["arrays"]})
         for prefix in ("", SPARE):

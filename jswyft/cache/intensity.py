@@ -17,7 +17,7 @@ from jswyft.cache.proposal import Proposal
 from jswyft.keys import host_rng
 from jswyft.priors import Region
 from jswyft.priors.scores import NormalScores
-from jswyft.priors.support import Support
+from jswyft.priors.support import Limits
 
 _BLOCK = 1 << 16  # values handled at a time, so that temporaries stay in the processor's cache
 
@@ -86,7 +86,7 @@ class Layer:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Points:
+class MarkedPoints:
     """Marked points: `theta` (n, d), `log_height` (n,), and `id` (n,), each one's PRNG key."""
 
     FIELDS: ClassVar[tuple[str, ...]] = ("theta", "log_height", "id")
@@ -98,9 +98,9 @@ class Points:
     def __len__(self) -> int:
         return len(self.id)
 
-    def take(self, index: np.ndarray) -> "Points":
+    def take(self, index: np.ndarray) -> "MarkedPoints":
         """A copy of some of the points."""
-        return Points(self.theta[index], self.log_height[index], self.id[index])
+        return MarkedPoints(self.theta[index], self.log_height[index], self.id[index])
 
     @property
     def keys(self) -> np.ndarray:
@@ -123,7 +123,7 @@ def _with_densities(
     layers: Sequence[Layer], theta: np.ndarray
 ) -> Iterator[tuple[Layer, np.ndarray]]:
     """Each layer with its log intensity at `theta`, as if its region were the whole prior."""
-    densities: dict[tuple[str, Support], np.ndarray] = {}
+    densities: dict[tuple[str, Limits], np.ndarray] = {}
     scores: dict[str, np.ndarray] = {}
     for layer in layers:
         digest, support = layer.region.prior.digest, layer.region.prior.support
@@ -188,7 +188,7 @@ def seeded(key: jax.Array, *parts: str) -> np.random.Generator:
     return host_rng(key, *np.frombuffer(digest, "<u4").tolist())
 
 
-def new_points(key: jax.Array, layers: Sequence[Layer], request: Layer) -> Points:
+def new_points(key: jax.Array, layers: Sequence[Layer], request: Layer) -> MarkedPoints:
     """The points under `request` and above the intensity of `layers`.
 
     A request is drawn into a cache at most once, so its digest makes the candidates independent
@@ -200,29 +200,31 @@ def new_points(key: jax.Array, layers: Sequence[Layer], request: Layer) -> Point
     theta, rank = _candidates(rng, request)
     with np.errstate(divide="ignore"):
         height = np.log(rank) + request.log_density(theta)
-    points = Points(theta, height, rng.integers(0, 2**64, len(theta), dtype=np.uint64))
+    points = MarkedPoints(theta, height, rng.integers(0, 2**64, len(theta), dtype=np.uint64))
     return points.take(np.flatnonzero(height >= log_intensity(layers, theta, height)))
 
 
 def stacked(
     rng: np.random.Generator, layers: Sequence[Layer], table: Layer, theta: np.ndarray
-) -> Points:
+) -> MarkedPoints:
     """The shuffled rows of a table, at ascending heights in its band on top of `layers`."""
     with np.errstate(divide="ignore"):
         band = np.log(np.sort(rng.random(len(theta)))) + table.log_scale
     height = np.logaddexp(log_intensity(layers, theta), band + log_prior(table.region, theta))
-    return Points(theta, height, rng.integers(0, 2**64, len(theta), dtype=np.uint64))
+    return MarkedPoints(theta, height, rng.integers(0, 2**64, len(theta), dtype=np.uint64))
 
 
-def replacement(key: jax.Array, layers: Sequence[Layer], lost: Layer, count: int) -> Points:
+def replacement(key: jax.Array, layers: Sequence[Layer], lost: Layer, count: int) -> MarkedPoints:
     """Points for a layer on top of `layers` that has lost its own, given that it had `count`."""
     rng = seeded(key, "replacement")
     if lost.table:
         return stacked(rng, layers, lost, lost.region.draw_matrix(rng, count))
-    parts: list[Points] = []
+    parts: list[MarkedPoints] = []
     while sum(map(len, parts)) < count:
         parts.append(new_points(jax.random.fold_in(key, len(parts)), layers, lost))
-    pool = Points(*(np.concatenate([getattr(p, name) for p in parts]) for name in Points.FIELDS))
+    pool = MarkedPoints(
+        *(np.concatenate([getattr(p, name) for p in parts]) for name in MarkedPoints.FIELDS)
+    )
     return pool.take(np.sort(rng.choice(len(pool), count, replace=False)))
 
 
@@ -237,7 +239,7 @@ def _candidates(rng: np.random.Generator, request: Layer) -> tuple[np.ndarray, n
     return theta, np.sort(rng.uniform(0, request.expected, len(theta)))
 
 
-def under(request: Layer, points: Points, above: float) -> tuple[np.ndarray, np.ndarray]:
+def under(request: Layer, points: MarkedPoints, above: float) -> tuple[np.ndarray, np.ndarray]:
     """The indices and log h/p̃ of the points under `request` whose h/p̃ is at least `above`."""
     inside = request.inside(points.theta, np.arange(len(points)))
     with np.errstate(invalid="ignore"):

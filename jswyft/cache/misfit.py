@@ -86,7 +86,7 @@ def _uniforms(region: Region, theta: np.ndarray) -> tuple[np.ndarray, tuple[str,
         joint = ndtr(NormalScores(prior).of(theta))
         uniform[:, free] = np.where(discrete[free], uniform[:, free], joint)
     edged = {column for edge in prior.support.edges for column in edge.columns}
-    cut = {c for own in prior.transform.copulas if edged & set(own.columns) for c in own.columns}
+    cut = {c for own in prior.latent.copulas if edged & set(own.columns) for c in own.columns}
     tested = [column for column in columns.free if column not in cut]
     return uniform[:, tested], tuple(columns.names[column] for column in tested)
 

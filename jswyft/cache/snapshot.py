@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jswyft.cache.files import StoredArray
-from jswyft.cache.intensity import Layer, Points
+from jswyft.cache.intensity import Layer, MarkedPoints
 from jswyft.cache.proposal import Proposal
 from jswyft.cache.store import Commit
 from jswyft.errors import CacheError
@@ -30,7 +30,7 @@ _RESULT = np.dtype([("status", "i1"), ("source", "i4"), ("offset", "i8"), ("reas
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Source:
+class CommitOutputs:
     """The outputs, one array per leaf, and the reasons of one commit."""
 
     outputs: tuple[Any, ...]
@@ -44,9 +44,9 @@ class Snapshot:
 
     count: int = 0
     layers: tuple[Layer, ...] = ()
-    points: tuple[Points, ...] = ()  # one per layer
+    points: tuple[MarkedPoints, ...] = ()  # one per layer
     results: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0, _RESULT))
-    sources: tuple[Source, ...] = ()
+    sources: tuple[CommitOutputs, ...] = ()
     structure: Structure | None = None
     version: str | None = None
 
@@ -68,10 +68,12 @@ class Snapshot:
         """The number of each layer's first row, and then the number of rows."""
         return np.cumsum([0, *(len(points) for points in self.points)])
 
-    def take(self, rows: np.ndarray) -> Points:
+    def take(self, rows: np.ndarray) -> MarkedPoints:
         """The points of these rows."""
         width = len(self.columns or ())
-        taken = Points(np.empty((len(rows), width)), np.empty(len(rows)), np.empty(len(rows), "u8"))
+        taken = MarkedPoints(
+            np.empty((len(rows), width)), np.empty(len(rows)), np.empty(len(rows), "u8")
+        )
         for layer, places in groups(np.searchsorted(self.starts, rows, side="right") - 1):
             part = self.points[layer].take(rows[places] - self.starts[layer])
             taken.theta[places], taken.log_height[places] = part.theta, part.log_height
@@ -101,7 +103,9 @@ class Snapshot:
         for commit in commits:
             if "layer" in commit.fields:
                 layers.append(_layer(commit.fields["layer"], layers))
-                points.append(Points(*(load(commit.arrays[name]) for name in Points.FIELDS)))
+                points.append(
+                    MarkedPoints(*(load(commit.arrays[name]) for name in MarkedPoints.FIELDS))
+                )
         results = np.zeros(sum(map(len, points)), _RESULT)
         results[: len(self)] = self.results
         sources = list(self.sources)
@@ -167,7 +171,7 @@ def _layer(data: dict[str, Any], earlier: list[Layer]) -> Layer:
     return Layer(region, data["expected"], data["label"], data["table"], proposal)
 
 
-def _apply(commit: Commit, results: np.ndarray, source: int) -> Source:
+def _apply(commit: Commit, results: np.ndarray, source: int) -> CommitOutputs:
     rows, status, reason = load(commit.arrays["results"]).T
     if rows.max(initial=-1) >= len(results):
         raise CacheError("The last layer of the cache is lost.")
@@ -177,10 +181,10 @@ def _apply(commit: Commit, results: np.ndarray, source: int) -> Source:
     about = commit.fields["results"]
     stands = _REPLACES[about["cause"]][results["status"][rows]]
     results[rows[stands]] = entries[stands]
-    return Source(commit.outputs, about["reasons"], about["cause"] == "import")
+    return CommitOutputs(commit.outputs, about["reasons"], about["cause"] == "import")
 
 
-def layer_commit(earlier: Sequence[Layer], layer: Layer, points: Points) -> Commit:
+def layer_commit(earlier: Sequence[Layer], layer: Layer, points: MarkedPoints) -> Commit:
     """The commit that adds `layer` and its pending rows to a cache with the layers `earlier`."""
     prior = layer.region.prior
     same = (i for i, other in enumerate(earlier) if other.region.prior.digest == prior.digest)
@@ -195,7 +199,7 @@ def layer_commit(earlier: Sequence[Layer], layer: Layer, points: Points) -> Comm
     }
     if layer.proposal:
         data["proposal"] = layer.proposal.to_data()
-    arrays = {name: getattr(points, name) for name in Points.FIELDS}
+    arrays = {name: getattr(points, name) for name in MarkedPoints.FIELDS}
     return Commit({"layer": data, "parameters": list(prior.columns.names)}, arrays)
 
 

@@ -27,7 +27,7 @@ def parameters(columns: Columns) -> str:
 
 
 @dataclasses.dataclass(frozen=True)
-class Summary:
+class Overview:
     """A title, named facts, and a table of the layers."""
 
     title: str
@@ -35,7 +35,7 @@ class Summary:
     layers: list[tuple[str, ...]]
 
     @classmethod
-    def of(cls, now: Snapshot, store: Store | None) -> "Summary":
+    def of(cls, now: Snapshot, store: Store | None) -> "Overview":
         """Describe the snapshot of a cache in `store`, or in memory."""
         done, pending, failed = _counts(now.status)
         facts = {

@@ -30,14 +30,14 @@ class Simulated(NamedTuple):
     """Data sets that follow the prior within a region.
 
     Attributes:
-        s, x: (n, d) coordinates, and (n, elements) flattened data with their noise.
+        coords, x: (n, d) coordinates, and (n, elements) flattened data with their noise.
         source: (n,) the run behind each. Those of one run differ only by their noise.
         weight: (n,) with which they make up for missing runs.
         points: (m, d) coordinates of many more draws of the prior; None if some runs fail.
         log_mass, mass_error: of the prior in the region, as far as the model works there.
     """
 
-    s: np.ndarray
+    coords: np.ndarray
     x: np.ndarray
     source: np.ndarray
     weight: np.ndarray
@@ -102,17 +102,20 @@ class Analysis(NamedTuple):
         good = (np.abs(x) < 1e37).all(axis=1)
         worked *= np.average(good, weights=weight)
         theta, x, source, weight = (a[good] for a in (theta, x, source, weight))
-        chart, log_mass = region.chart(), region.log_mass - self.prior.log_mass + math.log(worked)
-        points = chart.encode(region.draw_matrix(rng, _POINTS)) if worked == 1 else None
+        transform, log_mass = (
+            region.transform(),
+            region.log_mass - self.prior.log_mass + math.log(worked),
+        )
+        points = transform.encode(region.draw_matrix(rng, _POINTS)) if worked == 1 else None
         error = math.sqrt((1 - worked) / worked / tried)
-        return Simulated(chart.encode(theta), x, source, weight, points, log_mass, error)
+        return Simulated(transform.encode(theta), x, source, weight, points, log_mass, error)
 
     def _from_rows(self, key: jax.Array, n: int) -> tuple[Any, ...]:
         """Also the share of the runs that worked, and how many there were."""
         rows, region, noise = self.rows(key), self.posterior.region, self.simulator.noise
         theta = np.asarray(region.columns.pack(rows.theta), float)
-        s = region.chart().encode(theta).astype(np.float32)
-        weight, rng = 1 / presence(key, s, rows.missing), host_rng(key, 1)
+        coords = region.transform().encode(theta).astype(np.float32)
+        weight, rng = 1 / presence(key, coords, rows.missing), host_rng(key, 1)
         worked = np.average(rows.ok[~rows.missing], weights=weight[~rows.missing])
         index = np.flatnonzero(rows.ok)[:n]
         index = index if noise is None else np.tile(index, n // len(index))

@@ -22,7 +22,7 @@ _SURE = 30.0  # nats, beyond which odds are no surer for a regression
 _UNSEEN = 0.25  # of 1 + |log odds|: an allowance for what features miss of data that are not normal
 
 
-class Labelled(NamedTuple):
+class TwoSamples(NamedTuple):
     """Rows of both models. The weights of each model's rows have the same sum.
 
     Attributes:
@@ -73,14 +73,14 @@ def _of_half(
     return odds[-1], math.hypot(_doubt(odds[-1], odds[held], judges), unseen)
 
 
-def _labelled(sides: Sequence[Simulated], chosen: Sequence[np.ndarray]) -> Labelled:
+def _labelled(sides: Sequence[Simulated], chosen: Sequence[np.ndarray]) -> TwoSamples:
     weights = [side.weight[own] for side, own in zip(sides, chosen, strict=True)]
     sizes = [len(weight) for weight in weights]
     even = np.concatenate([weight * min(sizes) / weight.sum() for weight in weights])
-    return Labelled(np.repeat([1, -1], sizes), even)
+    return TwoSamples(np.repeat([1, -1], sizes), even)
 
 
-def _tells(log_odds: np.ndarray, rows: Labelled) -> bool:
+def _tells(log_odds: np.ndarray, rows: TwoSamples) -> bool:
     """Whether these odds are better than even ones."""
     return bool(rows.losses(log_odds).sum() < rows.losses(0 * log_odds).sum())
 
@@ -99,7 +99,7 @@ def _terms(
 
 
 def _logistic(
-    terms: np.ndarray, offset: np.ndarray, rows: Labelled, ridge: float, slope: np.ndarray
+    terms: np.ndarray, offset: np.ndarray, rows: TwoSamples, ridge: float, slope: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The likeliest coefficients and their precision, by damped Newton steps from `slope`."""
 
@@ -120,7 +120,7 @@ def _logistic(
     return slope, precision
 
 
-def _doubt(value: float, odds: np.ndarray, judges: Labelled) -> float:
+def _doubt(value: float, odds: np.ndarray, judges: TwoSamples) -> float:
     """By how much held-out `odds` would correct a `value`, or fail to test it."""
     odds, at = odds.clip(-_SURE, _SURE), np.array([1, value])
     line = np.column_stack([np.ones_like(odds), odds])

@@ -72,12 +72,12 @@ def synthetic(
 
 def _regress(rng: np.random.Generator, side: Simulated, half: np.ndarray) -> _Fit:
     """Least squares, with the linear terms and those others that the data show clearly."""
-    x, s, weight = side.x[half].astype(float), side.s[half], side.weight[half]
+    x, coords, weight = side.x[half].astype(float), side.coords[half], side.weight[half]
     if side.points is None:
-        points = rng.choice(s, 4 * len(s), p=weight / weight.sum())
+        points = rng.choice(coords, 4 * len(coords), p=weight / weight.sum())
     else:
         points = rng.choice(side.points, len(side.points) // 2, replace=False)
-    terms, count = polynomial(s, np), x.shape[1]
+    terms, count = polynomial(coords, np), x.shape[1]
     kept = np.arange(min(terms.shape[1], max(2, len(x) // _ROWS_PER_TERM)))
     for _ in range(2):
         used, inverse = kept, np.linalg.pinv(terms[:, kept].T @ terms[:, kept], hermitian=True)
@@ -85,7 +85,7 @@ def _regress(rng: np.random.Generator, side: Simulated, half: np.ndarray) -> _Fi
         residual = (x - terms[:, kept] @ slope) * math.sqrt(len(x) / (len(x) - len(kept)))
         variance = np.diag(inverse)[:, None] * residual.var(axis=0) + 1e-18 * slope**2 + 1e-300
         clear = (slope**2 / variance).sum(axis=1) > count + 6 * math.sqrt(2 * count)
-        kept = kept[(kept <= s.shape[1]) | clear]
+        kept = kept[(kept <= coords.shape[1]) | clear]
     return _Fit(polynomial(points, np)[:, used], slope, residual)
 
 
@@ -116,7 +116,12 @@ def _axes(fits: Sequence[_Fit], white: Callable[[np.ndarray], np.ndarray]) -> np
     middles = [fit.terms.mean(axis=0) @ fit.slope for fit in fits]
     spreads = [np.linalg.qr(fit.terms - fit.terms.mean(axis=0), "r") @ fit.slope for fit in fits]
     signal = white(
-        np.vstack([*(s / math.sqrt(len(fits[0].terms)) for s in spreads), middles[0] - middles[1]])
+        np.vstack(
+            [
+                *(coords / math.sqrt(len(fits[0].terms)) for coords in spreads),
+                middles[0] - middles[1],
+            ]
+        )
     )
     _, sizes, axes = np.linalg.svd(signal, full_matrices=False)
     rows = min(len(fit.residual) for fit in fits)

@@ -1,7 +1,7 @@
 """An analysis takes on the `allowed` of its simulator."""
 
 from jswyft.inference.state import State
-from jswyft.posterior.doubts import edges_of
+from jswyft.posterior.diagnostics import edges_of
 from jswyft.priors import Region
 from jswyft.simulators import BaseSimulator
 

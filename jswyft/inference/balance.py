@@ -25,29 +25,29 @@ _SWEEPS = 10
 def weights(
     rng: np.random.Generator,
     region: Region,
-    s: np.ndarray,
+    coords: np.ndarray,
     rows: np.ndarray,
     table: Table,
     sample: int,
 ) -> np.ndarray:
-    """Weights of mean 1, with which the points `s[rows]` resemble the region more closely.
+    """Weights of mean 1, with which the points `coords[rows]` resemble the region more closely.
 
     Args:
-        s: (n, d) the coordinates of all rows behind `table`.
+        coords: (n, d) the coordinates of all rows behind `table`.
         table: those of `rows` that have an output. `sample` of them are read.
     """
-    points, d = s[rows], s.shape[1]
+    points, d = coords[rows], coords.shape[1]
     weight = np.ones(len(rows))
     if len(rows) > _MOST_ROWS or d > _MOST_COLUMNS:
         return weight
     drawn = region.draw_matrix(rng, min(64 * len(rows), _PROBES))
-    probes = region.chart().encode(drawn).astype(s.dtype)
+    probes = region.transform().encode(drawn).astype(coords.dtype)
     if d <= _MOST_NEAR_COLUMNS and not any(region.columns.discrete):
         values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(probes.T)))
         axes = vectors / np.sqrt(np.maximum(values, 1e-12))
         if d > 1:
             index, response = _response(rng, table, sample)
-            axes = axes @ stretch(s[index] @ axes, response)
+            axes = axes @ stretch(coords[index] @ axes, response)
         weight = _nearest_mass(points @ axes, probes @ axes)
     return rake(rng, points, probes, weight)
 

@@ -78,7 +78,7 @@ def _has_settled(state: State) -> bool:
         return has_stalled(state)
     losses = state.history[-1].curves.held_out
     learning = losses[len(losses) // 2] - losses[-1] > _LEARNING
-    return not learning and state.posterior.profiles().information().max() < _SHARP
+    return not learning and state.posterior.tabulate().information().max() < _SHARP
 
 
 def has_stalled(state: State) -> bool:

@@ -57,15 +57,15 @@ def _log_share(correlation: np.ndarray, epsilon: float = 1e-4) -> float:
 
 
 def enclose(key: jax.Array, joint: Posterior, box: Region, epsilon: float) -> Region:
-    """`box` within an ellipsoid around the chain of `joint`, if that is much smaller and usable.
+    """`box` within an ellipsoid around the order of `joint`, if that is much smaller and usable.
 
     The ellipsoid is sized by the mass that it encloses, never by the ratio: the level set at ε
     loses 1.8% of a normal in 8 dimensions.
     """
-    (slots,) = joint.chains
+    (slots,) = joint.orders
     columns = tuple(joint.fitted[slot] for slot in slots)
     draws = joint[tuple(box.columns.names[c] for c in columns)].sample(key, _DRAWS)
-    factors = box.prior.transform.factors.take(np.array(columns))
+    factors = box.prior.latent.factors.take(np.array(columns))
     with np.errstate(all="ignore"):
         y = on_host(factors).to_base(jax.device_get(draws).astype(float))
     center, std = y.mean(axis=0), y.std(axis=0)

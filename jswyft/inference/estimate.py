@@ -1,4 +1,4 @@
-"""From rows to a posterior: the table that heads train on, the 1-dim heads, then the chains."""
+"""From rows to a posterior: the table that heads train on, the 1-dim heads, then the orders."""
 
 import dataclasses
 import math
@@ -20,13 +20,13 @@ from jswyft.keys import fold_in, host_rng
 from jswyft.likelihood.summary import Summary
 from jswyft.outputs import PyTree, Structure
 from jswyft.posterior import Posterior
-from jswyft.posterior.posterior import later_links
-from jswyft.posterior.profile import log_prior_in
-from jswyft.posterior.typical import Typical, measure
+from jswyft.posterior.outliers import OutlierTest, measure
+from jswyft.posterior.posterior import conditionals_of
+from jswyft.posterior.tabulated import log_prior_in
 from jswyft.priors import Region
 from jswyft.progress import Progress
 from jswyft.ratio import Batch, MixtureDensity, Network, Support, Table, featurizers, train
-from jswyft.ratio.start import Link
+from jswyft.ratio.start import Conditional
 from jswyft.ratio.table import Noise, draw_seeds, observe
 from jswyft.ratio.training import hold_out
 from jswyft.training import Curves
@@ -103,20 +103,22 @@ def prepare(
             f"Only {len(index)} of {len(rows.ok)} rows have an output, and training needs "
             f"{FEWEST_ROWS}. Ask for more rows, or narrow the prior to where the model works."
         )
-    fitted, chart = list(problem.fitted), region.chart()
+    fitted, transform = list(problem.fitted), region.transform()
     theta = np.asarray(region.columns.pack(rows.theta), float)
-    s = chart.encode(theta).astype(np.float32)
-    contrast = chart.encode(region.product.draw_matrix(host_rng(key), len(s))).astype(np.float32)
-    present = presence(key, s, rows.missing)
+    coords = transform.encode(theta).astype(np.float32)
+    contrast = transform.encode(region.product.draw_matrix(host_rng(key), len(coords))).astype(
+        np.float32
+    )
+    present = presence(key, coords, rows.missing)
     weight = (1 / present).astype(np.float32)
     arguments = noise and noise_arguments(region.columns, theta)
-    batch = Batch(s[:, fitted], rows.output, weight, contrast[:, fitted], arguments)
+    batch = Batch(coords[:, fitted], rows.output, weight, contrast[:, fitted], arguments)
     table = Table(batch, support_of(region, fitted), index, noise)
     if noise is not None:
         # Among the rows that are trained on, and the failed ones between them.
         learned, size = hold_out(table)[1], table.fitting(_SAMPLE_BYTES, _SAMPLE_ROWS)
         trained = order[np.argmax(order == learned.index[0]) :]
-        weight[trained] *= balance.weights(host_rng(key, 1), region, s, trained, learned, size)
+        weight[trained] *= balance.weights(host_rng(key, 1), region, coords, trained, learned, size)
     sample = index[: table.fitting(_SAMPLE_BYTES // 4, _SAMPLE_ROWS)]
     some = jax.tree.map(lambda leaf: np.asarray(leaf[sample]), (rows.output, arguments))
     precision.check_outputs(some[0], noise, some[1], zoomed=region.mass < 0.1)
@@ -151,21 +153,25 @@ def from_made(
         theta, one, source = at_observation
         again = jax.tree.map(lambda leaf: np.repeat(leaf, len(theta), axis=0), one)
         rows = jax.tree.map(lambda *both: np.concatenate(both), rows, Made(theta, again, source))
-    s = region.chart().encode(rows.theta)[:, fitted].astype(np.float32)
-    contrast = region.chart().encode(region.product.draw_matrix(rng, len(s)))[:, fitted]
-    batch = Batch(s, rows.output, np.ones(len(s), np.float32), contrast.astype(np.float32))
-    index = np.argsort(rows.source * _BUNCHES // (rows.source.max() + 1) + rng.random(len(s)))
+    coords = region.transform().encode(rows.theta)[:, fitted].astype(np.float32)
+    contrast = region.transform().encode(region.product.draw_matrix(rng, len(coords)))[:, fitted]
+    batch = Batch(
+        coords, rows.output, np.ones(len(coords), np.float32), contrast.astype(np.float32)
+    )
+    index = np.argsort(rows.source * _BUNCHES // (rows.source.max() + 1) + rng.random(len(coords)))
     table = Table(batch, support_of(region, fitted), index)
     only = dataclasses.replace(table, index=index[index < n])
-    return Data(region, table, rows.theta, s[:0], summary, origin, only, plentiful=True)
+    return Data(region, table, rows.theta, coords[:0], summary, origin, only, plentiful=True)
 
 
 def support_of(region: Region, fitted: list[int]) -> Support:
     """That of the coordinates of some columns."""
-    chart = region.chart().take(np.array(fitted))
-    support = Support.flat(chart.low, chart.high)
-    log_prior = log_prior_in(chart, support.nodes().T.astype(float)).T
-    return support.replace(step=chart.step, log_prior=log_prior - log_prior.max(1, keepdims=True))
+    transform = region.transform().take(np.array(fitted))
+    support = Support.flat(transform.low, transform.high)
+    log_prior = log_prior_in(transform, support.nodes().T.astype(float)).T
+    return support.replace(
+        step=transform.step, log_prior=log_prior - log_prior.max(1, keepdims=True)
+    )
 
 
 def estimate(
@@ -174,8 +180,8 @@ def estimate(
     """Train a fresh head for every 1-dim marginal."""
     region, table, rng = data.region, data.simulated or data.table, host_rng(key, 2)
     observation, structure = data.meet(problem)
-    links = [(slot, ()) for slot in range(len(problem.fitted))]
-    network, curves = train_heads(key, problem, data, links, display, effort)
+    conditionals = [(slot, ()) for slot in range(len(problem.fitted))]
+    network, curves = train_heads(key, problem, data, conditionals, display, effort)
 
     size, held_out = table.fitting(_SAMPLE_BYTES, _SAMPLE_ROWS), hold_out(table)[0]
     some, unseen = (
@@ -188,9 +194,9 @@ def estimate(
         (network.params,),
         observation,
         region,
-        region.chart().take(np.array(problem.fitted)),
+        region.transform().take(np.array(problem.fitted)),
         (network.replace(params=None, summary=data.summary),),
-        Typical.fit(network, measures, len(table)),
+        OutlierTest.fit(network, measures, len(table)),
         problem.fitted,
         (),
         structure,
@@ -203,7 +209,7 @@ def train_heads(
     key: jax.Array,
     problem: Problem,
     data: Data,
-    links: Sequence[Link],
+    conditionals: Sequence[Conditional],
     display: Progress,
     effort: float = 1.0,
 ) -> tuple[Network, Curves]:
@@ -218,17 +224,19 @@ def train_heads(
         settings = dataclasses.replace(settings, ensemble=settings.ensemble or 1)
         effort *= _PLENTIFUL_STEPS
     if data.origin is not None:
-        found = train(key, table, links, featurizers.Flatten(), settings, display.training, effort)
+        found = train(
+            key, table, conditionals, featurizers.Flatten(), settings, display.training, effort
+        )
         return found if data.plentiful else (_recalibrated(found[0], table), found[1])
     options = settings, display.training, effort
-    plain = train(key, table, links, problem.featurizer, *options)
+    plain = train(key, table, conditionals, problem.featurizer, *options)
     size = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(table.rows.output))
     free = problem.featurizer is None and not settings.as_in_the_paper and effort >= 1
     hard = table.noise is None and plain[1].start - plain[1].best > _NONLINEAR
     if not (free and hard and size <= featurizers.SHORT):
         return plain
     try:
-        shared = train(key, table, links, featurizers.Enrich(), *options)
+        shared = train(key, table, conditionals, featurizers.Enrich(), *options)
     except TrainingError:  # as it may from a start that is exact already
         return plain
     return min(plain, shared, key=lambda trained: trained[1].best)
@@ -248,44 +256,48 @@ def _recalibrated(network: Network, table: Table) -> Network:
 
 
 @devices.jit
-def _survey(network: Network, some: PyTree, unseen: PyTree, s: jax.Array) -> tuple[Any, jax.Array]:
+def _survey(
+    network: Network, some: PyTree, unseen: PyTree, coords: jax.Array
+) -> tuple[Any, jax.Array]:
     features = network.features(unseen)
 
     def ranks(head: jax.Array) -> jax.Array:
         def row(pair: tuple[jax.Array, jax.Array]) -> jax.Array:
             return network.density(head, *pair).cdf(pair[1][head])
 
-        block = 32 if network.gridded else len(s)
-        return jax.lax.map(row, (features, s), batch_size=min(block, len(s)))
+        block = 32 if network.gridded else len(coords)
+        return jax.lax.map(row, (features, coords), batch_size=min(block, len(coords)))
 
-    return measure(network, some), jax.lax.map(ranks, jnp.arange(s.shape[1])).T
+    return measure(network, some), jax.lax.map(ranks, jnp.arange(coords.shape[1])).T
 
 
 def held_out_losses(posterior: Posterior, theta: np.ndarray, output: PyTree) -> np.ndarray:
     """The mean loss of the 1-dim marginals for each of some rows with their noise."""
-    s = posterior.chart.encode(theta[:, list(posterior.fitted)]).astype(np.float32)
-    return _mean_losses(posterior.network(0), s, output)
+    coords = posterior.transform.encode(theta[:, list(posterior.fitted)]).astype(np.float32)
+    return _mean_losses(posterior.network(0), coords, output)
 
 
-def _mean_losses(network: Network, s: np.ndarray, output: PyTree) -> np.ndarray:
-    """The same for any network, with the rows' coordinates `s`."""
+def _mean_losses(network: Network, coords: np.ndarray, output: PyTree) -> np.ndarray:
+    """The same for any network, with the rows' coordinates `coords`."""
     network = jax.device_put(network)
 
     def block(index: np.ndarray) -> np.ndarray:
-        rows = jax.tree.map(lambda leaf: leaf[index], (output, s))
+        rows = jax.tree.map(lambda leaf: leaf[index], (output, coords))
         return jax.device_get(_losses(network, *jax.device_put(rows)))
 
-    return in_blocks(block, len(s), _LOSS_ROWS).clip(max=10).mean(axis=1)
+    return in_blocks(block, len(coords), _LOSS_ROWS).clip(max=10).mean(axis=1)
 
 
 @devices.jit
-def _losses(network: Network, output: PyTree, s: jax.Array) -> jax.Array:
-    def loss(head: jax.Array, features: jax.Array, s: jax.Array) -> jax.Array:
-        return -network.density(head, features, s).log_prob(s[targets[head]])
+def _losses(network: Network, output: PyTree, coords: jax.Array) -> jax.Array:
+    def loss(head: jax.Array, features: jax.Array, coords: jax.Array) -> jax.Array:
+        return -network.density(head, features, coords).log_prob(coords[targets[head]])
 
     targets = jnp.asarray(network.wiring.target)
     of_row = jax.vmap(loss, (0, None, None))
-    return jax.vmap(of_row, (None, 0, 0))(jnp.arange(len(targets)), network.features(output), s)
+    return jax.vmap(of_row, (None, 0, 0))(
+        jnp.arange(len(targets)), network.features(output), coords
+    )
 
 
 def extend(
@@ -293,18 +305,18 @@ def extend(
     problem: Problem,
     data: Data,
     posterior: Posterior,
-    chains: tuple[tuple[int, ...], ...],
+    orders: tuple[tuple[int, ...], ...],
     display: Progress,
     effort: float = 1.0,
 ) -> Posterior:
-    """`posterior` with these higher marginals. Its 1-dim heads start the chains, unchanged."""
-    if not chains:
+    """`posterior` with these higher marginals. Its 1-dim heads start the orders, unchanged."""
+    if not orders:
         return posterior
-    links, key = later_links(chains), fold_in(key, 1)
-    network, _ = train_heads(key, problem, data, links, display, effort)
+    conditionals, key = conditionals_of(orders), fold_in(key, 1)
+    network, _ = train_heads(key, problem, data, conditionals, display, effort)
     return dataclasses.replace(
         posterior,
         params=(posterior.params[0], network.params),
         networks=(posterior.networks[0], network.replace(params=None, summary=data.summary)),
-        chains=chains,
+        orders=orders,
     )

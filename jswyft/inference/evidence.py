@@ -18,7 +18,7 @@ from jswyft.inference.problem import Problem
 from jswyft.inference.state import Round, State
 from jswyft.keys import fold_in
 from jswyft.posterior import Posterior
-from jswyft.posterior.profile import Profile, profiles
+from jswyft.posterior.tabulated import Tabulated, tabulate
 from jswyft.posterior.verdict import no_evidence
 from jswyft.priors import Region
 from jswyft.progress import Progress
@@ -61,7 +61,7 @@ def distance(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 def against_likelihood(posterior: Posterior, theta: np.ndarray) -> Posterior:
     """With the distance of the heads from draws (n, d) of a learned likelihood's posterior."""
-    own, other = _draws(posterior.profiles(), posterior), theta[:, list(posterior.fitted)]
+    own, other = _draws(posterior.tabulate(), posterior), theta[:, list(posterior.fitted)]
     widths = [np.diff(np.quantile(x, [0.1, 0.9], axis=0), axis=0)[0] for x in (own, other)]
     wider, gaps = widths[1] < _WIDER * widths[0], distance(other, own)
     return noted(posterior, wider=gaps * wider, shifted=gaps * ~wider)
@@ -72,18 +72,20 @@ def against_half(
 ) -> Posterior:
     """With the distance of the heads from others that learn from half of the rows."""
     half = data._replace(table=dataclasses.replace(data.table, index=data.table.index[1::2]))
-    links = [(slot, ()) for slot in range(len(problem.fitted))]
+    conditionals = [(slot, ()) for slot in range(len(problem.fitted))]
     try:
-        network, _ = train_heads(fold_in(key, 2), problem, half, links, display, _HALF_EFFORT)
+        network, _ = train_heads(
+            fold_in(key, 2), problem, half, conditionals, display, _HALF_EFFORT
+        )
     except TrainingError:
         return noted(posterior, halved=1)
     network = network.replace(summary=data.summary)
-    both = posterior.profiles(), profiles(network, posterior.observation, posterior.chart)
+    both = posterior.tabulate(), tabulate(network, posterior.observation, posterior.transform)
     return noted(posterior, halved=distance(*(_draws(each, posterior) for each in both)))
 
 
-def _draws(profile: Profile, posterior: Posterior) -> np.ndarray:
-    return profile.quantiles(_LEVELS, posterior.chart).T
+def _draws(tabulated: Tabulated, posterior: Posterior) -> np.ndarray:
+    return tabulated.quantiles(_LEVELS, posterior.transform).T
 
 
 def uncovered(estimate: Estimate) -> np.ndarray:
@@ -96,7 +98,7 @@ def uncovered(estimate: Estimate) -> np.ndarray:
 
 def moved(posterior: Posterior, history: Sequence[Round]) -> np.ndarray:
     """For each head, the first round that saw almost no mass where half of it lies; else 0."""
-    draws, first = _draws(posterior.profiles(), posterior).T, np.zeros(len(posterior.fitted))
+    draws, first = _draws(posterior.tabulate(), posterior).T, np.zeros(len(posterior.fitted))
     for number, info in reversed(list(enumerate(history[:-1], 1))):
         for slot, column in enumerate(posterior.fitted if info.trained else ()):
             core, x = info.core[posterior.region.columns.names[column]], draws[slot]

@@ -10,7 +10,7 @@ import numpy as np
 from jswyft.cache import Rows, misfit
 from jswyft.cache.tables import inspect_rows, read_table
 from jswyft.errors import InputError, warn
-from jswyft.inference import alarms, evidence
+from jswyft.inference import diagnostics, evidence
 from jswyft.inference.derived import DerivedLike
 from jswyft.inference.estimate import estimate, prepare
 from jswyft.inference.marginals import complete
@@ -62,11 +62,11 @@ def fit(
     problem = Problem.of(region, observation, nuisance, featurizer, settings).deriving(
         derived, region
     )
-    chains = problem.chains(region.columns, marginals)
+    orders = problem.orders(region.columns, marginals)
     rows, structure = _as_rows(region, theta, output)
     problem = problem.knowing(structure)
     problem.meet(region.columns, structure, noise)
-    alarms.failures(rows, remedy="")
+    diagnostics.failures(rows, remedy="")
     with Progress(progress) as display:
         display.stage("fit")
         # Tables often come sorted, and the first rows are the ones held out.
@@ -74,9 +74,9 @@ def fit(
             keys[1], problem, region, rows, noise, host_rng(keys[0]).permutation(len(rows))
         )
         found = estimate(keys[2], problem, data, display)
-        posterior = complete(keys[3], problem, data, found.posterior, chains, display)
+        posterior = complete(keys[3], problem, data, found.posterior, orders, display)
     posterior = evidence.noted(posterior, uncovered=evidence.uncovered(found))
-    alarms.review(posterior)
+    diagnostics.review(posterior)
     return posterior
 
 

@@ -84,7 +84,7 @@ def infer(
     state.cache.check(state.region.columns, simulator)
     state = obeying(state, simulator)
     state = state.replace(problem=state.problem.deriving(derived, state.region))
-    state.problem.chains(state.region.columns, marginals)  # a wrong name must cost no simulation
+    state.problem.orders(state.region.columns, marginals)  # a wrong name must cost no simulation
     with Progress(progress) as display, simulator.running():
         state = _analyse(key, state, simulator, budget, rounds, epsilon, display)
         state = state.replace(posterior=evidence.of_analysis(state, adaptive=rounds is None))

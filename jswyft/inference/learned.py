@@ -62,7 +62,7 @@ class Learned:
     x: np.ndarray
     held: int
     outcomes: Autoregressive | None
-    table: tuple[autoregressive_fit.Rows, int]
+    table: tuple[autoregressive_fit.Sequences, int]
     beta: float = 1.0
     wide: Any = None
 
@@ -94,7 +94,7 @@ class Learned:
         held = int(np.clip(min(len(theta) // 10, own // 5), 1, 2048))
         order, channels = _arrange(structure, problem.trials)
         single = np.argsort(np.argsort(order[0])) if problem.trials else order[0]  # within one row
-        table = autoregressive_fit.Rows(place(theta), for_device(values[:, single]), held)
+        table = autoregressive_fit.Sequences(place(theta), for_device(values[:, single]), held)
         candidates = autoregressive_fit.layouts(table.x, channels)
         if structure.masked and not problem.trials:  # after a gap, a step has a law of its own
             candidates = list(dict.fromkeys([*candidates, Layout()]))
@@ -304,7 +304,7 @@ def _outcomes(
     order = rng.permutation(len(u))
     if ok[order[len(u) // 10 :]].all():  # the few failures have to be learned from
         order = order[::-1]
-    rows = autoregressive_fit.Rows(u[order], ok[order, None].astype("f4"), len(u) // 10)
+    rows = autoregressive_fit.Sequences(u[order], ok[order, None].astype("f4"), len(u) // 10)
     return autoregressive_fit.learn(rng, rows, 1, [Layout()], effort / 2)[0]
 
 

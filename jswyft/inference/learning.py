@@ -13,12 +13,12 @@ import numpy as np
 from jswyft import normals
 from jswyft.cache import Proposal, Rows, draw
 from jswyft.errors import InputError, TrainingError, warn
-from jswyft.inference import alarms, evidence, precision
+from jswyft.inference import diagnostics, evidence, precision
 from jswyft.inference.budget import SHRINKING, expected_to_add, plan
 from jswyft.inference.enclosure import enclose
 from jswyft.inference.estimate import Data, Estimate, estimate, held_out_losses
 from jswyft.inference.learned import Learned
-from jswyft.inference.rounds import check_round, close_round, draw_round, fit_heads, keeping
+from jswyft.inference.rounds import cache_on_error, check_round, close_round, draw_round, fit_heads
 from jswyft.inference.state import Round, Source, State
 from jswyft.keys import fold_in, host_rng, split
 from jswyft.likelihood.autoregressive_fit import SHORT
@@ -76,7 +76,7 @@ def learn(
             expected, limit, _ = plan(state, budget, len(state.history) + 1)
         keys = split(fold_in(key, len(state.history) + 1), 6)
         drawn, rows = draw_round(keys[0], state, simulator, expected, limit, display)
-        with keeping(drawn.cache):
+        with cache_on_error(drawn.cache):
             earlier = _earlier_rows(keys[0], drawn, simulator, every=len(rows) < _FEW_ROWS)
             effort, rng = 1 if final else _ZOOM_EFFORT, host_rng(keys[4])
             try:
@@ -186,7 +186,7 @@ def _conclude(
     display: Progress,
 ) -> State:
     """Train the heads that the likelihood helps and the plain ones, and keep the better."""
-    alarms.failures(rows)
+    diagnostics.failures(rows)
     problem, noise, helped = state.problem, simulator.noise, None
     if learned is not None:
         rng = host_rng(keys[5])

@@ -20,26 +20,26 @@ def complete(
     problem: Problem,
     data: Data,
     posterior: Posterior,
-    chains: tuple[tuple[int, ...], ...],
+    orders: tuple[tuple[int, ...], ...],
     display: Progress,
 ) -> Posterior:
     """`posterior` with the problem's derived parameters, and with these higher marginals."""
     if problem.derived is None:
-        return extend(key, problem, data, posterior, chains, display)
+        return extend(key, problem, data, posterior, orders, display)
     values = problem.derived(data.region.columns, data.theta)
     reference = problem.derived.reference(data.region, values)
     wider, count = _with_targets(host_rng(key, 3), data, reference, values), len(problem.fitted)
-    links = [(count + column, ()) for column in range(len(reference.columns))]
-    network, _ = train_heads(fold_in(key, 4), problem, wider, links, display)
-    mixed = any(max(chain) >= count for chain in chains)
-    posterior = extend(key, problem, wider if mixed else data, posterior, chains, display)
+    conditionals = [(count + column, ()) for column in range(len(reference.columns))]
+    network, _ = train_heads(fold_in(key, 4), problem, wider, conditionals, display)
+    mixed = any(max(order) >= count for order in orders)
+    posterior = extend(key, problem, wider if mixed else data, posterior, orders, display)
     posterior = posterior.replace(
         params=(*posterior.params, network.params),
         networks=(*posterior.networks, network.replace(params=None, summary=data.summary)),
         derived=Derived.of(reference),
     )
-    ends = posterior.derived_profiles().quantiles(np.array([0.001, 0.999]), reference.chart())
-    precision.check_range(reference, range(len(links)), ends.T)
+    ends = posterior.tabulate_derived().quantiles(np.array([0.001, 0.999]), reference.transform())
+    precision.check_range(reference, range(len(conditionals)), ends.T)
     return posterior
 
 
@@ -47,10 +47,10 @@ def _with_targets(
     rng: np.random.Generator, data: Data, reference: Region, values: np.ndarray
 ) -> Data:
     """`data` with the derived `values` (n, k) of its rows as further coordinates."""
-    chart, table = reference.chart(), data.table
+    transform, table = reference.transform(), data.table
     added = values, reference.draw_matrix(rng, len(values))
     coordinates, contrast = (
-        np.hstack([own, chart.encode(new).astype(np.float32)])
+        np.hstack([own, transform.encode(new).astype(np.float32)])
         for own, new in zip((table.rows.coordinates, table.rows.contrast), added, strict=True)
     )
     supports = table.support, support_of(reference, list(range(values.shape[1])))

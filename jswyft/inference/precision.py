@@ -44,7 +44,7 @@ def _blurred(region: Region, fitted: Sequence[int], ends: np.ndarray, steps: flo
     """The places in `fitted` whose range `ends` (2, columns) is blurred, in θ or in its base."""
     if is_double():
         return []
-    base = region.chart().take(np.array(fitted)).to_base(ends)
+    base = region.transform().take(np.array(fitted)).to_base(ends)
     blurred = _unresolved(ends[0], ends[1], steps) | _unresolved(base[0], base[1], steps / 4)
     discrete = np.array(region.columns.discrete)[list(fitted)]
     return np.flatnonzero(np.where(discrete, np.abs(ends).max(axis=0) > 2**22, blurred)).tolist()
@@ -74,7 +74,7 @@ def resolvable(region: Region, following: Region, fitted: Sequence[int]) -> Regi
     blurred = _blurred(following, fitted, ends, 16 * _STEPS)
     if is_double():
         narrow = np.ptp(ends, axis=0) < 16 * _STEPS * np.spacing(np.abs(ends).max(axis=0))
-        blurred = np.flatnonzero(narrow & (following.chart().step[list(fitted)] == 0)).tolist()
+        blurred = np.flatnonzero(narrow & (following.transform().step[list(fitted)] == 0)).tolist()
     if not blurred:
         return following
     kept = {following.columns.names[fitted[slot]] for slot in blurred}
@@ -85,9 +85,9 @@ def check_range(
     region: Region, fitted: Sequence[int], ends: np.ndarray, steps: float = _STEPS
 ) -> None:
     """Warn if the floats or the heads, and not the data, set a posterior's range `ends`."""
-    chart, names = region.chart().take(np.array(fitted)), region.columns.names
-    width, whole = (np.ptp(chart.encode(x), axis=0) for x in (ends, _ends(region, fitted)))
-    sharp = np.flatnonzero((width < _SHARPEST * whole) & (chart.step == 0)).tolist()
+    transform, names = region.transform().take(np.array(fitted)), region.columns.names
+    width, whole = (np.ptp(transform.encode(x), axis=0) for x in (ends, _ends(region, fitted)))
+    sharp = np.flatnonzero((width < _SHARPEST * whole) & (transform.step == 0)).tolist()
     blurred = _blurred(region, fitted, ends, steps)
     for slot in (blurred or sharp)[:1]:
         warn(

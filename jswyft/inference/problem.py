@@ -19,7 +19,7 @@ from jswyft.inference import precision
 from jswyft.inference.derived import DerivedLike, Functions
 from jswyft.outputs import Labelled, Labels, PyTree, Structure, as_tree
 from jswyft.posterior.derived import with_derived
-from jswyft.posterior.doubts import Edges, edges_of
+from jswyft.posterior.diagnostics import Edges, edges_of
 from jswyft.posterior.observation import as_observation, meet
 from jswyft.priors import Columns, Region
 from jswyft.ratio import Settings, modules
@@ -109,8 +109,8 @@ class Problem(struct.PyTreeNode):
             )
         return self.replace(trials=count)
 
-    def chains(self, columns: Columns, marginals: Marginals) -> tuple[tuple[int, ...], ...]:
-        """The higher `marginals` as chains of places in `fitted`, and then of derived columns."""
+    def orders(self, columns: Columns, marginals: Marginals) -> tuple[tuple[int, ...], ...]:
+        """The higher `marginals` as orders of places in `fitted`, and then of derived columns."""
         count = len(columns)
         columns = with_derived(columns, self.derived.columns) if self.derived else columns
         targets = (*self.fitted, *range(count, len(columns)))
@@ -121,15 +121,15 @@ class Problem(struct.PyTreeNode):
                 )
             names = [columns.names[c] for c in targets]
             marginals = list(itertools.combinations(names, 2))
-        chains = [_chain(columns, targets, names) for names in _as_groups(columns, marginals)]
-        chains = sorted({chain for chain in chains if len(chain) > 1})
-        heads = sum(len(chain) - 1 for chain in chains)
+        orders = [_chain(columns, targets, names) for names in _as_groups(columns, marginals)]
+        orders = sorted({order for order in orders if len(order) > 1})
+        heads = sum(len(order) - 1 for order in orders)
         if heads > MOST_HEADS:
             raise InputError(
                 f"These marginals need {heads:,} heads, and at most {MOST_HEADS:,} are trained at "
                 "once. Name fewer now; js.fit_marginals fits others later without simulating."
             )
-        return tuple(chains)
+        return tuple(orders)
 
     def meet(
         self, columns: Columns, output: Structure, noise: Noise | None

@@ -12,7 +12,7 @@ import numpy as np
 from jswyft.cache import Proposal, Rows, check_model, draw
 from jswyft.cache.cache import declared_structure
 from jswyft.errors import InputError, warn
-from jswyft.inference import alarms, constraint, correlation, evidence, precision
+from jswyft.inference import constraint, correlation, diagnostics, evidence, precision
 from jswyft.inference.allowed import obeying
 from jswyft.inference.budget import Plan, has_stalled
 from jswyft.inference.derived import DerivedLike
@@ -85,9 +85,9 @@ def plain_round(
     """The three steps of `run_round`. A `second_opinion` tests whether the heads have settled."""
     keys, (expected, limit, final) = split(key, 4), plan
     drawn, rows = draw_round(keys[0], state, simulator, expected, limit, display)
-    with keeping(drawn.cache):
+    with cache_on_error(drawn.cache):
         if final is not False:
-            alarms.failures(rows)
+            diagnostics.failures(rows)
         effort = _ZOOM_EFFORT if final is False and not has_stalled(state) else 1
         data, found = fit_heads(keys, drawn, rows, simulator.noise, effort, display)
         if second_opinion:
@@ -117,7 +117,7 @@ def draw_round(
         limit=limit, known=state.used, label=label, progress=display, proposal=proposal,
         on_first=lambda output: state.problem.meet(columns, output, simulator.noise),
     )  # fmt: skip
-    with keeping(cache):
+    with cache_on_error(cache):
         problem = state.problem.knowing(cache.structure)
     return state.replace(cache=cache, problem=problem, used=np.union1d(state.used, rows.id)), rows
 
@@ -143,13 +143,13 @@ def close_round(
     display: Progress,
 ) -> tuple[State, Round]:
     """A round's last step: choose the next region, and record the round."""
-    problem, region, profile = state.problem, state.region, found.posterior.profiles()
-    following = constraint.constrain(region, problem.fitted, profile, epsilon, data.blind)
+    problem, region, tabulated = state.problem, state.region, found.posterior.tabulate()
+    following = constraint.constrain(region, problem.fitted, tabulated, epsilon, data.blind)
     if not final:
         following = _follow(key, problem, data, found, following, epsilon, display)
     if simulator.noise is None:
         following = precision.resolvable(region, following, problem.fitted)
-    core = constraint.cores(region, problem.fitted, profile)
+    core = constraint.cores(region, problem.fitted, tabulated)
     info = Round.of(rows, region, expected, curves=found.curves, core=core)
     display.report(info.describe(len(state.history) + 1))
     return state.replace(
@@ -205,14 +205,14 @@ def fit_marginals(
         raise InputError("No round has run, so there are no rows. Call js.run_round first.")
     last, posterior = state.history[-1], state.posterior
     problem = state.problem.deriving(derived, state.history[0].region)
-    chains = problem.chains(last.region.columns, marginals)
-    with as_display(progress) as display, keeping(state.cache):
+    orders = problem.orders(last.region.columns, marginals)
+    with as_display(progress) as display, cache_on_error(state.cache):
         noise, source = simulator.noise, state.source
         changed = noise != state.noise
         if source is None or source.surrogate is None:
             rows = last_rows(keys[0], state, simulator)
             changed |= last.failed != (~rows.ok).sum()  # by a retry, say
-        if chains or changed or problem.derived:
+        if orders or changed or problem.derived:
             display.stage("marginals")
             if source is not None and not changed:
                 data = source.data
@@ -223,9 +223,9 @@ def fit_marginals(
                 data = prepare(keys[1], problem, last.region, rows, noise)
             if changed:
                 posterior = estimate(keys[2], problem, data, display).posterior
-            posterior = complete(keys[3], problem, data, posterior, chains, display)
+            posterior = complete(keys[3], problem, data, posterior, orders, display)
         posterior = evidence.noted(posterior, moved=evidence.moved(posterior, state.history))
-        alarms.review(posterior)
+        diagnostics.review(posterior)
     return posterior
 
 
@@ -236,7 +236,7 @@ def last_rows(key: jax.Array, state: State, simulator: BaseSimulator) -> Rows:
 
 
 @contextlib.contextmanager
-def keeping(cache: Any) -> Iterator[None]:
+def cache_on_error(cache: Any) -> Iterator[None]:
     """Hand `cache` to whoever catches an error or Ctrl-C, so that no run is lost with it."""
     try:
         yield
@@ -281,7 +281,7 @@ def check_round(
             f"{2.5 * FEWEST_ROWS:.0f}, and better a thousand."
         )
     columns = state.region.columns
-    with keeping(state.cache):
+    with cache_on_error(state.cache):
         state.cache.check(columns, simulator)
         precision.check_region(state.region, state.problem.fitted)
         if output := state.cache.structure or declared_structure(simulator, columns):

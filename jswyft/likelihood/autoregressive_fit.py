@@ -45,7 +45,7 @@ class Layout(NamedTuple):
     independent: bool = False
 
 
-class Rows(NamedTuple):
+class Sequences(NamedTuple):
     """Parameters (n, d) of order one and values (n, elements). The first `held_out` validate."""
 
     u: np.ndarray
@@ -92,7 +92,7 @@ def _are_alike(x: np.ndarray) -> bool:
 
 def learn(
     rng: np.random.Generator,
-    rows: Rows,
+    rows: Sequences,
     channels: int,
     candidates: Sequence[Layout],
     effort: float,
@@ -120,7 +120,7 @@ def learn(
     return trained(layout, steps), layout
 
 
-def _held_out_loss(model: Autoregressive, rows: Rows) -> float:
+def _held_out_loss(model: Autoregressive, rows: Sequences) -> float:
     """For one element, on the same whole rows whatever the layout."""
     n = min(rows.held_out, max(16, 4 * _VALIDATION // rows.x.shape[1]))
     index = np.arange(2 ** math.ceil(math.log2(n))) % n
@@ -157,14 +157,14 @@ def _batch(key: jax.Array, pool: Any, n: jax.Array) -> Examples:
 def _loss(model: Autoregressive, batch: Examples, key: jax.Array | None) -> tuple[jax.Array, None]:
     # A span from the middle of a series starts in the wrong state, which it first has to forget.
     span = batch.place.shape[1]
-    judged = (batch.place[:, :1] == 0) | (jnp.arange(span) >= _BURN_IN) | (span <= _BURN_IN)
-    return -(model.log_probs(batch) * judged).sum(axis=(1, 2)) / judged.sum(), None
+    counted = (batch.place[:, :1] == 0) | (jnp.arange(span) >= _BURN_IN) | (span <= _BURN_IN)
+    return -(model.log_probs(batch) * counted).sum(axis=(1, 2)) / counted.sum(), None
 
 
 def _train(
     rng: np.random.Generator,
     model: Autoregressive,
-    rows: Rows,
+    rows: Sequences,
     steps: int,
     report: Callable[[int, int], None] | None,
 ) -> Autoregressive:
@@ -175,20 +175,20 @@ def _train(
     spans = 2 ** round(math.log2(_VALIDATION / math.sqrt(span) / min(4, math.sqrt(span))))
     picks = np.resize(rng.permutation(rows.held_out * count), spans)
     row = np.arange(spans) % rows.held_out if span > 1 else picks // count
-    validation, judges = _examples(model, pool, row, picks % count, np), rows.held_out * count
+    validation, validated = _examples(model, pool, row, picks % count, np), rows.held_out * count
     objective = Objective(_loss, _batch, separate=True, slack=5e-4 * (count > SHORT))
     if span > 1:
         objective = objective._replace(rate=_SPAN_RATE, clip=_SPAN_CLIP)
     # With examples in plenty, validation is too noisy to tell the gains that a long sum needs.
     return minimise(
         rng, objective, model, iter([((model, padded), n)]), validation, steps,
-        adaptive=judges <= 4 * _VALIDATION, head_start=_EVIDENCE / min(judges, _VALIDATION),
+        adaptive=validated <= 4 * _VALIDATION, head_start=_EVIDENCE / min(validated, _VALIDATION),
         report=report,
     )[0]  # fmt: skip
 
 
 def _start(
-    rng: np.random.Generator, rows: Rows, channels: int, layout: Layout, members: int
+    rng: np.random.Generator, rows: Sequences, channels: int, layout: Layout, members: int
 ) -> Autoregressive:
     """The linear start, under a network whose output is still zero."""
     x, count = rows.x[rows.held_out :].astype(float), rows.x.shape[1]

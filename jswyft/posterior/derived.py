@@ -9,7 +9,7 @@ from flax import struct
 
 from jswyft.errors import InputError
 from jswyft.posterior.marginal import Marginal
-from jswyft.priors import Chart, Columns, Region
+from jswyft.priors import Columns, Region, Transform
 
 
 class Derived(struct.PyTreeNode):
@@ -21,11 +21,11 @@ class Derived(struct.PyTreeNode):
     """
 
     reference: Region
-    chart: Chart
+    transform: Transform
 
     @classmethod
     def of(cls, reference: Region) -> Self:
-        return cls(reference, reference.chart())
+        return cls(reference, reference.transform())
 
 
 def with_derived(own: Columns, derived: Columns) -> Columns:
@@ -40,11 +40,11 @@ def with_derived(own: Columns, derived: Columns) -> Columns:
     )
 
 
-class JoinedChart(struct.PyTreeNode):
-    """The chart of some parameters and then of some derived ones, as far as a chain needs it."""
+class JoinedTransform(struct.PyTreeNode):
+    """That of some parameters and then of some derived ones, as far as a marginal needs it."""
 
-    own: Chart
-    derived: Chart
+    own: Transform
+    derived: Transform
 
     @property
     def low(self) -> Any:
@@ -59,24 +59,24 @@ class JoinedChart(struct.PyTreeNode):
         return _join(self.own.step, self.derived.step)
 
     def take(self, columns: np.ndarray) -> Any:
-        """The chart of some ascending columns, which is a plain one if they are of one kind."""
+        """The transform of some ascending columns, which is a plain one if they are of one kind."""
         count = len(self.own.low)
         own, derived = columns[columns < count], columns[columns >= count] - count
         if len(own) and len(derived):
-            return JoinedChart(self.own.take(own), self.derived.take(derived))
+            return JoinedTransform(self.own.take(own), self.derived.take(derived))
         return self.own.take(own) if len(own) else self.derived.take(derived)
 
     def encode(self, theta: Any) -> Any:
-        return self._by_part(Chart.encode, theta)
+        return self._by_part(Transform.encode, theta)
 
-    def decode(self, s: Any) -> Any:
-        return self._by_part(Chart.decode, s)
+    def decode(self, coords: Any) -> Any:
+        return self._by_part(Transform.decode, coords)
 
     def inside(self, theta: Any) -> Any:
-        return self._by_part(Chart.inside, theta)
+        return self._by_part(Transform.inside, theta)
 
     def log_jacobian(self, theta: Any) -> Any:
-        return self._by_part(Chart.log_jacobian, theta)
+        return self._by_part(Transform.log_jacobian, theta)
 
     def _by_part(self, method: Any, x: Any) -> Any:
         count = len(self.own.low)

@@ -13,12 +13,11 @@ from jswyft.errors import InputError
 from jswyft.keys import as_key, from_seed
 from jswyft.outputs import Labelled, as_labelled, by_rows
 from jswyft.outputs.trees import is_pandas
-from jswyft.posterior import chain as chains
-from jswyft.posterior import limits
-from jswyft.posterior.chain import Chain
+from jswyft.posterior import factorisation, limits
+from jswyft.posterior.factorisation import Factorisation
 from jswyft.priors import Columns
 from jswyft.priors.arrays import as_count
-from jswyft.priors.support import Support
+from jswyft.priors.support import Limits
 
 _TRIED = 1024  # points at each step of the search for a mode
 
@@ -34,34 +33,38 @@ class Marginal(struct.PyTreeNode):
         names: the components, such as `("a", "z[0]")`.
     """
 
-    chain: Chain
-    singles: tuple[Chain, ...]  # the 1-dim marginal of each name
+    product: Factorisation
+    singles: tuple[Factorisation, ...]  # the 1-dim marginal of each name
     names: tuple[str, ...] = struct.field(pytree_node=False)
-    order: tuple[int, ...] = struct.field(pytree_node=False)  # each of `links`' place in `names`
+    order: tuple[int, ...] = struct.field(pytree_node=False)  # each of `factors`' place in `names`
     scalar: bool = struct.field(pytree_node=False)
-    links: tuple[int, ...] = struct.field(pytree_node=False)  # the others are integrated out
+    factors: tuple[int, ...] = struct.field(pytree_node=False)  # the others are integrated out
     columns: Columns = struct.field(pytree_node=False)
-    prior_support: Support = struct.field(pytree_node=False, default_factory=Support)
+    prior_support: Limits = struct.field(pytree_node=False, default_factory=Limits)
 
     @property
-    def support(self) -> Support:
-        """The limits on `links`. Those on one parameter alone are in its intervals."""
+    def support(self) -> Limits:
+        """The limits on `factors`. Those on one parameter alone are in its intervals."""
         if len(self.names) == 1:
-            return Support()
+            return Limits()
         return self.prior_support.on(self.columns.index(self.names[i] for i in self.order))
 
     @property
     def is_part(self) -> bool:
         """Whether it is found from a larger joint, so that each density takes an integral."""
-        return len(self.links) < len(self.chain.heads)
+        return len(self.factors) < len(self.product.heads)
 
     def sample(self, key: jax.Array, n: int) -> jax.Array:
         """Independent draws: (n,) for one parameter, else (n, k)."""
         key, n = as_key(key), as_count(n, "n")
         if support := self.support:
-            return limits.sample(self.chain, key, n, self.links, support)[:, np.argsort(self.order)]
-        draws = chains.sample(self.chain, key, n)
-        return draws[:, 0] if self.scalar else draws[:, np.take(self.links, np.argsort(self.order))]
+            return limits.sample(self.product, key, n, self.factors, support)[
+                :, np.argsort(self.order)
+            ]
+        draws = factorisation.sample(self.product, key, n)
+        return (
+            draws[:, 0] if self.scalar else draws[:, np.take(self.factors, np.argsort(self.order))]
+        )
 
     def log_prob(self, values: Any) -> jax.Array:
         """The normalised log density, a log mass for integers; −∞ outside the intervals."""
@@ -71,17 +74,17 @@ class Marginal(struct.PyTreeNode):
     def log_ratio(self, values: Any) -> jax.Array:
         """`log_prob` minus the log of each parameter's own prior, cut to its intervals."""
         rows, shape = self._as_rows(values)
-        return (self._log_prob(rows) - chains.log_prior(self.chain, rows, self.links)).reshape(
-            shape
-        )
+        return (
+            self._log_prob(rows) - factorisation.log_prior(self.product, rows, self.factors)
+        ).reshape(shape)
 
     def mean(self) -> jax.Array:
         """The mean: () for one parameter, else (k,)."""
-        return self._stack([chains.moments(single)[0] for single in self.singles])
+        return self._stack([factorisation.moments(single)[0] for single in self.singles])
 
     def std(self) -> jax.Array:
         """The standard deviation: () for one parameter, else (k,)."""
-        return self._stack([chains.moments(single)[1] for single in self.singles])
+        return self._stack([factorisation.moments(single)[1] for single in self.singles])
 
     def median(self) -> jax.Array:
         """The median: () for one parameter, else (k,)."""
@@ -105,7 +108,9 @@ class Marginal(struct.PyTreeNode):
     def quantile(self, q: Any) -> jax.Array:
         """The quantiles at levels `q` of shape (...): (...) for one parameter, else (..., k)."""
         q = _as_levels("q", q)
-        return self._stack([chains.quantiles(c, q.ravel()).reshape(q.shape) for c in self.singles])
+        return self._stack(
+            [factorisation.quantiles(c, q.ravel()).reshape(q.shape) for c in self.singles]
+        )
 
     def interval(self, level: Any = 0.68) -> jax.Array:
         """The credible interval with equal tails, as `low, high = marginal.interval(0.95)`."""
@@ -118,13 +123,15 @@ class Marginal(struct.PyTreeNode):
     def _log_prob(self, rows: jax.Array) -> jax.Array:
         support = self.support
         if self.is_part:
-            free = np.setdiff1d(range(len(self.links)), support.determined)
-            links = tuple(self.links[i] for i in free)
-            value = chains.log_prob_of_part(self.chain, rows[:, free], links)
+            free = np.setdiff1d(range(len(self.factors)), support.determined)
+            factors = tuple(self.factors[i] for i in free)
+            value = factorisation.log_prob_of_part(self.product, rows[:, free], factors)
         else:
-            value = chains.log_prob(self.chain, rows, support.determined)
+            value = factorisation.log_prob(self.product, rows, support.determined)
         return (
-            limits.renormalised(self.chain, value, rows, self.links, support) if support else value
+            limits.renormalised(self.product, value, rows, self.factors, support)
+            if support
+            else value
         )
 
     def _as_array(self, values: Any) -> jax.Array:

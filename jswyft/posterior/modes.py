@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jswyft.posterior.profile import Profile
-from jswyft.priors import Chart
+from jswyft.posterior.tabulated import Tabulated
+from jswyft.priors import Transform
 
 _VALLEY = 0.2  # of the lower peak: two equal normals are separate from 4.3 deviations apart
 _LIGHTEST = 0.02  # a lighter mode lies outside the 95% interval, and is not listed
@@ -23,20 +23,24 @@ class Mode(NamedTuple):
     period: float | None = None
 
 
-def find(profile: Profile, chart: Chart, slot: int, levels: np.ndarray) -> list[Mode]:
+def find(tabulated: Tabulated, transform: Transform, slot: int, levels: np.ndarray) -> list[Mode]:
     """The modes of a continuous column, the heaviest first; none if it has one plain mode."""
-    s, cdf, chart = profile.s[slot], profile.cdf[slot], chart.take(np.array([slot]))
-    density = np.exp(profile.log_prob[slot] - profile.log_prob[slot].max())
-    gaps = np.unique(chart.offset[0])[1:]  # between intervals, which the coordinate has closed
-    density[np.searchsorted(s, gaps).clip(max=len(s) - 1)] = 0
-    ends = [0, *_valleys(density, cdf, 0, len(s)), len(s) - 1]
+    coords, cdf, transform = (
+        tabulated.coords[slot],
+        tabulated.cdf[slot],
+        transform.take(np.array([slot])),
+    )
+    density = np.exp(tabulated.log_prob[slot] - tabulated.log_prob[slot].max())
+    gaps = np.unique(transform.offset[0])[1:]  # between intervals, which the coordinate has closed
+    density[np.searchsorted(coords, gaps).clip(max=len(coords) - 1)] = 0
+    ends = [0, *_valleys(density, cdf, 0, len(coords)), len(coords) - 1]
 
     def theta(shares: np.ndarray) -> np.ndarray:
-        return chart.decode(np.interp(shares, cdf, s)[:, None])[:, 0]
+        return transform.decode(np.interp(shares, cdf, coords)[:, None])[:, 0]
 
     pieces = itertools.pairwise(cdf[ends])
     modes = [Mode(high - low, theta(low + (high - low) * levels)) for low, high in pieces]
-    if len(modes) > 1 and (period := _period(chart)):
+    if len(modes) > 1 and (period := _period(transform)):
         first, last = modes[0].mass, modes[-1].mass
         peak = min(density[: ends[1]].max(), density[ends[-2] :].max())
         if min(density[0], density[-1]) > _VALLEY * peak and min(first, last) > _WRAPPED:
@@ -60,8 +64,8 @@ def _valleys(density: np.ndarray, cdf: np.ndarray, start: int, stop: int) -> lis
     return [*_valleys(density, cdf, start, node), node, *_valleys(density, cdf, node + 1, stop)]
 
 
-def _period(chart: Chart) -> float | None:
+def _period(transform: Transform) -> float | None:
     """The span of a column's intervals, if that is one turn in radians or in degrees."""
-    intervals = chart.box.intervals(0)
+    intervals = transform.box.intervals(0)
     span = intervals[-1][1] - intervals[0][0]
     return span if any(math.isclose(span, turn, rel_tol=1e-3) for turn in _TURNS) else None

@@ -11,17 +11,17 @@ from flax import struct
 from jswyft import priors
 from jswyft.errors import UnknownNameError
 from jswyft.outputs import PyTree, Structure
-from jswyft.posterior import doubts, modes, summary
-from jswyft.posterior.chain import Chain
-from jswyft.posterior.derived import Derived, DerivedMarginal, JoinedChart, with_derived
+from jswyft.posterior import diagnostics, modes, summary
+from jswyft.posterior.derived import Derived, DerivedMarginal, JoinedTransform, with_derived
+from jswyft.posterior.factorisation import Factorisation
 from jswyft.posterior.marginal import Marginal
 from jswyft.posterior.observation import as_observation, conform
-from jswyft.posterior.profile import Profile, profiles
-from jswyft.posterior.typical import Typical
+from jswyft.posterior.outliers import OutlierTest
+from jswyft.posterior.tabulated import Tabulated, tabulate
 from jswyft.posterior.verdict import Evidence, Finding, Verdict, findings
-from jswyft.priors import Chart, Region
+from jswyft.priors import Region, Transform
 from jswyft.ratio import Network
-from jswyft.ratio.start import Link
+from jswyft.ratio.start import Conditional
 
 Columns = tuple[int, ...]
 
@@ -48,13 +48,15 @@ class Posterior(struct.PyTreeNode):
     params: tuple[Any, ...]
     observation: PyTree
     region: Region
-    chart: Chart  # of the fitted columns
+    transform: Transform  # of the fitted columns
     networks: tuple[Network, ...]  # without their weights: see `network`
-    typical: Typical
+    outlier_test: OutlierTest
     fitted: Columns = struct.field(pytree_node=False)  # the columns that have a head
-    chains: tuple[Columns, ...] = struct.field(pytree_node=False)  # as places in `_targets`
+    orders: tuple[Columns, ...] = struct.field(pytree_node=False)  # of joints, among `_targets`
     structure: Structure = struct.field(pytree_node=False)  # of an output with its noise
-    stated_edges: doubts.Edges = struct.field(pytree_node=False, default=())  # the user's own cuts
+    stated_edges: diagnostics.Edges = struct.field(
+        pytree_node=False, default=()
+    )  # the user's own cuts
     derived: Derived | None = None
     evidence: Evidence | None = None  # for the verdict, on each fitted column
 
@@ -78,7 +80,7 @@ class Posterior(struct.PyTreeNode):
     @property
     def marginals(self) -> tuple[tuple[str, ...], ...]:
         """The names of every marginal that was asked for: the 1-dim ones, then the others."""
-        groups = [{self._name(slot) for slot in chain} for chain in self.chains]
+        groups = [{self._name(slot) for slot in order} for order in self.orders]
         higher = (tuple(name for name in self.names if name in group) for group in groups)
         return (*((name,) for name in self.names), *higher)
 
@@ -87,14 +89,14 @@ class Posterior(struct.PyTreeNode):
         columns = self.columns
         asked = columns.index(names)
         slots = self._slots(asked, names)
-        chain = self._chain_of(slots, names)
+        order = self._order_of(slots, names)
         return (Marginal if max(slots) < len(self.fitted) else DerivedMarginal)(
-            self._chain(chain),
-            tuple(self._chain((slot,)) for slot in slots),
+            self._factorisation(order),
+            tuple(self._factorisation((slot,)) for slot in slots),
             names=tuple(columns.names[c] for c in asked),
-            order=tuple(slots.index(slot) for slot in chain if slot in slots),
+            order=tuple(slots.index(slot) for slot in order if slot in slots),
             scalar=names == columns.names[asked[0]],
-            links=tuple(i for i, slot in enumerate(chain) if slot in slots),
+            factors=tuple(i for i, slot in enumerate(order) if slot in slots),
             columns=columns,
             prior_support=self.region.prior.support,
         )
@@ -102,7 +104,7 @@ class Posterior(struct.PyTreeNode):
     def __contains__(self, names: Any) -> bool:
         """Whether `posterior[names]` is a marginal."""
         try:
-            self._chain_of(self._slots(self.columns.index(names), names), names)
+            self._order_of(self._slots(self.columns.index(names), names), names)
         except UnknownNameError:
             return False
         return True
@@ -115,7 +117,7 @@ class Posterior(struct.PyTreeNode):
         """Whether `given(observation)` can be trusted. If not, its `doubts()` say why."""
         return not self.given(observation).doubts()
 
-    def doubts(self, profile: Profile | None = None) -> list[str]:
+    def doubts(self, profile: Tabulated | None = None) -> list[str]:
         """What speaks against this posterior for its observation; empty if nothing does."""
         return [finding.message for finding in self._doubts(profile)]
 
@@ -129,10 +131,10 @@ class Posterior(struct.PyTreeNode):
         names = [self._name(slot) for slot in range(len(self.fitted))]
         return list(findings(jax.device_get(self.evidence), names)) if self.evidence else []
 
-    def _doubts(self, profile: Profile | None = None) -> list[Finding]:
-        seen = self.typical, self.network(0), self.observation
-        return doubts.strange_observation(*seen, self.names) or doubts.cut_tails(
-            profile or self.profiles(), self.region, self.fitted, self.stated_edges
+    def _doubts(self, tabulated: Tabulated | None = None) -> list[Finding]:
+        seen = self.outlier_test, self.network(0), self.observation
+        return diagnostics.strange_observation(*seen, self.names) or diagnostics.cut_tails(
+            tabulated or self.tabulate(), self.region, self.fitted, self.stated_edges
         )
 
     def mean(self) -> dict[str, jax.Array]:
@@ -159,14 +161,16 @@ class Posterior(struct.PyTreeNode):
         """With its weights: that of the 1-dim heads (0), conditioned (1) or derived ones (-1)."""
         return self.networks[index].replace(params=self.params[index])
 
-    def profiles(self) -> Profile:
+    def tabulate(self) -> Tabulated:
         """The 1-dim marginal of every fitted column, tabulated on the host."""
-        return profiles(self.network(0), self.observation, self.chart)
+        return tabulate(self.network(0), self.observation, self.transform)
 
-    def derived_profiles(self) -> Profile:
+    profiles = tabulate  # a released name
+
+    def tabulate_derived(self) -> Tabulated:
         """The same for the derived columns, of which there must be some."""
         assert self.derived is not None
-        return profiles(self.network(-1), self.observation, self.derived.chart)
+        return tabulate(self.network(-1), self.observation, self.derived.transform)
 
     @property
     def _targets(self) -> Columns:
@@ -188,11 +192,11 @@ class Posterior(struct.PyTreeNode):
             )
         return tuple(map(self._targets.index, asked))
 
-    def _chain_of(self, slots: Columns, names: Any) -> Columns:
-        """The shortest start of a chain that holds all of `slots`."""
-        holding = [chain for chain in (slots[:1], *self.chains) if set(slots) <= set(chain)]
+    def _order_of(self, slots: Columns, names: Any) -> Columns:
+        """The shortest start of an order that holds all of `slots`."""
+        holding = [order for order in (slots[:1], *self.orders) if set(slots) <= set(order)]
         if holding:
-            return min((chain[: 1 + max(map(chain.index, slots))] for chain in holding), key=len)
+            return min((order[: 1 + max(map(order.index, slots))] for order in holding), key=len)
         wanted = names if isinstance(names, tuple) else (names,)
         raise UnknownNameError(
             f"The marginal of {wanted} was not fitted. Fit it, at no cost in simulations, with "
@@ -201,17 +205,24 @@ class Posterior(struct.PyTreeNode):
             f"posterior[{self._name(slots[0])!r}]."
         )
 
-    def _chain(self, slots: Columns) -> Chain:
-        links, count = later_links(self.chains), len(self.fitted)
+    def _factorisation(self, slots: Columns) -> Factorisation:
+        conditionals, count = conditionals_of(self.orders), len(self.fitted)
         first, head = (0, slots[0]) if slots[0] < count else (-1, slots[0] - count)
-        chart = self.chart if self.derived is None else JoinedChart(self.chart, self.derived.chart)
-        heads = [head, *(links.index(link) for link in later_links((slots,)))]
-        return Chain(
+        transform = (
+            self.transform
+            if self.derived is None
+            else JoinedTransform(self.transform, self.derived.transform)
+        )
+        heads = [
+            head,
+            *(conditionals.index(conditional) for conditional in conditionals_of((slots,))),
+        ]
+        return Factorisation(
             self.network(first),
             self.network(1) if len(slots) > 1 else None,
             np.array(heads, np.int32),
             np.array(slots, np.int32),
-            chart.take(np.array(slots)),
+            transform.take(np.array(slots)),
             self.observation,
         )
 
@@ -226,15 +237,15 @@ class Posterior(struct.PyTreeNode):
                 result[name] = stacked.reshape(stacked.shape[:-1] + shape)
         return result | values
 
-    def _summary(self) -> summary.Summary:
-        columns, found = self.columns, _modes(self.profiles(), self.chart)
+    def _summary(self) -> summary.Report:
+        columns, found = self.columns, _modes(self.tabulate(), self.transform)
         if self.derived is not None:
-            found += _modes(self.derived_profiles(), self.derived.chart)
+            found += _modes(self.tabulate_derived(), self.derived.transform)
         by_column, rows = dict(zip(self._targets, found, strict=True)), []
         for name in self.names:
             (column,) = columns.index(name)
-            rows.append(summary.Entry(name, by_column[column], columns.discrete[column]))
-        return summary.Summary(rows, self.marginals[len(rows) :], self.verdict.lines())
+            rows.append(summary.Line(name, by_column[column], columns.discrete[column]))
+        return summary.Report(rows, self.marginals[len(rows) :], self.verdict.lines())
 
     def __repr__(self) -> str:
         if any(
@@ -249,16 +260,16 @@ class Posterior(struct.PyTreeNode):
         return self._summary().html()
 
 
-def _modes(profile: Profile, chart: Chart) -> list[list[modes.Mode]]:
+def _modes(tabulated: Tabulated, transform: Transform) -> list[list[modes.Mode]]:
     """For each column, its separate modes, or else the whole of it as one."""
     return [
-        ([] if chart.step[slot] else modes.find(profile, chart, slot, summary.LEVELS))
+        ([] if transform.step[slot] else modes.find(tabulated, transform, slot, summary.LEVELS))
         or [modes.Mode(1.0, values)]
-        for slot, values in enumerate(profile.quantiles(summary.LEVELS, chart))
+        for slot, values in enumerate(tabulated.quantiles(summary.LEVELS, transform))
     ]
 
 
-def later_links(chains: tuple[Columns, ...]) -> list[Link]:
-    """The conditioned heads that these chains need, each once."""
-    links = ((chain[i], chain[:i]) for chain in chains for i in range(1, len(chain)))
-    return list(dict.fromkeys(links))
+def conditionals_of(orders: tuple[Columns, ...]) -> list[Conditional]:
+    """The conditioned heads that these orders need, each once."""
+    conditionals = ((order[i], order[:i]) for order in orders for i in range(1, len(order)))
+    return list(dict.fromkeys(conditionals))

@@ -17,9 +17,9 @@ import numpy as np
 from jswyft.errors import CacheError, InputError
 from jswyft.outputs import Structure
 from jswyft.posterior.derived import Derived
+from jswyft.posterior.outliers import measure
 from jswyft.posterior.posterior import Posterior
 from jswyft.posterior.tags import ESTIMATORS, FEATURIZERS, NETWORK, RECORDS, tag_of
-from jswyft.posterior.typical import measure
 from jswyft.posterior.verdict import no_evidence
 from jswyft.priors import Region
 from jswyft.ratio import Classifier, Estimator, MixtureDensity, mlp
@@ -136,7 +136,7 @@ def _describe(posterior: Posterior, arrays: list[np.ndarray]) -> dict[str, Any]:
         "region": posterior.region.to_data(),
         "structure": posterior.structure.to_data(),
         "fitted": posterior.fitted,
-        "chains": posterior.chains,
+        "chains": posterior.orders,
         "stated_edges": posterior.stated_edges,
         "derived": posterior.derived and posterior.derived.reference.to_data(),
         "estimator": _describe_estimator(posterior, arrays),
@@ -144,7 +144,7 @@ def _describe(posterior: Posterior, arrays: list[np.ndarray]) -> dict[str, Any]:
         "observation": _encode(jax.tree.leaves(posterior.observation), arrays),
         "params": _encode(posterior.params, arrays),
         "networks": _encode(networks, arrays),
-        "typical": _encode(posterior.typical, arrays),
+        "typical": _encode(posterior.outlier_test, arrays),
         "evidence": _encode(posterior.evidence, arrays),
         "probe": _encode(_probe(posterior), arrays),
     }
@@ -172,7 +172,7 @@ def _rebuild(
         _decode(manifest["params"], arrays),
         structure.unflatten(_decode(manifest["observation"], arrays)),
         region,
-        region.chart().take(np.array(fitted)),
+        region.transform().take(np.array(fitted)),
         tuple(networks),
         _decode(manifest["typical"], arrays),
         fitted,
@@ -256,7 +256,7 @@ def _estimator(
 
 def _quantiles(posterior: Posterior) -> np.ndarray:
     """Some coordinates that follow the 1-dim marginals, by which an estimator is recognised."""
-    return posterior.profiles().s[:, ::64]
+    return posterior.tabulate().coords[:, ::64]
 
 
 def _probe(posterior: Posterior) -> np.ndarray:

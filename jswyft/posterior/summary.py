@@ -16,7 +16,7 @@ _MOST_NAMED = 6
 _WIDTH = 100  # of the text below the table
 
 
-class Entry(NamedTuple):
+class Line(NamedTuple):
     """A parameter, with the quantiles at `LEVELS` of each of its modes."""
 
     name: str
@@ -30,10 +30,10 @@ class Entry(NamedTuple):
             yield self.name + which, cells[0], *(f"[{cells[i]}, {cells[i + 1]}]" for i in (1, 3))
 
 
-class Summary(NamedTuple):
+class Report(NamedTuple):
     """Each parameter's entry, the higher marginals that were fitted, and the verdict's lines."""
 
-    entries: Sequence[Entry]
+    entries: Sequence[Line]
     higher: Sequence[tuple[str, ...]]
     verdict: Sequence[str] = ()
 

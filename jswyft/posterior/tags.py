@@ -10,10 +10,10 @@ from typing import Any
 from jswyft.likelihood.autoregressive import Autoregressive
 from jswyft.likelihood.noise import Elements, NoiseDensity
 from jswyft.likelihood.summary import Summary
-from jswyft.posterior.typical import Typical
+from jswyft.posterior.outliers import OutlierTest
 from jswyft.ratio import Classifier, MixtureDensity, Network, Support, featurizers
 from jswyft.ratio.scaling import Scaling
-from jswyft.ratio.start import Linear, Wiring
+from jswyft.ratio.start import Conditioning, Linear
 
 
 class Stored:
@@ -50,8 +50,8 @@ RECORDS = {
     "Scaling": Stored(Scaling, "knee center factor"),
     "Summary": Stored(Summary, "likelihood points axes observed worst"),
     "Support": Stored(Support, "low high step log_prior"),
-    "Typical": Stored(Typical, "anchors gain limits"),
-    "Wiring": Stored(Wiring, "target given mask decorrelate slope std reads gain"),
+    "Typical": Stored(OutlierTest, "anchors gain limits"),
+    "Wiring": Stored(Conditioning, "target given mask decorrelate slope std reads gain"),
 }
 ESTIMATORS: dict[type, str] = {MixtureDensity: "mixture", Classifier: "paper"}
 FEATURIZERS = {

@@ -27,7 +27,7 @@ _DRAWS = 4096
 _AGREEMENT = 0.1  # the largest gap between the distribution functions of emulator and heads
 
 
-class Joint(NamedTuple):
+class JointPosterior(NamedTuple):
     """A joint posterior. No key of the user's enters, so each call asks for the same rows.
 
     Attributes:
@@ -43,7 +43,7 @@ class Joint(NamedTuple):
 
 def joint_of(
     posterior: Posterior, state: State, simulator: BaseSimulator, display: Progress
-) -> Joint:
+) -> JointPosterior:
     """From the posterior's own heads, else from the search's emulator, else from new heads."""
     if posterior.region.columns.names in posterior:
         return _of_heads(posterior)
@@ -78,7 +78,7 @@ def _fixed_key() -> jax.Array:
     return from_seed(jax.device_put(np.zeros(2, np.uint32)))
 
 
-def _of_heads(posterior: Posterior) -> Joint:
+def _of_heads(posterior: Posterior) -> JointPosterior:
     region = posterior.region
     marginal = posterior[region.columns.names]
 
@@ -92,7 +92,7 @@ def _of_heads(posterior: Posterior) -> Joint:
             "The posterior lies outside the region that it was trained in, so nothing can be "
             "predicted from it. Run js.infer again on the same cache, for this observation."
         )
-    return Joint(draws, log_prob, _cover(region, draws))
+    return JointPosterior(draws, log_prob, _cover(region, draws))
 
 
 def _emulator_agrees(posterior: Posterior, state: State, simulator: BaseSimulator) -> bool:
@@ -106,11 +106,11 @@ def _emulator_agrees(posterior: Posterior, state: State, simulator: BaseSimulato
         return False
     levels = np.linspace(0.05, 0.95, 19)
     theta = NormalScores(posterior.region.prior).theta(surrogate.draws)[:, posterior.fitted]
-    below = theta[..., None] < posterior.profiles().quantiles(levels, posterior.chart)
+    below = theta[..., None] < posterior.tabulate().quantiles(levels, posterior.transform)
     return bool(np.abs(below.mean(axis=0) - levels).max() < _AGREEMENT)
 
 
-def _of_emulator(region: Region, state: State) -> Joint:
+def _of_emulator(region: Region, state: State) -> JointPosterior:
     assert state.source is not None
     surrogate, scores = state.source.surrogate, NormalScores(region.prior)
 
@@ -125,7 +125,7 @@ def _of_emulator(region: Region, state: State) -> Joint:
     theta = scores.theta(cover.proposal.sample(rng, _DRAWS, scores.width))
     theta = theta[region.covers(theta)]
     log_total = logsumexp(unnormalised(theta) - cover.log_density(theta)) - np.log(_DRAWS)
-    return Joint(draws, lambda theta: unnormalised(theta) - log_total, cover)
+    return JointPosterior(draws, lambda theta: unnormalised(theta) - log_total, cover)
 
 
 def _cover(region: Region, draws: np.ndarray) -> Layer:

@@ -14,11 +14,17 @@ from jswyft.cache import Rows, check_model, draw
 from jswyft.errors import InputError, SimulatorError, check_count, warn
 from jswyft.inference import State
 from jswyft.inference.problem import noise_arguments
-from jswyft.inference.rounds import EPSILON, check_round, check_state, check_whole_rows, keeping
+from jswyft.inference.rounds import (
+    EPSILON,
+    cache_on_error,
+    check_round,
+    check_state,
+    check_whole_rows,
+)
 from jswyft.keys import as_key, host_rng
 from jswyft.outputs import PyTree
 from jswyft.posterior import Posterior
-from jswyft.predictive.joint import Joint, joint_of
+from jswyft.predictive.joint import JointPosterior, joint_of
 from jswyft.predictive.misfit import misfits
 from jswyft.priors import Columns, Region
 from jswyft.progress import Progress
@@ -70,7 +76,7 @@ def predict(
                 proposal=cover.proposal, choose=functools.partial(_lowest, joint, runs),
                 label="predict", progress=display,
             )  # fmt: skip
-            with keeping(cache):
+            with cache_on_error(cache):
                 data, good = _with_noise(host_rng(key, 1), columns, rows, simulator.noise)
                 if len(good) >= n:
                     break
@@ -80,7 +86,7 @@ def predict(
                         f"{n:,} are wanted. Mend the model, and js.retry the error's cache."
                     )
             runs = min(math.ceil(runs * (n + 1) / (len(good) + 1)), _MOST_RUNS * n)
-    with keeping(cache):
+    with cache_on_error(cache):
         data = jax.tree.map(lambda leaf: leaf[good[:n]], data)
         posterior.given(jax.tree.map(lambda leaf: leaf[0], data))  # refuses another form
         for message in misfits(data, posterior.observation, posterior.structure):
@@ -108,7 +114,7 @@ def _check(posterior: Posterior, state: State, simulator: BaseSimulator, n: int)
         check_model(state.cache, simulator, columns)
 
 
-def _height(joint: Joint) -> float:
+def _height(joint: JointPosterior) -> float:
     """By how much the cover must be multiplied to lie above nearly all of the posterior."""
     region = joint.cover.region
     log_ratio = joint.log_prob(joint.draws) - joint.cover.log_density(joint.draws)
@@ -130,7 +136,9 @@ def _height(joint: Joint) -> float:
     return float(f"{height:.3g}")
 
 
-def _lowest(joint: Joint, count: int, theta: np.ndarray, log_height: np.ndarray) -> np.ndarray:
+def _lowest(
+    joint: JointPosterior, count: int, theta: np.ndarray, log_height: np.ndarray
+) -> np.ndarray:
     """The `count` points of lowest h/p(θ | x), and none where the posterior is zero."""
     rank = log_height - joint.log_prob(theta) if len(theta) else log_height
     order = np.argsort(rank, kind="stable")[:count]

@@ -13,13 +13,12 @@ from jswyft.priors.distributions.scalar import (
     Uniform,
 )
 from jswyft.priors.prior import Prior
-from jswyft.priors.regions.chart import Chart
 from jswyft.priors.regions.ellipsoid import Ellipsoid
 from jswyft.priors.regions.region import Region
+from jswyft.priors.regions.transform import Transform
 
 __all__ = [
     "Beta",
-    "Chart",
     "Columns",
     "Ellipsoid",
     "FromSamples",
@@ -31,6 +30,7 @@ __all__ = [
     "Normal",
     "Prior",
     "Region",
+    "Transform",
     "TruncatedNormal",
     "Uniform",
 ]

@@ -29,8 +29,8 @@ from jswyft.priors.copula import Copula
 from jswyft.priors.declaration import Entry
 from jswyft.priors.distributions.joint import sticks
 from jswyft.priors.factors import Factors
-from jswyft.priors.support import Edge, Support
-from jswyft.priors.transform import Transform
+from jswyft.priors.latent import Latent
+from jswyft.priors.support import Edge, Limits
 
 _MOST_COMPONENTS = 16**3  # of all copulas multiplied out, as an envelope has them
 
@@ -40,11 +40,11 @@ class Prior:
     """A dict of distributions as a pytree. Its methods take matrices (..., d) of `columns`.
 
     They compute in NumPy float64 for NumPy input, and trace for JAX input. The density is that of
-    the `transform`, cut to the `support` and renormalised.
+    the `latent`, cut to the `support` and renormalised.
 
     Attributes:
         factors: each column's marginal, whatever `allowed` takes from it.
-        joint: the `transform`, or None if the columns are independent.
+        joint: the `latent`, or None if the columns are independent.
 
     >>> prior = js.Region({"a": js.Uniform(0, 4), "b": js.Normal(0, 1)}).prior
     >>> prior.cdf(np.array([1.0, 0.0])).round(6)
@@ -52,9 +52,9 @@ class Prior:
     """
 
     columns: Columns = static()
-    support: Support = static()
+    support: Limits = static()
     factors: Factors
-    joint: Transform | None
+    joint: Latent | None
 
     @classmethod
     def of(cls, prior: "Mapping[Any, Any] | Prior") -> "Prior":
@@ -72,9 +72,9 @@ class Prior:
         return cls(columns, support, Factors.of(marginals), _joint(columns, entries))
 
     @property
-    def transform(self) -> Transform:
+    def latent(self) -> Latent:
         """The latent coordinates, in which regions are sampled."""
-        return self.joint or Transform((), self.factors, ())
+        return self.joint or Latent((), self.factors, ())
 
     @property
     def is_product(self) -> bool:
@@ -104,7 +104,7 @@ class Prior:
             inside &= self.support.holds(theta)
         if xp is not np:  # points outside must not put NaN in a gradient
             theta = finite(clip(theta, factors.low, factors.high))
-        log_density = self.transform.log_density(theta) - self.support.log_share
+        log_density = self.latent.log_density(theta) - self.support.log_share
         return xp.where(inside, log_density, -math.inf)
 
     @numpy_or_jax
@@ -120,7 +120,7 @@ class Prior:
         There is one for each of `columns.free`.
         """
         self.columns.check(theta)
-        y = self.transform.factors.to_base(self.transform.to_latent(theta))
+        y = self.latent.factors.to_base(self.latent.to_latent(theta))
         return y[..., np.array(self.columns.free)] if self.columns.simplexes else y
 
     @numpy_or_jax
@@ -130,14 +130,14 @@ class Prior:
             blank = namespace(y).zeros((*y.shape[:-1], len(self.columns)), y.dtype)
             y = put(blank, np.array(self.columns.free), y)
         self.columns.check(y)
-        return self.transform.from_latent(self.transform.factors.from_base(y))
+        return self.latent.from_latent(self.latent.factors.from_base(y))
 
     @numpy_or_jax
     def log_slope(self, theta: Array) -> Array:
         """The log of the Jacobian of `to_base`: (..., d) -> (...)."""
-        transform = self.transform
-        own = transform.factors.log_slope(transform.to_latent(theta))
-        return own.sum(-1) + transform.log_slope(theta)
+        latent = self.latent
+        own = latent.factors.log_slope(latent.to_latent(theta))
+        return own.sum(-1) + latent.log_slope(theta)
 
     @functools.cached_property
     def digest(self) -> str:
@@ -165,7 +165,7 @@ class Prior:
             return cls(columns, _support(columns, (), 0.0), factors, None)
         edges = tuple(Edge(tuple(own), tuple(normal), x) for own, normal, x in joint["edges"])
         support = _support(columns, edges, joint["log_inside"])
-        return cls(columns, support, factors, Transform.from_data(joint, columns.simplexes))
+        return cls(columns, support, factors, Latent.from_data(joint, columns.simplexes))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Prior) and self.digest == other.digest
@@ -177,11 +177,11 @@ class Prior:
         return f"Prior({self.columns})"
 
 
-def _support(columns: Columns, edges: tuple[Edge, ...], log_inside: float) -> Support:
-    return Support(tuple(range(len(columns))), columns.simplexes, edges, log_inside)
+def _support(columns: Columns, edges: tuple[Edge, ...], log_inside: float) -> Limits:
+    return Limits(tuple(range(len(columns))), columns.simplexes, edges, log_inside)
 
 
-def _joint(columns: Columns, entries: list[Entry]) -> Transform | None:
+def _joint(columns: Columns, entries: list[Entry]) -> Latent | None:
     copulas = tuple(Copula.of(own, law.copula) for law, own in entries if law.copula)
     if not copulas and not columns.simplexes:
         return None
@@ -191,7 +191,7 @@ def _joint(columns: Columns, entries: list[Entry]) -> Transform | None:
             "side by side, each in a random order, in one js.FromSamples."
         )
     latent = declaration.in_columns(entries, [_latent(entry) for entry in entries])
-    return Transform(columns.simplexes, Factors.of(latent), copulas)
+    return Latent(columns.simplexes, Factors.of(latent), copulas)
 
 
 def _latent(entry: Entry) -> list[Component]:

@@ -23,8 +23,8 @@ class NormalScores:
     """
 
     def __init__(self, prior: Prior) -> None:
-        self._transform, self._free = on_host(prior).transform, np.array(prior.columns.free)
-        factors = self._transform.factors
+        self._latent, self._free = on_host(prior).latent, np.array(prior.columns.free)
+        factors = self._latent.factors
         self._box = Box.of(factors, [[e] for e in zip(factors.low, factors.high, strict=True)])
         self.width = len(self._free)
 
@@ -32,7 +32,7 @@ class NormalScores:
         """z at θ."""
         factors = self._box.factors
         with np.errstate(all="ignore"):
-            y = factors.to_base(self._transform.to_latent(theta))
+            y = factors.to_base(self._latent.to_latent(theta))
             start, end = (
                 np.broadcast_to(e, y.shape) for e in factors.edges(factors.low, factors.high)
             )
@@ -41,7 +41,7 @@ class NormalScores:
             above = np.logaddexp(*(factors.log_measure(side, end) for side in sides))
             total = np.logaddexp(below, above)
             z = gaussian.quantile(below - total, above - total).clip(-FARTHEST, FARTHEST)
-            for copula in self._transform.copulas:
+            for copula in self._latent.copulas:
                 z[:, copula.columns] = copula.to_scores(z[:, copula.columns])
         return z.take(self._free, axis=-1).clip(-FARTHEST, FARTHEST)
 
@@ -50,8 +50,8 @@ class NormalScores:
         blank = np.zeros((*z.shape[:-1], len(self._box.log_mass)))
         u = put(blank, self._free, z.clip(-FARTHEST, FARTHEST))
         with np.errstate(all="ignore"):
-            for copula in self._transform.copulas:
+            for copula in self._latent.copulas:
                 u[:, copula.columns] = copula.from_scores(u[:, copula.columns])
             u = u.clip(-FARTHEST, FARTHEST)
             v = self._box.settle(0, self._box.quantile(0, ndtr(u), ndtr(-u)))
-            return self._transform.from_latent(v)
+            return self._latent.from_latent(v)

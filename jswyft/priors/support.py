@@ -21,7 +21,7 @@ class Edge(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Support:
+class Limits:
     """Those limits, for points (..., k) of some `columns`. It is false if there are none.
 
     Attributes:
@@ -42,9 +42,9 @@ class Support:
         """The log of the mass within all limits, by which the prior is renormalised."""
         return self.log_inside + (self.allowed.log_share if self.allowed else 0.0)
 
-    def on(self, columns: tuple[int, ...]) -> "Support":
+    def on(self, columns: tuple[int, ...]) -> "Limits":
         """The limits that some of the columns must obey, whatever the others are."""
-        return _part(self, columns) if self else Support()
+        return _part(self, columns) if self else Limits()
 
     @property
     def determined(self) -> tuple[int, ...]:
@@ -83,12 +83,12 @@ class Support:
 
 
 @functools.lru_cache(64)
-def _part(support: Support, columns: tuple[int, ...]) -> Support:
+def _part(support: Limits, columns: tuple[int, ...]) -> Limits:
     allowed = support.allowed
-    part = Support(
+    part = Limits(
         columns,
         tuple(own for own in support.simplexes if len(set(own) & set(columns)) > 1),
         tuple(edge for edge in support.edges if set(edge.columns) <= set(columns)),
         allowed=allowed if allowed and allowed.separates(columns) else None,
     )
-    return part or Support()  # so that marginals without limits share their compiled code
+    return part or Limits()  # so that marginals without limits share their compiled code

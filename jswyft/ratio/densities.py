@@ -36,21 +36,21 @@ class Mixture(struct.PyTreeNode):
         )
         return cls(log_weight, mean, log_std, members.low[0], members.high[0])
 
-    def log_prob(self, s: jax.Array) -> jax.Array:
-        """The log density at `s`, which is taken to lie within the ends."""
-        return logsumexp(self._log_terms(s), axis=0) - jnp.log(self._masses().sum(axis=0))
+    def log_prob(self, x: jax.Array) -> jax.Array:
+        """The log density at `x`, which is taken to lie within the ends."""
+        return logsumexp(self._log_terms(x), axis=0) - jnp.log(self._masses().sum(axis=0))
 
-    def log_cell(self, s: jax.Array, step: jax.Array) -> jax.Array:
-        """The log of the mean density from s − step/2 to s + step/2, accurate in both tails."""
-        inside = self._masses(s - step / 2, s + step / 2)
+    def log_cell(self, x: jax.Array, step: jax.Array) -> jax.Array:
+        """The log of the mean density from x − step/2 to x + step/2, accurate in both tails."""
+        inside = self._masses(x - step / 2, x + step / 2)
         wide = (step * jnp.exp(-self.log_std) > _THIN) & (inside > 1e-30)
         mean = jnp.log(jnp.maximum(inside, 1e-30)) - jnp.log(jnp.maximum(step, 1e-30))
-        terms = jnp.where(wide, mean, self._log_terms(s))
+        terms = jnp.where(wide, mean, self._log_terms(x))
         return logsumexp(terms, axis=0) - jnp.log(self._masses().sum(axis=0))
 
-    def cdf(self, s: jax.Array) -> jax.Array:
-        """The probability below `s`."""
-        return self._masses(self.low, s).sum(axis=0) / self._masses().sum(axis=0)
+    def cdf(self, x: jax.Array) -> jax.Array:
+        """The probability below `x`."""
+        return self._masses(self.low, x).sum(axis=0) / self._masses().sum(axis=0)
 
     def sample(self, u: jax.Array) -> jax.Array:
         """One draw, from two uniform numbers."""
@@ -68,12 +68,12 @@ class Mixture(struct.PyTreeNode):
     def _cumulative(self) -> jax.Array:
         return jnp.cumsum(self._masses())
 
-    def _log_terms(self, s: jax.Array) -> jax.Array:
+    def _log_terms(self, x: jax.Array) -> jax.Array:
         log_height = self.log_weight - self._top() - self.log_std - math.log(2 * math.pi) / 2
-        return log_height - self._standard(s) ** 2 / 2
+        return log_height - self._standard(x) ** 2 / 2
 
-    def _standard(self, s: Any) -> jax.Array:
-        return (s - self.mean) * jnp.exp(-self.log_std)
+    def _standard(self, x: Any) -> jax.Array:
+        return (x - self.mean) * jnp.exp(-self.log_std)
 
     def _top(self) -> jax.Array:
         return jax.lax.stop_gradient(self.log_weight.max(axis=0))
@@ -136,21 +136,21 @@ class Grid(struct.PyTreeNode):
         values = jax.vmap(lambda m: m.log_values - m._log_total())(members)
         return cls(logsumexp(values, axis=0), members.low[0], members.high[0])
 
-    def log_prob(self, s: jax.Array) -> jax.Array:
-        """The log density at `s`, interpolated; beyond the nodes it falls like a normal's."""
-        beyond = s - jnp.clip(s, self.low, self.high)
-        inside = jnp.interp(s, self._nodes(), self.log_values) - self._log_total()
-        return inside - beyond * (s - beyond / 2)
+    def log_prob(self, x: jax.Array) -> jax.Array:
+        """The log density at `x`, interpolated; beyond the nodes it falls like a normal's."""
+        beyond = x - jnp.clip(x, self.low, self.high)
+        inside = jnp.interp(x, self._nodes(), self.log_values) - self._log_total()
+        return inside - beyond * (x - beyond / 2)
 
-    def log_cell(self, s: jax.Array, step: jax.Array) -> jax.Array:
-        """The log of the mean density from s − step/2 to s + step/2."""
-        inside = self.cdf(s + step / 2) - self.cdf(s - step / 2)
+    def log_cell(self, x: jax.Array, step: jax.Array) -> jax.Array:
+        """The log of the mean density from x − step/2 to x + step/2."""
+        inside = self.cdf(x + step / 2) - self.cdf(x - step / 2)
         mean = jnp.log(jnp.maximum(inside, 1e-30) / jnp.maximum(step, 1e-30))
-        return jnp.where((step > self._spacing()) & (inside > 1e-5), mean, self.log_prob(s))
+        return jnp.where((step > self._spacing()) & (inside > 1e-5), mean, self.log_prob(x))
 
-    def cdf(self, s: jax.Array) -> jax.Array:
-        """The probability below `s`."""
-        return jnp.interp(s, self._nodes(), self._cumulative())
+    def cdf(self, x: jax.Array) -> jax.Array:
+        """The probability below `x`."""
+        return jnp.interp(x, self._nodes(), self._cumulative())
 
     def sample(self, u: jax.Array) -> jax.Array:
         """One draw, from two uniform numbers."""
@@ -191,6 +191,6 @@ def quantile(density: Density, level: jax.Array) -> jax.Array:
         below = fixed.cdf(middle) < goal
         return jnp.where(below, middle, ends[0]), jnp.where(below, ends[1], middle)
 
-    s = jax.lax.fori_loop(0, 32, halve, (fixed.low, fixed.high))[1]
-    excess = density.cdf(s) - level
-    return s - (excess - jax.lax.stop_gradient(excess)) / (jnp.exp(fixed.log_prob(s)) + 1e-20)
+    x = jax.lax.fori_loop(0, 32, halve, (fixed.low, fixed.high))[1]
+    excess = density.cdf(x) - level
+    return x - (excess - jax.lax.stop_gradient(excess)) / (jnp.exp(fixed.log_prob(x)) + 1e-20)

@@ -20,7 +20,7 @@ from jswyft.ratio.estimators import Context, Estimator
 from jswyft.ratio.featurizers import Auto
 from jswyft.ratio.scaling import Scaling, scale
 from jswyft.ratio.settings import Settings
-from jswyft.ratio.start import Linear, Link, Wiring
+from jswyft.ratio.start import Conditional, Conditioning, Linear
 from jswyft.ratio.table import Batch, Support, Table, draw_seeds, observe_twice
 from jswyft.training import descend, full_precision
 
@@ -47,7 +47,7 @@ class Network(struct.PyTreeNode):
     variables: dict[str, Any]
     scalings: tuple[Scaling, ...]
     linear: Linear
-    wiring: Wiring
+    wiring: Conditioning
     support: Support
     featurizer: nn.Module = struct.field(pytree_node=False)
     estimator: Estimator = struct.field(pytree_node=False)
@@ -70,9 +70,9 @@ class Network(struct.PyTreeNode):
     def density(self, head: Any, features: jax.Array, s: jax.Array) -> Density:
         """A head's density, given one row's `features` (k,) and coordinates `s` (d,)."""
         parts = self.params["heads"], self.wiring, self.support
-        weights, wiring, support = jax.tree.map(lambda a: jnp.asarray(a)[head], parts)
+        weights, conditioning, support = jax.tree.map(lambda a: jnp.asarray(a)[head], parts)
         with full_precision():
-            rows = self._context(wiring, support, self.linear(features[None]), s[None])
+            rows = self._context(conditioning, support, self.linear(features[None]), s[None])
             row = rows.replace(inputs=rows.inputs[0], center=rows.center[0])
             members: Any = jax.vmap(lambda member: self.estimator.density(member, row))(weights)
         return type(members).average(members)
@@ -84,20 +84,24 @@ class Network(struct.PyTreeNode):
         return isinstance(jax.eval_shape(Network.density, self, 0, features, coordinates), Grid)
 
     def _context(
-        self, wiring: Wiring, support: Support, linear: tuple[Any, Any], coordinates: jax.Array
+        self,
+        conditioning: Conditioning,
+        support: Support,
+        linear: tuple[Any, Any],
+        coordinates: jax.Array,
     ) -> Context:
-        inputs, center = wiring(*linear, coordinates)
-        return Context(inputs, center, wiring.std, support, self.integers)
+        inputs, center = conditioning(*linear, coordinates)
+        return Context(inputs, center, conditioning.std, support, self.integers)
 
 
 def init(
     key: jax.Array,
     table: Table,
-    links: Sequence[Link],
+    links: Sequence[Conditional],
     featurizer: nn.Module | None = None,
     settings: Settings | None = None,
 ) -> Network:
-    """A fresh network with one head per link `(target, given)`, scaled and started from `table`.
+    """A fresh network with a head for each `(target, given)` of `links`, started from `table`.
 
     Example:
         >>> s = np.random.default_rng(0).uniform(-1, 1, (500, 2))
@@ -121,26 +125,26 @@ def init(
     variables, features = jax.device_get(started)
     params = variables.pop("params", {})
 
-    features, s = features[good].astype(float), noisy.coordinates[good].astype(float)
-    independent = min(len(table), len(s))
-    linear = Linear.fit(features, s, independent, learned=bool(params))
+    features, coords = features[good].astype(float), noisy.coordinates[good].astype(float)
+    independent = min(len(table), len(coords))
+    linear = Linear.fit(features, coords, independent, learned=bool(params))
     inputs, estimate = linear(features)
-    wiring = Wiring.fit(links, inputs, s, s - estimate, independent)
+    conditioning = Conditioning.fit(links, inputs, coords, coords - estimate, independent)
     most = 4 if table.noise is None else 2  # redrawn noise leaves less for an average to remove
     members = settings.ensemble or int(np.clip(_ENSEMBLE_HEADS // len(links), 1, most))
-    support = jax.tree.map(lambda a: a[wiring.target], table.support)
+    support = jax.tree.map(lambda a: a[conditioning.target], table.support)
     # Rounding to an integer adds a variance of step²/12, which the start must not count twice.
-    variance = np.maximum(wiring.std**2 - support.step**2 / 12, (support.step / 4) ** 2)
-    wiring = wiring.replace(std=np.sqrt(variance))
-    linear, wiring, support = jax.tree.map(_single, (linear, wiring, support))
+    variance = np.maximum(conditioning.std**2 - support.step**2 / 12, (support.step / 4) ** 2)
+    conditioning = conditioning.replace(std=np.sqrt(variance))
+    linear, conditioning, support = jax.tree.map(_single, (linear, conditioning, support))
     estimator = settings.resolved_estimator
-    heads = _stacked(estimator, draw_seeds(rng, len(links), members), wiring.size)
+    heads = _stacked(estimator, draw_seeds(rng, len(links), members), conditioning.size)
     return Network(
         {"featurizer": params, "heads": heads},
         variables,
         scalings,
         linear,
-        wiring,
+        conditioning,
         support,
         featurizer,
         estimator,
@@ -180,9 +184,9 @@ def loss(network: Network, batch: Batch) -> jax.Array:
 
 
 def _head_losses(network: Network, features: jax.Array, batch: Batch) -> jax.Array:
-    def head(members: Any, wiring: Wiring, support: Support) -> jax.Array:
-        context = network._context(wiring, support, linear, batch.coordinates)
-        targets = batch.coordinates[:, wiring.target], batch.contrast[:, wiring.target]
+    def head(members: Any, conditioning: Conditioning, support: Support) -> jax.Array:
+        context = network._context(conditioning, support, linear, batch.coordinates)
+        targets = batch.coordinates[:, conditioning.target], batch.contrast[:, conditioning.target]
         return jax.vmap(lambda member: network.estimator.loss(member, context, *targets))(members)
 
     share = batch.weight / jnp.maximum(batch.weight.sum(), 1e-30)

@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
-Link = tuple[int, tuple[int, ...]]  # a head's target coordinate, and those it is conditioned on
+Conditional = tuple[
+    int, tuple[int, ...]
+]  # a head's target coordinate, and those it is conditioned on
 
 MOST_INPUTS = 32  # features that one head reads, so that its cost does not grow with their number
 _DEGREE = 3  # of the polynomials that detect dependence
@@ -27,8 +29,8 @@ class Linear(struct.PyTreeNode):
     intercept: Any  # (d,)
 
     @classmethod
-    def fit(cls, features: np.ndarray, s: np.ndarray, rows: int, learned: bool) -> Self:
-        """Fit to `features` and coordinates `s`, which come from `rows` independent rows.
+    def fit(cls, features: np.ndarray, coords: np.ndarray, rows: int, learned: bool) -> Self:
+        """Fit to `features` and coordinates `coords`, which come from `rows` independent rows.
 
         Features that are `learned` will move, so their weak directions are not amplified. Nor
         are those so much weaker than the strongest that they are mostly its rounding error.
@@ -37,12 +39,12 @@ class Linear(struct.PyTreeNode):
         floor = max(0.01 * np.median(std), 1e-3 * std.max()) if learned else 0
         factor = np.where(std > 1e-6 * np.abs(center), 1 / np.maximum(std, floor + 1e-12), 0)
         z = (features - center) * factor
-        gram, cross = z.T @ z / len(z), z.T @ (s - s.mean(axis=0)) / len(z)
+        gram, cross = z.T @ z / len(z), z.T @ (coords - coords.mean(axis=0)) / len(z)
         ridge = 1e-3 if learned else 1e-8
-        pairs = zip(cross.T, s.var(axis=0), strict=True)
+        pairs = zip(cross.T, coords.var(axis=0), strict=True)
         slope = np.stack([_select(gram, c, v, rows, ridge) for c, v in pairs], axis=1)
         whitening = _whiten(gram, 0.3 if learned else 1e-3) if len(gram) <= MOST_INPUTS else None
-        return cls(center, factor, whitening, slope, s.mean(axis=0))
+        return cls(center, factor, whitening, slope, coords.mean(axis=0))
 
     def __call__(self, features: Any) -> tuple[Any, Any]:
         """The inputs of the heads (..., features) and the linear estimates (..., d)."""
@@ -84,7 +86,7 @@ def _whiten(gram: np.ndarray, floor: float) -> np.ndarray:
     return vectors / np.sqrt(np.maximum(values, floor)) @ vectors.T
 
 
-class Wiring(struct.PyTreeNode):
+class Conditioning(struct.PyTreeNode):
     """What each head reads, stacked along a first axis over heads."""
 
     target: Any  # () the coordinate whose density the head gives
@@ -98,18 +100,23 @@ class Wiring(struct.PyTreeNode):
 
     @classmethod
     def fit(
-        cls, links: Sequence[Link], inputs: np.ndarray, s: np.ndarray, residual: np.ndarray, n: int
+        cls,
+        conditionals: Sequence[Conditional],
+        inputs: np.ndarray,
+        coords: np.ndarray,
+        residual: np.ndarray,
+        n: int,
     ) -> Self:
         """Fit to the `inputs`, coordinates and linear residuals of `n` independent rows."""
-        covariance = residual.T @ residual / len(residual) + 1e-10 * np.eye(s.shape[1])
-        evidence = np.maximum(_dependence(s, inputs), _dependence(residual, inputs)) * n
-        width = max(len(given) for _, given in links)
+        covariance = residual.T @ residual / len(residual) + 1e-10 * np.eye(coords.shape[1])
+        evidence = np.maximum(_dependence(coords, inputs), _dependence(residual, inputs)) * n
+        width = max(len(given) for _, given in conditionals)
         heads = [
             (
                 *_condition(target, given, covariance, width, n),
                 *_attend(evidence[[target, *given]].max(axis=0)),
             )
-            for target, given in links
+            for target, given in conditionals
         ]
         return cls(*map(np.stack, zip(*heads, strict=True)))
 

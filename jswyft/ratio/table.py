@@ -89,9 +89,20 @@ class Table:
     @classmethod
     def of(cls, coordinates: Any, output: PyTree, noise: Noise | None = None) -> Self:
         """A table of (n, d) uniformly drawn `coordinates`, which are also the θ of `noise`."""
-        s = np.asarray(coordinates, np.float32)
-        rows = Batch(s, as_tree(output), np.ones(len(s), np.float32), np.roll(s, 1, axis=0), s)
-        return cls(rows, Support.flat(s.min(axis=0), s.max(axis=0)), np.arange(len(s)), noise)
+        coords = np.asarray(coordinates, np.float32)
+        rows = Batch(
+            coords,
+            as_tree(output),
+            np.ones(len(coords), np.float32),
+            np.roll(coords, 1, axis=0),
+            coords,
+        )
+        return cls(
+            rows,
+            Support.flat(coords.min(axis=0), coords.max(axis=0)),
+            np.arange(len(coords)),
+            noise,
+        )
 
     def __len__(self) -> int:
         return len(self.index)

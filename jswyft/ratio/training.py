@@ -13,7 +13,7 @@ from jswyft import devices
 from jswyft.keys import as_key, host_rng
 from jswyft.ratio.network import Network, init, losses_and_variables
 from jswyft.ratio.settings import Settings
-from jswyft.ratio.start import Link
+from jswyft.ratio.start import Conditional
 from jswyft.ratio.table import Batch, Noise, Table, add_noise, draw_seeds, observe
 from jswyft.training import Curves, Objective, minimise
 
@@ -26,13 +26,13 @@ _HELD_OUT, _HELD_OUT_BYTES, _HELD_OUT_ROWS = 0.1, 2**26, 2048
 def train(
     key: jax.Array,
     table: Table,
-    links: Sequence[Link],
+    links: Sequence[Conditional],
     featurizer: nn.Module | None = None,
     settings: Settings | None = None,
     report: Callable[[int, int], None] | None = None,
     effort: float = 1.0,
 ) -> tuple[Network, Curves]:
-    """Train a fresh network with one head per link. A tenth of the rows is held out to judge it.
+    """Train a fresh network with a head for each of `links`. A tenth of the rows validates it.
 
     Args:
         report: told the steps done, and the most there can be.

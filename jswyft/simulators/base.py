@@ -10,7 +10,7 @@ import numpy as np
 
 from jswyft.errors import InputError, SimulatorError, check_count
 from jswyft.outputs import Structure
-from jswyft.simulators.delivery import Courier
+from jswyft.simulators.delivery import Batcher
 from jswyft.simulators.pinned import Pinned, pin
 from jswyft.simulators.results import Results
 
@@ -18,7 +18,7 @@ Theta = dict[str, np.ndarray]
 MAX_FAILURES = 50
 
 
-class Intake:
+class Collector:
     """Checks results as they arrive, and holds failures back until one run has worked.
 
     A model with a typo fails everywhere, and those failures must not be stored as outcomes.
@@ -151,13 +151,13 @@ class BaseSimulator(abc.ABC):
             on_first: is shown the first output's structure if there was none, and may raise.
         """
         if len(keys):
-            with self.running(), Courier(deliver) as courier:
+            with self.running(), Batcher(deliver) as batcher:
                 trial = min(self.max_failures, len(keys))
-                self._run(keys, theta, Intake(courier.add, structure, proven, trial, on_first))
+                self._run(keys, theta, Collector(batcher.add, structure, proven, trial, on_first))
 
     @abc.abstractmethod
-    def _run(self, keys: np.ndarray, theta: Theta, intake: Intake) -> None:
-        """Pass the result of every point to `intake`, in any order."""
+    def _run(self, keys: np.ndarray, theta: Theta, collector: Collector) -> None:
+        """Pass the result of every point to `collector`, in any order."""
 
 
 def as_noise(noise: Callable[..., Any] | None) -> Pinned | None:

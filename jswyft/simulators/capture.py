@@ -51,7 +51,7 @@ def payload(job: Any, conditions: adopt.Conditions, *functions: Any) -> bytes:
     return bytes(cloudpickle.dumps(adopt.Delivery(pickled, reach.settings(), conditions)))
 
 
-class _Pickler(cloudpickle.Pickler):
+class _Inspector(cloudpickle.Pickler):
     """Shows `meet` every object. A `choosy` one refuses what belongs to this process."""
 
     def __init__(self, file: Any, meet: Callable[[Any], None], choosy: bool) -> None:
@@ -90,7 +90,7 @@ class _Reach:
 
     def dumps(self, value: Any, choosy: bool = False) -> bytes:
         file = _Limited() if choosy else io.BytesIO()
-        _Pickler(file, self._meet, choosy).dump(value)
+        _Inspector(file, self._meet, choosy).dump(value)
         return file.getvalue()
 
     def settings(self) -> list[Setting]:

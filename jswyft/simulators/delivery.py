@@ -14,7 +14,7 @@ _INTERVAL = 0.25  # seconds that a result may wait for others
 _MOST_BYTES = 1 << 26  # of results that wait, after which the model has to wait instead
 
 
-class Courier:
+class Batcher:
     """Delivers results in batches from a thread, so that a run that hangs holds back no other.
 
     Leaving the block delivers the rest, also after an error or Ctrl-C. No delivery runs in the
@@ -29,7 +29,7 @@ class Courier:
         self._urgent = self._closed = self._busy = False
 
     def __enter__(self) -> Self:
-        self._thread = ThreadPoolExecutor(1, "jswyft-courier")
+        self._thread = ThreadPoolExecutor(1, "jswyft-batcher")
         self._work = self._thread.submit(self._serve)
         self._work.add_done_callback(lambda _: self._notify())
         return self

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jswyft.errors import SimulatorError
-from jswyft.simulators.base import Intake
+from jswyft.simulators.base import Collector
 from jswyft.simulators.pools import Pool
 from jswyft.simulators.worker import ATTEMPTS, Outcome, lost
 
@@ -25,8 +25,10 @@ _MOST_REFUSALS = ATTEMPTS + 1  # of one run while no other ends, after which the
 class Dispatch:
     """Runs batches of points on `pool`, lowest first, and gives each outcome to `finish`."""
 
-    def __init__(self, pool: Pool, arguments: Arguments, finish: Finish, intake: Intake) -> None:
-        self._pool, self._arguments, self._finish, self._intake = pool, arguments, finish, intake
+    def __init__(
+        self, pool: Pool, arguments: Arguments, finish: Finish, collector: Collector
+    ) -> None:
+        self._pool, self._arguments, self._finish, self._intake = pool, arguments, finish, collector
         self._waiting: list[tuple[int, int, np.ndarray]] = []  # a heap of first point and attempt
         self._flying: dict[Any, tuple[int, int, np.ndarray]] = {}
         self._landed: queue.SimpleQueue[Any] = queue.SimpleQueue()

@@ -15,7 +15,7 @@ import numpy as np
 from jswyft.errors import InputError, SimulatorError, check_count
 from jswyft.simulators import capture, pools, worker
 from jswyft.simulators.adopt import Conditions
-from jswyft.simulators.base import MAX_FAILURES, BaseSimulator, Intake, Theta, check_function
+from jswyft.simulators.base import MAX_FAILURES, BaseSimulator, Collector, Theta, check_function
 from jswyft.simulators.dispatch import Dispatch
 from jswyft.simulators.processes import Processes
 from jswyft.simulators.results import Results, Status
@@ -67,20 +67,20 @@ class PooledSimulator(BaseSimulator):
         """The pool for the model as it is now."""
         raise NotImplementedError
 
-    def _run(self, keys: np.ndarray, theta: Theta, intake: Intake) -> None:
+    def _run(self, keys: np.ndarray, theta: Theta, collector: Collector) -> None:
         arguments = functools.partial(self._arguments, keys, theta)
         dispatch = Dispatch(
-            self._open(), arguments, functools.partial(self._finish, intake), intake
+            self._open(), arguments, functools.partial(self._finish, collector), collector
         )
         try:
-            dispatch.run(self._batches(len(keys), intake))
+            dispatch.run(self._batches(len(keys), collector))
         except BaseException:
             self._close()  # runs may still be under way
             raise
 
-    def _batches(self, n: int, intake: Intake) -> list[np.ndarray]:
+    def _batches(self, n: int, collector: Collector) -> list[np.ndarray]:
         # A first batch of one shows the output's shape, so that a wrong observation costs one run.
-        first = 1 if intake.structure is None else self.batch_size
+        first = 1 if collector.structure is None else self.batch_size
         return np.split(np.arange(n), range(first, n, self.batch_size))
 
     def _arguments(self, keys: np.ndarray, theta: Theta, index: np.ndarray) -> tuple[Any, Theta]:
@@ -88,19 +88,19 @@ class PooledSimulator(BaseSimulator):
         return keys[rows], {name: values[rows].copy() for name, values in theta.items()}
 
     def _finish(
-        self, intake: Intake, index: np.ndarray, outcome: worker.Outcome
+        self, collector: Collector, index: np.ndarray, outcome: worker.Outcome
     ) -> list[np.ndarray]:
         """Take an outcome. A batch that has none gives its halves, to find the points at fault."""
         kind, value = outcome
         if kind == "fatal":
             raise SimulatorError(value)
         if kind == "ok":
-            intake(Results.of(index, value, self.batched))
+            collector(Results.of(index, value, self.batched))
         elif len(index) > 1:
             return np.array_split(index, 2)
         else:
             status = Status.FAILED if kind == "failed" else Status.MISSING
-            intake(Results.failure(index, status, value))
+            collector(Results.failure(index, status, value))
         return []
 
 
@@ -163,16 +163,16 @@ class HostSimulator(PooledSimulator):
             (plan, dict(os.environ), os.getcwd()), lambda: pools.Threads(Processes(*plan), count)
         )
 
-    def _run(self, keys: np.ndarray, theta: Theta, intake: Intake) -> None:
+    def _run(self, keys: np.ndarray, theta: Theta, collector: Collector) -> None:
         with _global_generators_restored():
             if self.workers or self.executor is not None or self.timeout:
-                super()._run(keys, theta, intake)
+                super()._run(keys, theta, collector)
                 return
-            waiting = self._batches(len(keys), intake)[::-1]
+            waiting = self._batches(len(keys), collector)[::-1]
             while waiting:
                 index = waiting.pop()
                 outcome = worker.call(self.model, *self._arguments(keys, theta, index))
-                waiting += self._finish(intake, index, outcome)[::-1]
+                waiting += self._finish(collector, index, outcome)[::-1]
 
 
 @contextlib.contextmanager

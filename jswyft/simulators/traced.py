@@ -17,7 +17,7 @@ from jswyft import devices
 from jswyft.errors import InputError, JswyftError, SimulatorError, check_count
 from jswyft.keys import from_seed
 from jswyft.outputs import PyTree, Structure, as_tree
-from jswyft.simulators.base import MAX_FAILURES, BaseSimulator, Intake, Theta, check_function
+from jswyft.simulators.base import MAX_FAILURES, BaseSimulator, Collector, Theta, check_function
 from jswyft.simulators.pinned import Pinned, pin
 from jswyft.simulators.results import Results
 
@@ -76,14 +76,14 @@ class Simulator(BaseSimulator):
         point = tuple((name, a.shape, dtype(a.dtype)) for name, a in theta.items())
         return _structure(self.model, point, dtype(float))
 
-    def _run(self, keys: np.ndarray, theta: Theta, intake: Intake) -> None:
+    def _run(self, keys: np.ndarray, theta: Theta, collector: Collector) -> None:
         size = self._chunk_size(self.output_structure({name: a[0] for name, a in theta.items()}))
         points = keys, OrderedDict((name, _narrowed(name, a)) for name, a in theta.items())
         for start in range(0, len(keys), size):
             index = np.arange(start, min(start + size, len(keys)))
             chunk = jax.tree.map(operator.itemgetter(np.resize(index, size)), points)
             output = jax.tree.map(operator.itemgetter(slice(len(index))), self._run_chunk(chunk))
-            intake(Results.of(index, output, batched=True))
+            collector(Results.of(index, output, batched=True))
 
     def _run_chunk(self, chunk: Any) -> PyTree:
         # The model may rely on the user's current mesh, unless the simulator has one of its own.

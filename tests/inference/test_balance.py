@@ -14,7 +14,7 @@ from jswyft.ratio import Table
 def weighted(seed, region, model, noise, n=1000):
     rng = np.random.default_rng(seed)
     theta = region.draw_matrix(rng, n)
-    s = region.chart().encode(theta).astype(np.float32)
+    s = region.transform().encode(theta).astype(np.float32)
     table = Table.of(s, model(theta), noise)
     return theta, balance.weights(rng, region, s, np.arange(n), table, 1024)
 

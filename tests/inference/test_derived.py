@@ -135,8 +135,10 @@ def test_heads_get_coordinates_of_order_one_that_lose_no_value(function):
     region = js.Region(exact.GAUSSIAN.prior)
     functions = Functions.of({"q": function}, region)
     values = functions(region.columns, region.draw_matrix(np.random.default_rng(1), 4000))
-    chart = functions.reference(region, values).chart()
-    s = chart.encode(values)
+    transform = functions.reference(region, values).transform()
+    s = transform.encode(values)
     assert 0.2 < s.std() < 2
     assert np.abs(s).max() < 20
-    np.testing.assert_allclose(chart.decode(s), values, 1e-5, 1e-6 * np.quantile(abs(values), 0.8))
+    np.testing.assert_allclose(
+        transform.decode(s), values, 1e-5, 1e-6 * np.quantile(abs(values), 0.8)
+    )

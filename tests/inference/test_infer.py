@@ -150,7 +150,7 @@ def test_a_stalled_region_is_looked_at_again_while_heads_learn_or_are_sharp(gaus
     truth = exact.posterior_of(gaussian.observation)
     variance = np.diag(truth.cov)
     information = (variance + truth.mean**2 - 1 - np.log(variance)) / 2
-    np.testing.assert_allclose(gaussian.posterior.profiles().information(), information, atol=0.06)
+    np.testing.assert_allclose(gaussian.posterior.tabulate().information(), information, atol=0.06)
 
     assert is_final([1, 0.1, 0], gaussian.posterior)
     assert not is_final([1, 0.5, 0], gaussian.posterior)

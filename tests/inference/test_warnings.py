@@ -9,7 +9,7 @@ import pytest
 import jswyft as js
 from jswyft.inference import evidence
 from jswyft.inference.estimate import Estimate
-from jswyft.posterior.typical import Typical, measure
+from jswyft.posterior.outliers import OutlierTest, measure
 from tests import exact
 
 KEY = jax.random.key(0)
@@ -27,9 +27,9 @@ def test_rounding_does_not_make_a_long_output_without_noise_strange():
     a = np.random.default_rng(0).uniform(-1, 1, (512, 1))
     output = np.float32(a) * np.ones(2**14, np.float32)
     network = js.ratio.init(KEY, js.ratio.Table.of(a, output), [(0, ())])
-    typical = Typical.fit(network, jax.device_get(measure(network, output)), len(a))
-    assert not any(typical.excess(network, row) for row in output[:20])
-    assert typical.excess(network, output[0] + np.sin(np.arange(2**14)) / 10)
+    outlier_test = OutlierTest.fit(network, jax.device_get(measure(network, output)), len(a))
+    assert not any(outlier_test.excess(network, row) for row in output[:20])
+    assert outlier_test.excess(network, output[0] + np.sin(np.arange(2**14)) / 10)
 
 
 def test_a_cut_tail():

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from jswyft.likelihood import autoregressive
-from jswyft.likelihood.autoregressive_fit import Layout, Rows, _start, arrange, layouts, learn
+from jswyft.likelihood.autoregressive_fit import Layout, Sequences, _start, arrange, layouts, learn
 
 N, LENGTH = 600, 40
 
@@ -19,7 +19,7 @@ def series(rng, u, memory):
 
 
 def learned(x, u):
-    rows = Rows(u, np.float32(x), N // 10)
+    rows = Sequences(u, np.float32(x), N // 10)
     return learn(np.random.default_rng(1), rows, 1, layouts(rows.x, 1), effort=0.4)
 
 
@@ -49,7 +49,7 @@ def test_the_start_finds_a_deviation_that_follows_one_parameter_of_two():
     rng = np.random.default_rng(0)
     u = rng.standard_normal((300, 2))
     x = u[:, :1] + np.exp(u[:, 1:] / 2) * rng.standard_normal((300, 10))
-    model = _start(rng, Rows(u, x, 30), 1, Layout(1, True), 1)
+    model = _start(rng, Sequences(u, x, 30), 1, Layout(1, True), 1)
     # 2,700 examples give the slope to 0.014.
     np.testing.assert_allclose(model.tilt[0], [0, 0.5], atol=0.05)
 
@@ -69,7 +69,7 @@ def test_a_hidden_variance_is_remembered_in_a_series_longer_than_a_span():
     rng = np.random.default_rng(0)
     u, steps = rng.uniform(-1.7, 1.7, (3000, 1)), rng.standard_normal((3000, length))
     x = steps * variances(0.8 + 0.07 * u[:, 0], steps, known=False) ** 0.5
-    model = jax.device_put(learn(rng, Rows(u, np.float32(x), 300), 1, [Layout(1)], 0.5)[0])
+    model = jax.device_put(learn(rng, Sequences(u, np.float32(x), 300), 1, [Layout(1)], 0.5)[0])
     exact = stats.norm.logpdf(x, 0, variances(0.8 + 0.07 * u[:, 0], x, known=True) ** 0.5)[:256]
     found = jax.jit(jax.vmap(model.log_prob))(x[:256], u[:256])
     blind = stats.norm.logpdf(x[:256], 0, x.std()).mean()
@@ -80,7 +80,9 @@ def test_a_hidden_variance_is_remembered_in_a_series_longer_than_a_span():
 def test_counts_get_masses_that_sum_to_one_and_are_drawn_whole():
     rng = np.random.default_rng(0)
     u = rng.uniform(-1, 1, (4000, 1))
-    model = learn(rng, Rows(u, np.float32(rng.poisson(2 * np.exp(u))), 400), 1, [Layout()], 1)[0]
+    model = learn(rng, Sequences(u, np.float32(rng.poisson(2 * np.exp(u))), 400), 1, [Layout()], 1)[
+        0
+    ]
     counts = np.arange(model.ends.max() + 1)
     masses = np.exp(jax.vmap(model.log_prob, (0, None))(counts[:, None], np.zeros(1)))
     assert masses.sum() == pytest.approx(1, abs=0.03)

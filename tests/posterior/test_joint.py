@@ -16,7 +16,7 @@ import jswyft as js
 pytestmark = pytest.mark.slow
 
 KEY = jax.random.key(0)
-NAMES = ("$\\eta_b$", "[Fe/H]", "m [kg]")  # in the order of the links
+NAMES = ("$\\eta_b$", "[Fe/H]", "m [kg]")  # in the order of the factors
 FIRST, SECOND, THIRD = NAMES
 MIXING = np.array([[2.0, 2.0, 0.0], [0.0, 1.0, -2.0], [1.0, 0.0, 0.0]])
 SEEN = np.array([1.0, -1.0, 0.5])
@@ -52,7 +52,7 @@ def test_a_pair_within_a_joint_has_the_exact_density_and_draws(joint):
 def test_membership_says_what_indexing_gives(joint):
     assert SECOND in joint and (THIRD, SECOND) in joint and NAMES in joint
     assert "other" not in joint and 0 not in joint
-    assert (SECOND, THIRD) not in dataclasses.replace(joint, chains=((0, 1),))
+    assert (SECOND, THIRD) not in dataclasses.replace(joint, orders=((0, 1),))
 
 
 def test_points_are_read_by_name_and_unit(joint):

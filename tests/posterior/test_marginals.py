@@ -52,7 +52,7 @@ def test_log_prob_integrates_to_one_and_draws_follow_it(ring):
     np.testing.assert_allclose(
         np.exp(ring.posterior["a"].log_prob(grid)), 1e3 * mass.sum(1), atol=0.05
     )
-    for n in (4000, 100_000):  # link by link, and from a table
+    for n in (4000, 100_000):  # factor by factor, and from a table
         for axis, draws in enumerate(np.transpose(pair.sample(KEY, n))):
             below = np.cumsum(mass.sum(axis=1 - axis))
             assert_follows(draws[:20_000], lambda x, below=below: np.interp(x, grid + 5e-4, below))

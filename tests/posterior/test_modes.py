@@ -7,7 +7,7 @@ from scipy import stats
 
 import jswyft as js
 from jswyft.posterior import modes, summary
-from jswyft.posterior.profile import Profile
+from jswyft.posterior.tabulated import Tabulated
 from tests import exact
 
 TURN = 2 * np.pi
@@ -16,13 +16,13 @@ TURN = 2 * np.pi
 def table(high, *normals, cut=None):
     """The modes and the table of a mixture of (mass, mean, deviation), under a uniform prior."""
     region = js.Region({"<a>": js.Uniform(0, high)})
-    chart = region.restrict({"<a>": cut or (0, high)}).chart()
-    s = np.linspace(chart.low[0], chart.high[0], 4000)
-    theta = chart.decode(s[:, None])[:, 0]
+    transform = region.restrict({"<a>": cut or (0, high)}).transform()
+    s = np.linspace(transform.low[0], transform.high[0], 4000)
+    theta = transform.decode(s[:, None])[:, 0]
     density = sum(mass * stats.norm.pdf(theta, mean, std) for mass, mean, std in normals) + 1e-200
     cdf = (np.cumsum(density) - density / 2) / density.sum()
-    profile = Profile(s[None], np.log(density)[None], np.log(density)[None], cdf[None])
-    found = modes.find(profile, chart, 0, summary.LEVELS)
+    tabulated = Tabulated(s[None], np.log(density)[None], np.log(density)[None], cdf[None])
+    found = modes.find(tabulated, transform, 0, summary.LEVELS)
     return found, summary.Summary([summary.Entry("<a>", found, False)], [])
 
 

@@ -45,7 +45,7 @@ def test_a_region_six_deviations_out_has_the_right_mass_and_shape(case):
     tail = region.restrict({"x": (-np.inf, high)})
     assert tail.mass == pytest.approx(1e-9, rel=1e-3)
     assert_follows(draws(tail), lambda x: exact.cdf(x) / 1e-9)
-    assert np.isfinite(tail.chart().encode(draws(tail)[:, None])).all()
+    assert np.isfinite(tail.transform().encode(draws(tail)[:, None])).all()
 
 
 def test_a_prior_is_plain_data(case):

@@ -44,10 +44,10 @@ def test_restricting_twice_is_the_intersection(first, second):
 
 
 def test_the_chart_closes_gaps_and_can_be_undone():
-    theta, chart = SPLIT.draw_matrix(np.random.default_rng(0), 4000), SPLIT.chart()
-    s = chart.encode(theta)
+    theta, transform = SPLIT.draw_matrix(np.random.default_rng(0), 4000), SPLIT.transform()
+    s = transform.encode(theta)
     assert_follows(s[:, 0], stats.uniform(-math.sqrt(3), math.sqrt(12)).cdf)
-    np.testing.assert_allclose(chart.decode(s), theta, atol=1e-12)
+    np.testing.assert_allclose(transform.decode(s), theta, atol=1e-12)
 
 
 def test_an_ellipsoid_that_is_a_tiny_part_of_its_box_is_sampled_evenly():

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from jswyft.cache import Rows
-from jswyft.inference import alarms, constraint, evidence
+from jswyft.inference import constraint, diagnostics, evidence
 from jswyft.inference.estimate import estimate
-from jswyft.inference.rounds import keeping
+from jswyft.inference.rounds import cache_on_error
 from jswyft.inference.search.rounds import CONFIRMED, Found
 from jswyft.inference.search.surrogate import Surrogate
 from jswyft.inference.state import Round, Source, State
@@ -27,25 +27,25 @@ def conclude(
     """The state with the 1-dim marginals, and a last entry in its history that tells how."""
     keys, problem = split(fold_in(key, len(state.history) + 1), 3), state.problem
     space, confirmed = found.fit.rows.likelihood.space, found.error < CONFIRMED
-    with keeping(state.cache):
+    with cache_on_error(state.cache):
         display.stage("heads")
         surrogate = _choose(keys[0], found, epsilon)
         display.report(_describe(surrogate, found.error, budget - len(state.used)))
         region = surrogate.region
         problem = problem.replace(stated_edges=(*problem.stated_edges, *surrogate.cliffs))
-        alarms.failures(_within(found, surrogate))
+        diagnostics.failures(_within(found, surrogate))
         data = surrogate.data(keys[1], problem, space.noise)
         heads = estimate(keys[2], problem, data, display)
-        posterior = _judged(heads.posterior, surrogate, found)
+        posterior = _with_evidence(heads.posterior, surrogate, found)
         if surrogate.real is not None and surrogate.independent >= _ENOUGH and posterior.findings():
             # A few heavy runs among the held-out ones can stop the training at its start.
             index = host_rng(keys[1], 1).permutation(data.table.index)
             data = data._replace(table=dataclasses.replace(data.table, index=index))
             heads = estimate(keys[2], problem, data, display)
-            posterior = _judged(heads.posterior, surrogate, found)
+            posterior = _with_evidence(heads.posterior, surrogate, found)
     info = Round(
         0, 0, 0, region, 0.0, heads.curves,
-        constraint.cores(region, problem.fitted, heads.posterior.profiles()),
+        constraint.cores(region, problem.fitted, heads.posterior.tabulate()),
         purpose="fit",
         emulated=len(data.simulated or ()) if surrogate.real is None else 0,
         emulator_error=found.error if math.isfinite(found.error) else None,
@@ -91,7 +91,7 @@ def _describe(surrogate: Surrogate, error: float, left: int) -> str:
     )
 
 
-def _judged(posterior: Posterior, surrogate: Surrogate, found: Found) -> Posterior:
+def _with_evidence(posterior: Posterior, surrogate: Surrogate, found: Found) -> Posterior:
     """With the evidence of the search. Once that has settled, its draws are a second opinion."""
     if surrogate.real is None and found.error >= CONFIRMED:
         return evidence.noted(posterior, emulator=found.error)

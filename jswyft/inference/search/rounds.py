@@ -15,7 +15,7 @@ from jswyft.cache import Proposal, Rows
 from jswyft.inference import precision
 from jswyft.inference.budget import expected_to_add
 from jswyft.inference.problem import noise_arguments
-from jswyft.inference.rounds import draw_round, keeping
+from jswyft.inference.rounds import cache_on_error, draw_round
 from jswyft.inference.search import probe, steering
 from jswyft.inference.search.likelihood import Likelihood
 from jswyft.inference.search.runs import Runs
@@ -81,7 +81,7 @@ class _Drawing:
         """A round of about `added` rows that the analysis has not used yet."""
         key, added = fold_in(self.key, len(self.state.history) + 1), min(added, self.left)
         expected = added if purpose == "probe" else expected_to_add(self.state, added, proposal)
-        with keeping(self.state.cache):
+        with cache_on_error(self.state.cache):
             state, rows = draw_round(
                 key, self.state, self.simulator, expected, self.left, self.display, proposal
             )
@@ -110,7 +110,7 @@ def search(
     try:
         found = _search(host_rng(key, 0), drawing, epsilon)
     except BaseException:
-        with keeping(drawing.state.cache):
+        with cache_on_error(drawing.state.cache):
             raise
     if isinstance(found, str):
         display.report(f"The fit does not steer, since {found}.")
@@ -149,7 +149,7 @@ def _search(rng: np.random.Generator, drawing: _Drawing, epsilon: float) -> Foun
         scored = last.rows.likelihood.score(rng, runs.output, runs.good)
         fit = steering.fit(rng, runs, steering.weigh(rng, runs, last.rows.likelihood, scored), last)
         if trial is not None and emulate:
-            trial = steering.judge(trial, runs, before, scored)
+            trial = steering.validate(trial, runs, before, scored)
             trial = trial._replace(error=max(trial.error, fit.error))
             refuted = trial.missed or _REFUTED < trial.error < math.inf
             passes = 0 if refuted else passes + (trial.error < CONFIRMED)

@@ -209,7 +209,7 @@ def _trial(rng: np.random.Generator, emulated: Emulated, start: Particles, epsil
     )
 
 
-def judge(trial: Trial, runs: Runs, before: int, scored: Scored) -> Trial:
+def validate(trial: Trial, runs: Runs, before: int, scored: Scored) -> Trial:
     """`trial` with its errors on the good rows from `before` on, which it has not seen.
 
     The log-likelihood is compared wherever either the emulator or the runs put the posterior.

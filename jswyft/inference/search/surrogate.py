@@ -27,7 +27,7 @@ from jswyft.likelihood import sampling
 from jswyft.likelihood.calibration import is_calibrated, of_pairs
 from jswyft.likelihood.sampling import Particles, effective_size, normalised, resample
 from jswyft.likelihood.summary import Summary, log_likelihoods
-from jswyft.posterior.doubts import Edges, edges_of
+from jswyft.posterior.diagnostics import Edges, edges_of
 from jswyft.priors import Region
 from jswyft.ratio.table import Noise
 

@@ -18,7 +18,7 @@ from jswyft.priors.component import Component, Kind
 from jswyft.priors.distributions import edges
 from jswyft.priors.distributions.law import Law
 from jswyft.priors.factors import Factors
-from jswyft.priors.support import Edge, Support
+from jswyft.priors.support import Edge, Limits
 from jswyft.priors.tables import Spline, Warp
 
 MOST_COLUMNS = 64
@@ -247,4 +247,4 @@ def _log_inside(latent: Sequence[Component], normals: Normals, slanted: tuple[Ed
     if not slanted:
         return 0.0
     theta = Factors.of(latent).from_base(normals.sample(np.random.default_rng(0), _PROBES))
-    return math.log(Support(tuple(range(len(latent))), edges=slanted).holds(theta).mean())
+    return math.log(Limits(tuple(range(len(latent))), edges=slanted).holds(theta).mean())

@@ -30,10 +30,10 @@ from jswyft.priors.component import Kind
 from jswyft.priors.factors import Factors
 from jswyft.priors.prior import Prior
 from jswyft.priors.regions.box import Box, Interval, union
-from jswyft.priors.regions.chart import Chart
 from jswyft.priors.regions.ellipsoid import Ellipsoid
-from jswyft.priors.regions.envelope import EMPTY, MIN_ACCEPTANCE, Envelope, Shape
+from jswyft.priors.regions.rejection import EMPTY, MIN_ACCEPTANCE, RejectionProposal, Shape
 from jswyft.priors.regions.sampling import BATCH, estimate_acceptance, kept, lowest_points, probe
+from jswyft.priors.regions.transform import Transform
 
 MAX_INTERVALS = 1024
 _LEAST_ACCEPTANCE = 0.02  # of a region that an analysis chooses
@@ -64,7 +64,7 @@ class Region:
     cut: Box  # of the prior's marginals
     latent: Box | None  # around the region in the latent coordinates of a joint prior
     ellipsoids: tuple[Ellipsoid, ...]
-    envelope: Envelope | None
+    proposal: RejectionProposal | None
     kept_share: Array  # of the envelope's proposals
     log_share: Array  # of the prior's mass
 
@@ -110,7 +110,7 @@ class Region:
 
     @property
     def product(self) -> "Region":
-        """The intervals alone, with each column independent: the prior that `chart` describes."""
+        """The intervals alone, with each column independent: the prior of `transform`."""
         if self.prior.is_product:
             return self.box
         return _build(on_host(self.prior).product, self._intervals(), ())
@@ -118,7 +118,7 @@ class Region:
     @property
     def shape(self) -> Shape:
         """What proposals are made for."""
-        return Shape(self.latent or self.cut, self.ellipsoids, self.prior.transform.copulas)
+        return Shape(self.latent or self.cut, self.ellipsoids, self.prior.latent.copulas)
 
     def allowing(self, allowed: Function | None) -> "Region":
         """The region of the prior cut to a simulator's `allowed`, in place of any earlier one.
@@ -200,11 +200,11 @@ class Region:
     def covers(self, matrix: Array) -> Array:
         """`contains` for a matrix of columns: (..., d) -> (...)."""
         self.columns.check(matrix)
-        inside, transform = self.cut.inside(matrix).all(-1), self.prior.transform
-        v = transform.to_latent(matrix)
+        inside, latent = self.cut.inside(matrix).all(-1), self.prior.latent
+        v = latent.to_latent(matrix)
         for ellipsoid in self.ellipsoids:
             own = np.array(ellipsoid.columns)
-            inside &= ellipsoid.holds(transform.factors.take(own).to_base(v[..., own]))
+            inside &= ellipsoid.holds(latent.factors.take(own).to_base(v[..., own]))
         return inside & self.prior.support.holds(matrix) if self.prior.support else inside
 
     def sample(self, key: jax.Array, n: int) -> dict[str, jax.Array]:
@@ -228,7 +228,7 @@ class Region:
     @property
     def rejects(self) -> bool:
         """Whether sampling may drop a proposal."""
-        return bool(self.envelope or self.prior.support)
+        return bool(self.proposal or self.prior.support)
 
     def draw_matrix(self, rng: np.random.Generator, n: int) -> np.ndarray:
         """Draw n independent points (n, d) in NumPy float64, with no compilation."""
@@ -246,9 +246,11 @@ class Region:
         batches = [BATCH] * (count // BATCH) + [count % BATCH]
         return np.concatenate([kept(region, rng, batch) for batch in batches])
 
-    def chart(self) -> Chart:
+    def transform(self) -> Transform:
         """The coordinates in which networks see the intervals. It ignores the ellipsoids."""
-        return Chart.of(on_host(self.cut))
+        return Transform.of(on_host(self.cut))
+
+    chart = transform  # a released name
 
     @functools.cached_property
     def digest(self) -> str:
@@ -265,8 +267,8 @@ class Region:
             "ellipsoids": [ellipsoid.to_data() for ellipsoid in self.ellipsoids],
             "log_mass": self.log_mass,
         }
-        if self.envelope:
-            data["tilts"] = to_json(self.envelope.tilts)
+        if self.proposal:
+            data["tilts"] = to_json(self.proposal.tilts)
         return {"prior": self.prior.to_data(), **data} if with_prior else data
 
     @classmethod
@@ -321,14 +323,14 @@ def _build(
         if not all(around := prior.joint.around(intervals)):
             raise InputError(EMPTY)
         latent = Box.of(prior.joint.factors, around)
-    shape = Shape(latent or cut, ellipsoids, prior.transform.copulas)
-    envelope = Envelope.of(shape, tilts) if ellipsoids or shape.copulas else None
+    shape = Shape(latent or cut, ellipsoids, prior.latent.copulas)
+    proposal = RejectionProposal.of(shape, tilts) if ellipsoids or shape.copulas else None
     log_bound = shape.box.log_mass.sum() - prior.support.log_share
-    if envelope:
-        free = np.delete(shape.box.log_mass, envelope.columns)
-        log_bound = free.sum() + envelope.log_mass - prior.support.log_share
+    if proposal:
+        free = np.delete(shape.box.log_mass, proposal.columns)
+        log_bound = free.sum() + proposal.log_mass - prior.support.log_share
     parts = {"prior": prior, "cut": cut, "latent": latent, "ellipsoids": ellipsoids}
-    draft = assemble(Region, **parts, envelope=envelope)
+    draft = assemble(Region, **parts, proposal=proposal)
     if log_mass is None:
         whole = [[ends] for ends in zip(factors.low, factors.high, strict=True)]
         is_whole = not (ellipsoids or prior.is_product) and intervals == whole

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -11,26 +11,49 @@ import numpy as np
 from jswyft.errors import InputError
 from jswyft.priors.allowed import Allowed, Function, ask
 from jswyft.priors.arrays import Array, namespace, on_device, put
-from jswyft.priors.regions.envelope import EMPTY, MIN_ACCEPTANCE
-
-if TYPE_CHECKING:
-    from jswyft.priors.regions.region import Region
+from jswyft.priors.prior import Prior
+from jswyft.priors.regions.box import Box
+from jswyft.priors.regions.rejection import EMPTY, MIN_ACCEPTANCE, RejectionProposal, Shape
 
 BATCH = 2**13  # proposals at a time, on the host
 _MOST_PROPOSALS, _ERROR = 2**20, 0.005  # of an estimate of the acceptance
 _EXAMPLES, _OTHERS = 2**12, 2**15  # the most allowed probes, and the most others, that are kept
 
 
-def kept(region: "Region", rng: np.random.Generator, proposals: int) -> np.ndarray:
+class Constrained(Protocol):
+    """As much of a region as sampling needs."""
+
+    @property
+    def prior(self) -> Prior: ...
+
+    @property
+    def cut(self) -> Box: ...
+
+    @property
+    def proposal(self) -> RejectionProposal | None: ...
+
+    @property
+    def kept_share(self) -> Array: ...
+
+    @property
+    def mass(self) -> Any: ...
+
+    @property
+    def shape(self) -> Shape: ...
+
+    def draw_matrix(self, rng: np.random.Generator, n: int) -> np.ndarray: ...
+
+
+def kept(region: Constrained, rng: np.random.Generator, proposals: int) -> np.ndarray:
     """Those of some proposals that lie in the region, on the host."""
     tied, own, shape = [], np.empty((proposals, 0)), region.shape
     with np.errstate(all="ignore"):
-        if region.envelope:
-            tied = list(region.envelope.columns)
-            own, chance = region.envelope.propose(shape, *_host_uniforms(rng, proposals, len(tied)))
+        if region.proposal:
+            tied = list(region.proposal.columns)
+            own, chance = region.proposal.propose(shape, *_host_uniforms(rng, proposals, len(tied)))
             own = own[rng.random(proposals) < chance]
-        free = np.setdiff1d(np.arange(len(region.columns)), tied)
-        matrix = np.empty((len(own), len(region.columns)))
+        free = np.setdiff1d(np.arange(len(region.prior.columns)), tied)
+        matrix = np.empty((len(own), len(region.prior.columns)))
         matrix[:, free] = shape.box.take(free).draw(*_host_uniforms(rng, len(own), len(free)))
         matrix[:, tied] = own
         if not region.prior.support:
@@ -39,9 +62,9 @@ def kept(region: "Region", rng: np.random.Generator, proposals: int) -> np.ndarr
     return theta[inside]
 
 
-def _supported(region: "Region", v: Array) -> tuple[Array, Array]:
+def _supported(region: Constrained, v: Array) -> tuple[Array, Array]:
     """θ at proposals (n, d), and whether it meets the limits that they know nothing of."""
-    theta = region.prior.transform.from_latent(v)
+    theta = region.prior.latent.from_latent(v)
     return theta, region.cut.inside(theta).all(-1) & region.prior.support.holds(theta)
 
 
@@ -51,28 +74,28 @@ def _host_uniforms(rng: np.random.Generator, *shape: int) -> tuple[Array, Array,
     return choice, below + 2.0**-54, 1 - below
 
 
-def _propose(region: "Region", *uniforms: Array) -> tuple[Array, Array]:
+def _propose(region: Constrained, *uniforms: Array) -> tuple[Array, Array]:
     """Proposals in the columns that `_rejected` gives, and the probability (n,) to keep each."""
-    envelope, shape, xp = region.envelope, region.shape, namespace(*uniforms)
-    if envelope and not region.prior.support:
-        return envelope.propose(shape, *uniforms)
+    proposal, shape, xp = region.proposal, region.shape, namespace(*uniforms)
+    if proposal and not region.prior.support:
+        return proposal.propose(shape, *uniforms)
     v, chance = shape.box.draw(*uniforms), 1.0
-    if envelope:
-        tied = np.array(envelope.columns)
-        own, chance = envelope.propose(shape, *(u[:, tied] for u in uniforms))
+    if proposal:
+        tied = np.array(proposal.columns)
+        own, chance = proposal.propose(shape, *(u[:, tied] for u in uniforms))
         v = put(v, tied, own)
     theta, inside = _supported(region, v)
     return theta, xp.where(inside, chance, 0.0)
 
 
-def _rejected(region: "Region") -> tuple[int, ...]:
+def _rejected(region: Constrained) -> tuple[int, ...]:
     """The columns that decide whether a proposal is kept."""
     if region.prior.support:
-        return tuple(range(len(region.columns)))
-    return region.envelope.columns if region.envelope else ()
+        return tuple(range(len(region.prior.columns)))
+    return region.proposal.columns if region.proposal else ()
 
 
-def estimate_acceptance(region: "Region", least: float) -> float:
+def estimate_acceptance(region: Constrained, least: float) -> float:
     """The mean probability to keep a proposal: repeatable, and to about 0.5% if it is large."""
     if not (k := len(_rejected(region))):
         return 1.0
@@ -88,13 +111,13 @@ def estimate_acceptance(region: "Region", least: float) -> float:
     return total / count
 
 
-def probe(whole: "Region", function: Function) -> Allowed:
+def probe(whole: Constrained, function: Function) -> Allowed:
     """A simulator's `allowed`, tried on fixed draws of the `whole` prior."""
     rng, count, total = np.random.default_rng(0), 0, 0
     probes, answers = [], []
     while count < _MOST_PROPOSALS and total * _ERROR**2 <= 1 - total / max(count, 1):
         theta = whole.draw_matrix(rng, BATCH)
-        allowed = ask(function, whole.columns, theta)
+        allowed = ask(function, whole.prior.columns, theta)
         wanted = allowed * (total < _EXAMPLES) | (count < _OTHERS) & (total < _EXAMPLES)
         probes.append(theta[wanted])
         answers.append(allowed[wanted])
@@ -106,7 +129,7 @@ def probe(whole: "Region", function: Function) -> Allowed:
             "to there."
         )
     log_share = math.log(total / count)
-    return Allowed(function, whole.columns, np.vstack(probes), np.hstack(answers), log_share)
+    return Allowed(function, whole.prior.columns, np.vstack(probes), np.hstack(answers), log_share)
 
 
 def uniforms(key: jax.Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
@@ -122,7 +145,9 @@ def uniforms(key: jax.Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
 
 
 @functools.partial(jax.jit, static_argnames="n")
-def lowest_points(key: jax.Array, region: "Region", n: int, ceiling: Array) -> tuple[Array, Array]:
+def lowest_points(
+    key: jax.Array, region: Constrained, n: int, ceiling: Array
+) -> tuple[Array, Array]:
     """The lowest n points (n, d) of a Poisson process in the region, and their heights (n,).
 
     The intensity per unit of height is p(θ) / region.mass, exactly. Points with heights above
@@ -131,11 +156,11 @@ def lowest_points(key: jax.Array, region: "Region", n: int, ceiling: Array) -> t
     """
     region = on_device(region)
     if not (rejected := _rejected(region)):
-        for_points, below, above = _draw_uniforms(key, n, len(region.columns), spare=1)
+        for_points, below, above = _draw_uniforms(key, n, len(region.prior.columns), spare=1)
         return region.cut.draw(*for_points), _arrivals(below[0], above[0])
     key, free_key = jax.random.split(key)
     constrained, height = _thinned(key, region, n, ceiling)
-    free = np.setdiff1d(np.arange(len(region.columns)), rejected)
+    free = np.setdiff1d(np.arange(len(region.prior.columns)), rejected)
     if not free.size:
         return constrained, height
     rest = region.shape.box.take(free).draw(*_draw_uniforms(free_key, n, len(free), spare=0)[0])
@@ -168,7 +193,7 @@ class _Progress(NamedTuple):
     height: Array
 
 
-def _thinned(key: jax.Array, region: "Region", n: int, ceiling: Array) -> tuple[Array, Array]:
+def _thinned(key: jax.Array, region: Constrained, n: int, ceiling: Array) -> tuple[Array, Array]:
     """`lowest_points` in the columns that decide, by thinning the proposals."""
     rate, k, batch = region.kept_share, len(_rejected(region)), min(max(n, 256), 16384)
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from jswyft.outputs import PyTree
-from jswyft.posterior.profile import Profile
-from jswyft.posterior.typical import Typical
+from jswyft.posterior.outliers import OutlierTest
+from jswyft.posterior.tabulated import Tabulated
 from jswyft.posterior.verdict import Finding, listing
 from jswyft.priors import Region
 from jswyft.ratio import Network
@@ -28,11 +28,11 @@ _FAR = (
 
 
 def strange_observation(
-    typical: Typical, network: Network, observation: PyTree, names: tuple[str, ...]
+    outlier_test: OutlierTest, network: Network, observation: PyTree, names: tuple[str, ...]
 ) -> list[Finding]:
     """A finding if no simulated output resembles the observation, or it lies out of reach."""
     misfit, far = network.summary.distrust(observation) if network.summary else (False, False)
-    if misfit or typical.excess(network, observation):
+    if misfit or outlier_test.excess(network, observation):
         return [Finding("misfit", names, _MISFIT)]
     return [Finding("out of reach", names, _FAR)] * far
 
@@ -50,18 +50,18 @@ def edges_of(region: Region) -> Edges:
 
 
 def cut_tails(
-    profile: Profile, region: Region, fitted: Sequence[int], stated: Edges
+    tabulated: Tabulated, region: Region, fitted: Sequence[int], stated: Edges
 ) -> list[Finding]:
     """A finding if mass presses on an edge that the analysis cut, and the user has not `stated`."""
-    chart, edges = region.chart(), set(edges_of(region)) - set(stated)
+    transform, edges = region.transform(), set(edges_of(region)) - set(stated)
     pressed = []
     for slot, column in enumerate(fitted):
-        if np.exp(profile.log_prob[slot].max()) * chart.step[column] > _DECIDED:
+        if np.exp(tabulated.log_prob[slot].max()) * transform.step[column] > _DECIDED:
             continue
         made = [x for own, x in edges if own == column]
-        s = chart.take(np.array([column])).encode(np.reshape(made, (-1, 1)))[:, 0]
-        density = np.exp(profile.log_prob[slot] - profile.log_prob[slot].max())
-        if np.any(np.interp(s, profile.s[slot], density) > _PRESSING):
+        coords = transform.take(np.array([column])).encode(np.reshape(made, (-1, 1)))[:, 0]
+        density = np.exp(tabulated.log_prob[slot] - tabulated.log_prob[slot].max())
+        if np.any(np.interp(coords, tabulated.coords[slot], density) > _PRESSING):
             pressed.append(region.columns.names[column])
     message = (
         f"The posterior of {listing(pressed)} presses on an edge of the region, so a tail has been "

@@ -18,7 +18,7 @@ PLACEHOLDER = 0.5
 
 
 @pytree
-class Transform:
+class Latent:
     """The latent coordinates v of a prior. Methods take (..., d) and trust it, as `Factors` do.
 
     Attributes:
@@ -73,7 +73,7 @@ class Transform:
         return found
 
     def to_data(self) -> dict[str, Any]:
-        """The transform as JSON values, without its simplexes, which `Columns` store."""
+        """It as JSON values, without its simplexes, which `Columns` store."""
         return self.factors.to_data() | {"copulas": [c.to_data() for c in self.copulas]}
 
     @classmethod

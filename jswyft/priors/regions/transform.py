@@ -26,18 +26,18 @@ _SHARES = (np.arange(256) + 0.5) / 256
 
 
 @pytree
-class Chart:
-    """A coordinate s for each column, with mean about 0 and deviation about 1 in the intervals.
+class Transform:
+    """A coordinate for each column, with mean about 0 and deviation about 1 in the intervals.
 
-    s is the base coordinate with the gaps between the intervals closed, shifted and scaled. An
+    It is the base coordinate with the gaps between the intervals closed, shifted and scaled. An
     integer is a cell of width `step`. Array methods act elementwise on (..., d), in NumPy float64
     for NumPy input, and trace for JAX input.
 
     Attributes:
         start, end: finite edges of the intervals in the base coordinate, (d, slots).
-        offset: s at `start`.
-        scale: the length in the base coordinate of a unit of s, (d,).
-        low, high: the ends of s, (d,).
+        offset: the coordinate at `start`.
+        scale: the length in the base coordinate of one unit, (d,).
+        low, high: the ends, (d,).
         step: the width in s of an integer's cell, and 0 for a continuous column, (d,).
     """
 
@@ -52,7 +52,7 @@ class Chart:
 
     @classmethod
     def of(cls, box: Box) -> Self:
-        """The chart of a box, on the host."""
+        """The transform of a box, on the host."""
         with np.errstate(all="ignore"):
             start, end, mean, std = _interval_moments(box)
         # Work in units of the total length, so that no square overflows.
@@ -70,38 +70,38 @@ class Chart:
         step = box.factors.among(DISCRETE) / scale
         return cls(box, start, end, offset, scale, offset[:, 0].copy(), high, step)
 
-    def take(self, columns: Array) -> "Chart":
-        """The chart of some columns. Their indices may be traced."""
+    def take(self, columns: Array) -> "Transform":
+        """The transform of some columns. Their indices may be traced."""
         index: Array
         if is_traced((self, columns)):
-            chart, index = on_device(self), jnp.asarray(columns, int)
+            transform, index = on_device(self), jnp.asarray(columns, int)
         else:
-            chart, index = self, np.asarray(jax.device_get(columns), int)
+            transform, index = self, np.asarray(jax.device_get(columns), int)
         arrays = (
-            chart.start,
-            chart.end,
-            chart.offset,
-            chart.scale,
-            chart.low,
-            chart.high,
-            chart.step,
+            transform.start,
+            transform.end,
+            transform.offset,
+            transform.scale,
+            transform.low,
+            transform.high,
+            transform.step,
         )
-        return Chart(chart.box.take(index), *(array[index] for array in arrays))
+        return Transform(transform.box.take(index), *(array[index] for array in arrays))
 
     @numpy_or_jax
     def encode(self, theta: Array) -> Array:
-        """s at θ: the centre of the cell for an integer, and clipped for a θ outside."""
+        """Coordinates at θ: the centre of the cell for an integer, and clipped for a θ outside."""
         slot, theta = self.box.nearest(theta)
         start = pick(self.start, slot)
         y = clip(self.box.factors.to_base(theta), start, pick(self.end, slot))
         return clip((y - start) / self.scale + pick(self.offset, slot), self.low, self.high)
 
     @numpy_or_jax
-    def decode(self, s: Array) -> Array:
-        """θ at s: always inside the intervals, and whole for an integer."""
-        s = clip(s, self.low, self.high)
-        slot = self.box.locate(self.offset, s)
-        y = pick(self.start, slot) + (s - pick(self.offset, slot)) * self.scale
+    def decode(self, coords: Array) -> Array:
+        """θ at `coords`: always inside the intervals, and whole for an integer."""
+        coords = clip(coords, self.low, self.high)
+        slot = self.box.locate(self.offset, coords)
+        y = pick(self.start, slot) + (coords - pick(self.offset, slot)) * self.scale
         return self.box.settle(slot, y)
 
     @numpy_or_jax
@@ -142,19 +142,19 @@ class Chart:
         return list(edges)[: len(intervals)]
 
     def intervals(self, column: int, ranges: Iterable[Interval]) -> list[Interval]:
-        """The intervals in θ that `ranges` of s cover in one column, split at the closed gaps.
+        """The intervals in θ that `ranges` of one coordinate cover, split at the closed gaps.
 
         A range that reaches an interval's end gives that end exactly, also an infinite one. An
         integer is included if a range reaches into its cell.
         """
-        chart = on_host(self).take([column])
-        slots = range(len(chart.box.intervals(0)))
+        transform = on_host(self).take([column])
+        slots = range(len(transform.box.intervals(0)))
         with np.errstate(all="ignore"):
-            parts = [chart._part(slot, float(a), float(b)) for a, b in ranges for slot in slots]
-        return union(filter(None, parts), discrete=bool(chart.step[0]))
+            parts = [transform._part(slot, float(a), float(b)) for a, b in ranges for slot in slots]
+        return union(filter(None, parts), discrete=bool(transform.step[0]))
 
     def _part(self, slot: int, a: float, b: float) -> Interval | None:
-        """The part of one interval between s = a and s = b, in a chart of one column."""
+        """The part of one interval between the coordinates a and b, for a single column."""
         start, offset, scale = self.start[0, slot], self.offset[0, slot], self.scale[0]
         stop = offset + (self.end[0, slot] - start) / scale
         # Ranges may have passed through float32: they reach an end if they are that close.

@@ -8,64 +8,72 @@ import numpy as np
 
 from jswyft import devices
 from jswyft.outputs import PyTree
-from jswyft.posterior.chain import nodes
-from jswyft.priors import Chart
+from jswyft.posterior.factorisation import nodes
+from jswyft.priors import Transform
 from jswyft.ratio import Network
 
 
-class Profile(NamedTuple):
+class Tabulated(NamedTuple):
     """Arrays of shape (columns, nodes), in float64.
 
     Attributes:
-        s: ascending coordinates, from one end of the support to the other.
-        log_prob: the posterior's log density in `s`.
+        coords: ascending coordinates, from one end of the support to the other.
+        log_prob: the posterior's log density in `coords`.
         log_ratio: that minus the prior's.
-        cdf: the posterior's mass below `s`.
+        cdf: the posterior's mass below `coords`.
     """
 
-    s: np.ndarray
+    coords: np.ndarray
     log_prob: np.ndarray
     log_ratio: np.ndarray
     cdf: np.ndarray
 
-    def quantiles(self, levels: np.ndarray, chart: Chart) -> np.ndarray:
+    @property
+    def s(self) -> np.ndarray:
+        """The released name of `coords`."""
+        return self.coords
+
+    def quantiles(self, levels: np.ndarray, transform: Transform) -> np.ndarray:
         """(columns, levels) in θ."""
-        s = [np.interp(levels, cdf, s) for cdf, s in zip(self.cdf, self.s, strict=True)]
-        return chart.decode(np.transpose(s)).T
+        coords = [
+            np.interp(levels, cdf, coords)
+            for cdf, coords in zip(self.cdf, self.coords, strict=True)
+        ]
+        return transform.decode(np.transpose(coords)).T
 
     def densest(self, column: int, mass: float) -> np.ndarray:
         """Which nodes lie in the highest-density set that holds `mass`."""
         log_prob = self.log_prob[column]
         order = np.argsort(log_prob)  # summed from the thin end, where the small masses are
-        below = np.cumsum((np.exp(log_prob) * np.gradient(self.s[column]))[order])
+        below = np.cumsum((np.exp(log_prob) * np.gradient(self.coords[column]))[order])
         return log_prob >= log_prob[order[np.searchsorted(below, (1 - mass) * below[-1])]]
 
     def information(self) -> np.ndarray:
         """(columns,) each marginal's Kullback–Leibler divergence from the cut prior, in nats."""
-        widths = np.gradient(self.s, axis=1)
+        widths = np.gradient(self.coords, axis=1)
         prior = np.exp(self.log_prob - self.log_ratio) * widths
         gain = np.exp(self.log_prob) * widths * self.log_ratio
         return gain.sum(axis=1) + np.log(prior.sum(axis=1))
 
     def spans(self, column: int, keep: np.ndarray) -> np.ndarray:
-        """The intervals (n, 2) in `s` that reach one node beyond each stretch of kept ones."""
+        """The intervals (n, 2) in `coords` that reach one node beyond each stretch of kept ones."""
         edges = np.flatnonzero(np.diff(keep, prepend=False, append=False)).reshape(-1, 2)
-        return self.s[column].take(edges - [1, 0], mode="clip")
+        return self.coords[column].take(edges - [1, 0], mode="clip")
 
 
-def profiles(network: Network, observation: PyTree, chart: Chart) -> Profile:
+def tabulate(network: Network, observation: PyTree, transform: Transform) -> Tabulated:
     """Tabulate every head of a network of 1-dim heads."""
     tables = jax.device_get(_tabulate(*jax.device_put((network, observation))))
-    s, log_prob, cdf = (table.astype(float) for table in tables)
-    log_prior = log_prior_in(chart, s.T).T
-    return Profile(s, log_prob, log_prob - log_prior, np.maximum.accumulate(cdf, axis=1))
+    coords, log_prob, cdf = (table.astype(float) for table in tables)
+    log_prior = log_prior_in(transform, coords.T).T
+    return Tabulated(coords, log_prob, log_prob - log_prior, np.maximum.accumulate(cdf, axis=1))
 
 
-def log_prior_in(chart: Chart, s: np.ndarray) -> np.ndarray:
-    """The log density, up to a constant, of the cut prior in the coordinates `s` (..., d)."""
-    theta = chart.decode(s)
+def log_prior_in(transform: Transform, coords: np.ndarray) -> np.ndarray:
+    """The log density, up to a constant, of the cut prior in the coordinates `coords` (..., d)."""
+    theta = transform.decode(coords)
     with np.errstate(invalid="ignore"):
-        log_prior = chart.log_prior(theta) - chart.log_jacobian(theta)
+        log_prior = transform.log_prior(theta) - transform.log_jacobian(theta)
     return np.where(np.isfinite(log_prior), log_prior, -1e3)
 
 
@@ -76,7 +84,7 @@ def _tabulate(network: Network, observation: PyTree) -> tuple[jax.Array, ...]:
 
     def head(index: jax.Array) -> tuple[jax.Array, ...]:
         density = network.density(index, features, jnp.zeros(heads))
-        s = nodes(density)
-        return s, jax.vmap(density.log_prob)(s), jax.vmap(density.cdf)(s)
+        coords = nodes(density)
+        return coords, jax.vmap(density.log_prob)(coords), jax.vmap(density.cdf)(coords)
 
     return jax.lax.map(head, jnp.arange(heads))

@@ -14,7 +14,7 @@ _RETRY = " Once the cause is mended, js.retry(cache, simulator) runs them again.
 
 def review(posterior: Posterior) -> None:
     """Warn of whatever speaks against a final posterior."""
-    ends = posterior.profiles().quantiles(np.array([0.001, 0.999]), posterior.chart).T
+    ends = posterior.tabulate().quantiles(np.array([0.001, 0.999]), posterior.transform).T
     precision.check_range(posterior.region, posterior.fitted, ends)
     for finding in posterior.verdict.findings:
         warn(finding.message)

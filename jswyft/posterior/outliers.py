@@ -18,7 +18,7 @@ _MARGIN = 1.5  # over the largest score of a simulated row
 _SAME = 1e-3  # rows this close are equal, as outputs of a few whole numbers often are
 
 
-class Typical(struct.PyTreeNode):
+class OutlierTest(struct.PyTreeNode):
     """A few simulated rows, and how far from them others came.
 
     All scores are distances, so that a noise-free observation, which is closer to everything
@@ -44,16 +44,18 @@ class Typical(struct.PyTreeNode):
         # Rows repeat with a period of `rows`: no row may be measured against itself.
         anchor = np.arange(len(inputs)) % rows < min(ANCHORS, max(1, rows // 2))
         anchors = inputs[anchor][np.arange(ANCHORS) % anchor.sum()]
-        typical = cls(anchors, gain, None)
-        nearest = typical._nearest(inputs[~anchor]).max(initial=_SAME)
-        return typical.replace(limits=_MARGIN * np.array([nearest, *sizes.max(axis=0)]))
+        outlier_test = cls(anchors, gain, None)
+        nearest = outlier_test._nearest(inputs[~anchor]).max(initial=_SAME)
+        return outlier_test.replace(limits=_MARGIN * np.array([nearest, *sizes.max(axis=0)]))
 
     def excess(self, network: Network, observation: PyTree) -> bool:
         """Whether `observation` lies farther out than the limits."""
         batch = jax.tree.map(lambda a: a[None], jax.device_get(observation))
         inputs, sizes = jax.device_get(measure(*jax.device_put((network, batch))))
-        typical = jax.device_get(self)
-        return not np.all(np.array([*typical._nearest(inputs), *sizes[0]]) <= typical.limits)
+        outlier_test = jax.device_get(self)
+        return not np.all(
+            np.array([*outlier_test._nearest(inputs), *sizes[0]]) <= outlier_test.limits
+        )
 
     def _nearest(self, inputs: np.ndarray) -> np.ndarray:
         a, b = inputs.astype(float) * self.gain, self.anchors.astype(float) * self.gain

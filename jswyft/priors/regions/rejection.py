@@ -34,7 +34,7 @@ _REACH = 40  # deviations, beyond which a normal has no mass in float64
 
 
 @pytree
-class Envelope:
+class RejectionProposal:
     """Proposals for the k `columns` that ellipsoids constrain or copulas tie, in latent values.
 
     Attributes:
@@ -59,7 +59,7 @@ class Envelope:
     log_mass: Array
 
     @classmethod
-    def of(cls, shape: "Shape", tilts: Array = None) -> "Envelope":
+    def of(cls, shape: "Shape", tilts: Array = None) -> "RejectionProposal":
         """The envelope with these tilts, or else with the best, on the host."""
         groups = [e.columns for e in shape.ellipsoids] + [c.columns for c in shape.copulas]
         columns = tuple(sorted({column for group in groups for column in group}))
