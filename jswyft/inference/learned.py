@@ -113,7 +113,7 @@ class Learned:
             space, state.region, structure, model.replace(order=order), layout, (center, whitening),
             theta[:own], values[:own], held, outcomes, (table, channels),
         )  # fmt: skip
-        return learned._explored(rng, bool(problem.trials))
+        return learned._explored(rng, bool(problem.trials), for_region=effort < 1)
 
     @property
     def elements(self) -> int:
@@ -234,7 +234,7 @@ class Learned:
         summary = summary.fit(values[1:], values[0], most=2 * half - 1)
         return summary, summary.reduce(values[1:]), summary.reduce(values[:1])
 
-    def _explored(self, rng: np.random.Generator, trials: bool) -> Self:
+    def _explored(self, rng: np.random.Generator, trials: bool, for_region: bool) -> Self:
         """With its posterior, at a power that allows for how wrong held-out rows find it.
 
         A single trial says too little to judge a sum over many, which gets a wider margin instead.
@@ -249,7 +249,9 @@ class Learned:
         power = 1.0 if trials else self._calibration(rng, particles)
         if power < 0.9:
             particles = sampling.anneal(rng, self, start, 0.0, beta * power)
-        return dataclasses.replace(self, beta=power, wide=sampling.chains(rng, self, particles, 4))
+        if for_region:  # which needs the tails
+            particles = sampling.chains(rng, self, particles, 4)
+        return dataclasses.replace(self, beta=power, wide=particles)
 
     def _calibration(self, rng: np.random.Generator, particles: Particles) -> float:
         """Each held-out row's θ against one a posterior's width away."""
