@@ -30,7 +30,7 @@ _ROWS_PER_PAIR = 4  # of parameters: with so few, its error is as large as the p
 _EXACT = 0.85  # a power above this is 1 within its error
 _NEAR = 3.5  # deviations of a region's rows, within which earlier rows are of use
 _WORK = 2**23  # elements, times members and points, whose likelihood the heads' rows may cost
-_MOST_ROWS = 2**15
+_MOST_ROWS, _IMITATIONS = 2**15, 1024
 _HALF_EFFORT, _SECOND_DRAWS = 0.4, 2048  # of a second opinion from half the rows
 _SURE_TO_FAIL = 1e-3  # a smaller chance of success counts as none
 _NO_NOISE = 3e-4  # of an element's spread: with less left over in all, the model is not random
@@ -143,6 +143,11 @@ class Learned:
         """θ and data of the real rows that nothing was trained on."""
         return self.theta[: self.held], self._tree(self.x[: self.held])
 
+    def imitated(self, rng: np.random.Generator) -> tuple[np.ndarray, PyTree]:
+        """The same θ, with data that it makes."""
+        theta = np.resize(self.theta[: self.held], (_IMITATIONS, self.theta.shape[1]))
+        return theta, self._tree(self._simulate(rng, theta))
+
     def __call__(self, z: np.ndarray) -> np.ndarray:
         """The observation's log-likelihood at scores (n, d), which is −∞ outside the region."""
         theta = self.space.scores.theta(z)
@@ -187,15 +192,7 @@ class Learned:
         n = int(np.clip(2 * _WORK // cost, 2**11, _MOST_ROWS)) if self.summarises else _MOST_ROWS
         theta = region.draw_matrix(rng, n if self.outcomes is None else 4 * n)
         theta = theta[rng.random(len(theta)) < self._success(self._place(theta))][:n]
-        n = len(theta)
-
-        def block(index: np.ndarray) -> np.ndarray:
-            arguments = jax.device_put((draw_seeds(rng), self._place(theta[index])))
-            return jax.device_get(autoregressive.sample(self._on_device[0], *arguments))
-
-        made = in_blocks(block, n, max(16, 1024 // len(self.model.order)))
-        x = np.zeros((n, len(self.space.observation)), made.dtype)
-        x[:, self.structure.observed] = made
+        n, x = len(theta), self._simulate(rng, theta)
         summary, output, observed = self._features(rng, x, theta, draws)
         parts = (
             Made(theta, output, np.arange(n)),
@@ -214,6 +211,16 @@ class Learned:
             (self.space.output, self.space.noise),
         )
         return from_made(rng, problem, region, summary, origin, rows)._replace(plentiful=False)
+
+    def _simulate(self, rng: np.random.Generator, theta: np.ndarray) -> np.ndarray:
+        def block(index: np.ndarray) -> np.ndarray:
+            arguments = jax.device_put((draw_seeds(rng), self._place(theta[index])))
+            return jax.device_get(autoregressive.sample(self._on_device[0], *arguments))
+
+        made = in_blocks(block, len(theta), max(16, 1024 // len(self.model.order)))
+        x = np.zeros((len(theta), len(self.space.observation)), made.dtype)
+        x[:, self.structure.observed] = made
+        return x
 
     def _features(
         self, rng: np.random.Generator, x: np.ndarray, theta: np.ndarray, draws: np.ndarray

@@ -5,7 +5,9 @@ rows decide between those and the heads that the likelihood has helped.
 """
 
 import dataclasses
+import functools
 import math
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -18,19 +20,28 @@ from jswyft.inference.budget import SHRINKING, expected_to_add, plan
 from jswyft.inference.enclosure import enclose
 from jswyft.inference.estimate import Data, Estimate, estimate, held_out_losses
 from jswyft.inference.learned import Learned
-from jswyft.inference.rounds import cache_on_error, check_round, close_round, draw_round, fit_heads
+from jswyft.inference.rounds import (
+    ZOOM_EFFORT,
+    cache_on_error,
+    check_round,
+    close_round,
+    draw_round,
+    fit_heads,
+)
 from jswyft.inference.state import Round, Source, State
 from jswyft.keys import fold_in, host_rng, split
-from jswyft.likelihood.autoregressive_fit import SHORT
+from jswyft.likelihood.sampling import Particles
 from jswyft.progress import Progress
 from jswyft.ratio import featurizers
 from jswyft.simulators import BaseSimulator
 
+Heads = tuple[Data, Estimate]
+
 MOST_COLUMNS, MOST_ELEMENTS = 16, 2048
-_ZOOM_EFFORT = 0.3
 _CAUTION = 0.03  # on ε: tempering gives no margin where the prior, and not the data, sets the width
 _FEW_ROWS = 4000  # with fewer in a region, the likelihood also learns from earlier rounds
 _NEAR_SHARE, _NEAR_WIDTH = 0.5, 1.2  # of the last runs; on the tempered posterior's width
+_LOCAL = 0.05  # nats: the likelihood has extra rows near the posterior, which held-out ones miss
 _CALIBRATED = 0.6  # the least temperature at which the likelihood may make rows
 
 
@@ -78,7 +89,7 @@ def learn(
         drawn, rows = draw_round(keys[0], state, simulator, expected, limit, display)
         with cache_on_error(drawn.cache):
             earlier = _earlier_rows(keys[0], drawn, simulator, every=len(rows) < _FEW_ROWS)
-            effort, rng = 1 if final else _ZOOM_EFFORT, host_rng(keys[4])
+            effort, rng = 1 if final else ZOOM_EFFORT, host_rng(keys[4])
             try:
                 last = Learned.fit(
                     rng, drawn, prior, [rows, *earlier], simulator.noise, effort, last, display
@@ -163,7 +174,7 @@ def _zoom(
         display.report(info.describe(len(state.history) + 1))
         state = state.replace(history=(*state.history, info))
     else:
-        plain = fit_heads(keys, state, rows, simulator.noise, _ZOOM_EFFORT, display)
+        plain = fit_heads(keys, state, rows, simulator.noise, ZOOM_EFFORT, display)
         state = close_round(
             keys[3], state, rows, expected, *plain, simulator, epsilon, False, display
         )[0]
@@ -187,37 +198,29 @@ def _conclude(
 ) -> State:
     """Train the heads that the likelihood helps and the plain ones, and keep the better."""
     diagnostics.failures(rows)
-    problem, noise, helped = state.problem, simulator.noise, None
-    if learned is not None:
-        rng = host_rng(keys[5])
-        draws = learned.posterior(rng)
-        theta = learned.space.scores.theta(draws.z)
-        if (data := _helped_rows(rng, state, rows, learned, theta)) is not None:
-            helped = data, estimate(keys[2], problem, data, display)
-    best = helped or fit_heads(keys, state, rows, noise, 1, display)
-    if (
-        learned
-        and helped
-        and _has_plain_rival(state)
-        and not (helped[0].plentiful and learned.proven)
-    ):
-        # Plain heads of a long output are slow, and only train in full if they have a chance.
-        for effort in [_ZOOM_EFFORT] * (learned.elements > SHORT) + [1]:
-            plain = fit_heads(keys, state, rows, noise, effort, display)
-            best = plain if _is_better(plain[1], helped[1], learned) else helped
-            if best is helped:
-                break
-    data, found = best
-    if learned and data.plentiful:
-        halved = evidence.distance(*learned.halved(rng, draws))[list(problem.fitted)]
-        judged = evidence.noted(evidence.against_likelihood(found.posterior, theta), halved=halved)
+    problem, rng = state.problem, host_rng(keys[5])
+    plain = functools.partial(fit_heads, keys, state, rows, simulator.noise, display=display)
+    draws = learned and learned.posterior(rng)
+    helped = _helped_rows(rng, state, rows, learned, draws) if learned and draws else None
+    if learned is None or draws is None or helped is None:
+        data, found = plain(1)
     else:
-        judged = evidence.against_half(keys[2], problem, data, found.posterior, display)
-    found = found._replace(posterior=judged)
+        data, found = helped, estimate(keys[2], problem, helped, display)
+        if _has_plain_rival(state) and not (helped.plentiful and learned.proven):
+            data, found = _better(rng, learned, (data, found), plain)
+    posterior = found.posterior
+    if learned and draws and helped and helped.plentiful:  # whichever heads were kept
+        posterior = evidence.against_likelihood(posterior, learned.space.scores.theta(draws.z))
+    if learned and draws and data.plentiful:
+        halved = evidence.distance(*learned.halved(rng, draws))[list(problem.fitted)]
+        posterior = evidence.noted(posterior, halved=halved)
+    else:
+        posterior = evidence.against_half(keys[2], problem, data, posterior, display)
+    found = found._replace(posterior=posterior)
     state, info = close_round(
         keys[3], state, rows, expected, data, found, simulator, epsilon, True, display
     )
-    if best is not helped:
+    if data is not helped:
         return state
     made = len(data.simulated or ()) * data.plentiful
     display.report(
@@ -230,26 +233,41 @@ def _conclude(
 
 
 def _helped_rows(
-    rng: np.random.Generator, state: State, rows: Rows, learned: Learned, draws: np.ndarray
+    rng: np.random.Generator, state: State, rows: Rows, learned: Learned, draws: Particles
 ) -> Data | None:
     """Rows that the likelihood makes, if it may; else real ones with its features, if any help."""
-    problem = state.problem
+    problem, theta = state.problem, learned.space.scores.theta(draws.z)
     if problem.trials:
         if learned.failing:
             warn(
                 "Some trials failed near the posterior. They were left out, as if the observation "
                 "had been filtered in the same way. Return a marked value if failures count."
             )
-        return learned.made_rows(rng, problem, state.region, draws)
+        return learned.made_rows(rng, problem, state.region, theta)
     if rows.missing.mean() > 0.02:  # only plain heads weigh their rows for that
         return None
     if _is_trusted(state, learned):
-        return learned.made_rows(rng, problem, state.region, draws)
+        return learned.made_rows(rng, problem, state.region, theta)
     return learned.real_rows(rng, problem, state.region) if learned.summarises else None
 
 
-def _is_better(plain: Estimate, helped: Estimate, learned: Learned) -> bool:
-    """By a standard error, since the held-out rows also chose the plain heads' weights."""
-    rows = learned.held_out()
-    gains = np.subtract(*(held_out_losses(h.posterior, *rows) for h in (helped, plain)))
-    return bool(gains.mean() > gains.std() / math.sqrt(len(gains)))
+def _better(
+    rng: np.random.Generator, learned: Learned, helped: Heads, plain: Callable[[float], Heads]
+) -> Heads:
+    """Plain heads if they know clearly more of held-out rows; first trained briefly, then in full.
+
+    Heads on made rows are best at the observation, and only fair elsewhere. So what plain heads
+    gain even on the likelihood's own data says nothing against the likelihood, and does not count.
+    """
+    samples = [learned.held_out(), *([learned.imitated(rng)] if helped[0].plentiful else [])]
+    losses = [held_out_losses(helped[1].posterior, *rows) for rows in samples]
+    for effort in (ZOOM_EFFORT, 1):
+        rival = plain(effort)
+        real, *made = (
+            own - held_out_losses(rival[1].posterior, *rows)
+            for own, rows in zip(losses, samples, strict=True)
+        )
+        handicap = sum(max(gains.mean(), 0) + _LOCAL for gains in made)
+        if real.mean() - handicap <= real.std() / math.sqrt(len(real)):
+            return helped
+    return rival

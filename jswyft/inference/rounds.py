@@ -27,7 +27,7 @@ from jswyft.progress import Progress, as_display
 from jswyft.simulators import BaseSimulator
 
 EPSILON = 1e-4
-_ZOOM_EFFORT = 0.3  # a round that only has to find the region trains for this share of the steps
+ZOOM_EFFORT = 0.3  # a round that only has to find the region trains for this share of the steps
 
 
 def run_round(
@@ -88,7 +88,7 @@ def plain_round(
     with cache_on_error(drawn.cache):
         if final is not False:
             diagnostics.failures(rows)
-        effort = _ZOOM_EFFORT if final is False and not has_stalled(state) else 1
+        effort = ZOOM_EFFORT if final is False and not has_stalled(state) else 1
         data, found = fit_heads(keys, drawn, rows, simulator.noise, effort, display)
         if second_opinion:
             judged = evidence.against_half(keys[2], drawn.problem, data, found.posterior, display)
@@ -177,7 +177,7 @@ def _follow(
     slots = correlation.correlated(found.ranks, found.independent, discrete)
     if not slots:
         return box
-    joint = extend(key, problem, data, found.posterior, (slots,), display, _ZOOM_EFFORT)
+    joint = extend(key, problem, data, found.posterior, (slots,), display, ZOOM_EFFORT)
     return correlation.enclose(fold_in(key, 3), joint, box, epsilon)
 
 

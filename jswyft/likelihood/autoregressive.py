@@ -25,7 +25,6 @@ RECENT = 4  # elements of the past whose slopes may change with the parameters
 TILT = 3.0  # the most by which the parameters move the logarithm of the linear start's deviation
 _MOST_SQUARED = 5  # parameters, up to which the linear start has quadratic terms
 _SPREAD = (-0.6, -0.3, 0.0, 0.3, 0.6)  # of the components' first means, to tell them apart
-_LOGISTIC = 1.7  # a logistic of this slope is closest to a unit normal
 
 
 def polynomial(u: Any, xp: Any = jnp) -> Any:
@@ -40,6 +39,20 @@ def regressors(u: Any, near: Any, xp: Any = jnp) -> Any:
     """The terms (n, terms) of the linear start. The products of θ and the past come last."""
     products = (u[:, :, None] * near[:, None, :RECENT]).reshape(len(u), -1)
     return xp.concatenate([polynomial(u, xp), near, products], axis=1)
+
+
+def _log_mass(middle: Any, half: Any, closed_below: Any, closed_above: Any) -> jax.Array:
+    """A unit normal's in the cell `middle` ± `half`, however thin and however far out.
+
+    Φ(z) is taken as σ(z √(8/π + z²/4)), which is within 0.001 and has a normal's tails.
+    """
+    a, b = (middle - half).clip(-1e6, 1e6), (middle + half).clip(-1e6, 1e6)
+    slope_a, slope_b = (jnp.sqrt(8 / math.pi + z**2 / 4) for z in (a, b))
+    rise = 2 * half * (slope_b + a * (a + b) / (slope_a + slope_b) / 4)
+    below = jnp.where(closed_below, jax.nn.log_sigmoid(-a * slope_a), 0)
+    above = jnp.where(closed_above, jax.nn.log_sigmoid(b * slope_b), 0)
+    width = jnp.where(closed_below & closed_above, jnp.log(-jnp.expm1(-rise) + 1e-30), 0)
+    return below + above + width
 
 
 class Examples(struct.PyTreeNode):
@@ -148,14 +161,10 @@ class Autoregressive(struct.PyTreeNode):
         log_slope = -jnp.log(size) - jnp.log(jnp.hypot(x - center, knee))
         precision = jnp.exp(-log_std)
         terms = -(((v - mean) * precision) ** 2 + math.log(2 * math.pi)) / 2 - log_std + log_slope
-        if self.integers:  # the mass of a logistic in the cell. The outermost cells are open.
+        if self.integers:
             low, high = self.ends[:, place]
-            half = _LOGISTIC * precision * jnp.exp(log_slope) / 2
-            middle = _LOGISTIC * precision * (v - mean)
-            below = jnp.where(x > low, jax.nn.log_sigmoid(half - middle), 0)
-            above = jnp.where(x < high, jax.nn.log_sigmoid(half + middle), 0)
-            width = jnp.where((x > low) & (x < high), jnp.log(-jnp.expm1(-2 * half) + 1e-30), 0)
-            terms = jnp.where(self.whole[place] > 0, below + above + width, terms)
+            cell = (v - mean) * precision, precision * jnp.exp(log_slope) / 2
+            terms = jnp.where(self.whole[place] > 0, _log_mass(*cell, x > low, x < high), terms)
         return (logsumexp(log_weight + terms, axis=1) * self.active[place]).reshape(-1, *shape)
 
     def log_prob(self, x: jax.Array, u: jax.Array) -> jax.Array:
@@ -189,17 +198,13 @@ def sample(model: Autoregressive, seed: jax.Array, u: jax.Array) -> jax.Array:
             state, drive = jax.vmap(recurrent.start, (0, None))(weights, u)
 
     def draw(carry: tuple[jax.Array, Any], step: tuple[jax.Array, jax.Array]) -> tuple[Any, Any]:
-        (past, state), place, keys = carry, step[0], jax.random.split(step[1], 3)
+        (past, state), place, keys = carry, step[0], jax.random.split(step[1])
         seen = u, past * model.sees[place], jnp.full(len(u), place)
         parts = model.mixtures(*seen, state)
         log_weight, mean, log_std = map(jnp.concatenate, parts)
         chosen = jax.random.categorical(keys[0], log_weight, axis=0), jnp.arange(len(u))
-        normal, logistic = (
-            jax.random.normal(keys[1], (len(u),)),
-            jax.random.logistic(keys[2], (len(u),)),
-        )
         whole, (low, high) = model.whole[place] > 0, model.ends[:, place]
-        v = mean[chosen] + jnp.exp(log_std[chosen]) * jnp.where(whole, logistic / _LOGISTIC, normal)
+        v = mean[chosen] + jnp.exp(log_std[chosen]) * jax.random.normal(keys[1], (len(u),))
         center, knee, shift, size = model.scaling[:, place]
         x = center + knee * jnp.sinh((v * size + shift).clip(-40, 40))
         x = jnp.where(model.active[place] > 0, jnp.where(whole, x.round().clip(low, high), x), low)
