@@ -110,6 +110,8 @@ def draw(
         region = region.allowing(simulator.allowed)
         rows = np.zeros(0, np.int64)
         if expected > 0:
+            some = region.draw_matrix(np.random.default_rng(0), 32)
+            simulator.check_resolution(model_arguments(region.columns, some))
             wanted = Layer(region, above + expected, str(label), proposal=proposal)
             request = wanted.storable()
             _check_request(region, request.expected, limit)

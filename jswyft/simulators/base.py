@@ -130,6 +130,9 @@ class BaseSimulator(abc.ABC):
         """The structure of the output at a point like `theta`, if it is known without a run."""
         return None
 
+    def check_resolution(self, theta: Theta) -> None:  # noqa: B027
+        """Refuse a region, of which `theta` are draws, that the model's floats would blur."""
+
     def run(
         self,
         keys: np.ndarray,

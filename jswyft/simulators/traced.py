@@ -76,9 +76,20 @@ class Simulator(BaseSimulator):
         point = tuple((name, a.shape, dtype(a.dtype)) for name, a in theta.items())
         return _structure(self.model, point, dtype(float))
 
+    def check_resolution(self, theta: Theta) -> None:
+        for name, values in theta.items():
+            narrow, wide = _narrowed(values), values.astype(np.float64)
+            error, spread = np.abs(narrow - wide).max(axis=0), np.ptp(wide, axis=0)
+            # A fixed parameter is only checked for overflow and underflow.
+            if np.any(error > np.where(spread > 0, spread, np.abs(wide).max(axis=0)) / 64):
+                raise InputError(
+                    f"{narrow.dtype} cannot resolve {name!r} between {values.min():.12g} and "
+                    f"{values.max():.12g}. {devices.PRECISION_REMEDY}"
+                )
+
     def _run(self, keys: np.ndarray, theta: Theta, collector: Collector) -> None:
         size = self._chunk_size(self.output_structure({name: a[0] for name, a in theta.items()}))
-        points = keys, OrderedDict((name, _narrowed(name, a)) for name, a in theta.items())
+        points = keys, OrderedDict((name, _narrowed(a)) for name, a in theta.items())
         for start in range(0, len(keys), size):
             index = np.arange(start, min(start + size, len(keys)))
             chunk = jax.tree.map(operator.itemgetter(np.resize(index, size)), points)
@@ -135,18 +146,7 @@ def _structure(model: Pinned, point: tuple[Any, ...], precision: Any) -> Structu
     return Structure.of(output)
 
 
-def _narrowed(name: str, values: np.ndarray) -> np.ndarray:
-    """`values` in the dtype that JAX will use, unless that would blur them."""
+def _narrowed(values: np.ndarray) -> np.ndarray:
+    """`values` in the dtype that JAX will use."""
     with np.errstate(over="ignore", invalid="ignore"):
-        narrow = values.astype(jax.dtypes.canonicalize_dtype(values.dtype))
-        wide = values.astype(np.float64)
-        error, spread = np.abs(narrow - wide).max(axis=0), np.ptp(wide, axis=0)
-    # A few points can be close by chance, so they are only checked for overflow and underflow.
-    # So are fixed parameters.
-    scale = np.where((spread > 0) & (len(values) >= 16), spread, np.abs(wide).max(axis=0))
-    if np.any(error > scale / 64):
-        raise InputError(
-            f"{narrow.dtype} cannot resolve {name!r} between {values.min():.12g} and "
-            f"{values.max():.12g}. {devices.PRECISION_REMEDY}"
-        )
-    return narrow
+        return values.astype(jax.dtypes.canonicalize_dtype(values.dtype))

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import jswyft as js
+from jswyft.cache import Proposal
+from jswyft.normals import Normals
 from tests.cache.helpers import filled, fingerprint
 
 
@@ -39,3 +41,14 @@ def test_a_captured_value_that_changes_is_noticed():
 def test_a_numpy_model_is_sent_to_the_host_simulator():
     with pytest.raises(js.JswyftError, match="HostSimulator"):
         filled(None, js.Simulator(lambda key, theta: np.sin(theta["a"])))
+
+
+def test_float32_has_to_resolve_the_region_and_not_a_batch_of_near_twins():
+    simulator, key = js.Simulator(lambda key, theta: theta["a"]), jax.random.key(0)
+    twins = Proposal((0,), Normals(np.ones(1), np.zeros((1, 1)), np.full((1, 1, 1), 1e-7)))
+    region = js.Region({"a": js.Uniform(20, 40)})
+    _, rows = js.draw(key, None, simulator, region, 100, proposal=twins)
+    assert len(rows) > 50
+    np.testing.assert_allclose(rows.output, 30, atol=1e-4)
+    with pytest.raises(js.JswyftError, match="float32 cannot resolve 'a'"):
+        js.draw(key, None, simulator, region.restrict({"a": (30, 30.00001)}), 5)

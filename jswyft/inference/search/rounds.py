@@ -37,7 +37,6 @@ _ROUND_SHARE = 0.04  # of the budget
 _MOST_ROUNDS = 50  # twice what the budget pays for, in case rounds add few rows
 _FIRST_ROWS, _ROUND_ROWS, _TRIAL_ROWS = 100, 32, 50  # the fewest in a round
 _PRIOR_SHARE = 0.2  # of the budget, unless a few rows show the model over the whole prior
-_END, _UNRESOLVED = 4.0, 1e-6  # a score at a prior's end; a share that float32 barely shows
 _GAINING = 0.1  # a rival that takes this share off the lead in a round is followed further
 
 
@@ -143,8 +142,6 @@ def _search(rng: np.random.Generator, drawing: _Drawing, epsilon: float) -> Foun
         else:
             normals, trial = steering.choose(rng, runs, fit, epsilon)
         proposal, before, last = Proposal(steered, normals), len(runs.output), fit
-        if _is_pinned(space, proposal):
-            break
         runs = drawing.extend(space, runs, max(size, _TRIAL_ROWS * bool(trial)), proposal)
         scored = last.rows.likelihood.score(rng, runs.output, runs.good)
         fit = steering.fit(rng, runs, steering.weigh(rng, runs, last.rows.likelihood, scored), last)
@@ -159,14 +156,6 @@ def _search(rng: np.random.Generator, drawing: _Drawing, epsilon: float) -> Foun
         elif done and not last.lead - fit.lead > max(1, _GAINING * last.lead):
             break
     return Found(runs, fit, best)
-
-
-def _is_pinned(space: Space, proposal: Proposal) -> bool:
-    """Whether it has shrunk onto an end of the prior, as for data that the model cannot reach."""
-    z = proposal.sample(np.random.default_rng(0), 256, space.scores.width)
-    at_end = np.abs(np.median(z, axis=0)).max() > _END
-    low, high = np.quantile(space.scores.theta(z), [0.25, 0.75], axis=0)
-    return bool(at_end and np.any(high - low < _UNRESOLVED * np.abs(high)))
 
 
 def _start(
