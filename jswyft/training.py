@@ -24,6 +24,7 @@ Loss = Callable[[Any, Any, jax.Array | None], tuple[jax.Array, Any]]
 
 _LEARNING_RATE, _WEIGHT_DECAY = 6e-3, 0.01
 _WARM_UP = 50  # steps
+_ANNEALING = 0.6  # of the steps before the learning rate falls
 _STRETCH = 100  # steps between looks at the validation rows
 _MOST_STRETCHES = 400
 _PATIENCE = 600  # steps without progress, at least, before the learning rate falls
@@ -63,6 +64,7 @@ class Objective(NamedTuple):
         slack: nats by which later weights may be worse, and still be kept.
         rate: the highest learning rate of the default optimiser.
         clip: the largest norm of a gradient that it follows; None for any.
+        anneals: whether `loss` takes a `heat`, which falls from 1 to 0 early in the training.
     """
 
     loss: Loss
@@ -73,6 +75,7 @@ class Objective(NamedTuple):
     slack: float = 0.0
     rate: float = _LEARNING_RATE
     clip: float | None = None
+    anneals: bool = False
 
     def optimizer_at(self, rate: Any) -> optax.GradientTransformation:
         if self.optimizer is not None:
@@ -99,6 +102,9 @@ class _Schedule(struct.PyTreeNode):
     def rate(self) -> jax.Array:
         cooled = (self.end - self.now) / (self.end - self.cooling)
         return jnp.minimum((self.now + 1) / _WARM_UP, jnp.minimum(cooled, 1)).astype(jnp.float32)
+
+    def heat(self) -> jax.Array:
+        return (1 - self.now / (_ANNEALING * self.cooling)).clip(min=0).astype("f4")
 
     def review(self, loss: jax.Array) -> "_Schedule":
         gained = loss < self.record - _TOLERANCE
@@ -250,8 +256,10 @@ def _learn(
 ) -> tuple[_TrainState, jax.Array]:
     keys, schedule = jax.random.split(key), state.schedule
     batch, optimizer = objective.batch(keys[0], rows, n), objective.optimizer_at(schedule.rate())
+    options = {"heat": schedule.heat()} if objective.anneals else {}
+    loss = functools.partial(objective.loss, **options)
     model, opt_state, losses = descend(
-        objective.loss, keys[1], state.model, state.opt_state, batch, optimizer
+        loss, keys[1], state.model, state.opt_state, batch, optimizer
     )
     share = jnp.maximum(1 / _MEMORY, 10 / (10 + schedule.now)).astype(jnp.float32)
     return state.replace(

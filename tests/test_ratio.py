@@ -7,6 +7,7 @@ import pytest
 from scipy import integrate, stats
 
 import jswyft as js
+from examples.benchmarks import measures
 from jswyft import devices
 from jswyft.ratio import table as tables
 from jswyft.ratio.densities import Mixture
@@ -95,6 +96,16 @@ def test_four_devices_train_as_one_does():
     assert np.abs(one.params[0]["heads"]["last"]["kernel"]).max() > 0.01
     for a, b in zip(jax.tree.leaves(one.params), jax.tree.leaves(four.params), strict=True):
         np.testing.assert_allclose(a, b, atol=1e-3)
+
+
+def test_separate_modes_keep_shapes_that_no_normal_has():
+    rng = RNG(0)
+    theta = rng.choice([-1, 1], (8000, 1)) * (0.7 + rng.exponential(0.1, (8000, 1)))
+    table = js.ratio.Table.of(theta, rng.standard_normal((8000, 2)))
+    network, _ = js.ratio.train(KEY, table, [(0, ())], settings=js.Settings(ensemble=1))
+    density = network.density(0, jnp.zeros(2), jnp.zeros(1))
+    draws = jax.jit(jax.vmap(density.sample))(jax.random.uniform(KEY, (40_000, 2)))
+    assert measures.error_1d(draws[:, None], theta) < 0.08  # a normal for each mode gives 0.25
 
 
 def test_a_diverged_training_is_an_error():

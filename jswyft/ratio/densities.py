@@ -40,6 +40,11 @@ class Mixture(struct.PyTreeNode):
         """The log density at `x`, which is taken to lie within the ends."""
         return logsumexp(self._log_terms(x), axis=0) - jnp.log(self._masses().sum(axis=0))
 
+    def shares(self) -> jax.Array:
+        """Each component's share of the mass between the ends."""
+        masses = self._masses()
+        return masses / masses.sum(axis=0)
+
     def log_cell(self, x: jax.Array, step: jax.Array) -> jax.Array:
         """The log of the mean density from x − step/2 to x + step/2, accurate in both tails."""
         inside = self._masses(x - step / 2, x + step / 2)

@@ -16,6 +16,7 @@ from jswyft.ratio.table import Support
 
 _NARROWEST, _WIDEST = -8.0, 2.5  # log of a component's width over that of the linear fit
 _FARTHEST = 4.0  # deviations that a component may lie outside the support, so that it keeps mass
+_BALANCE = 0.2  # the first weight of a Dirichlet prior on the components' shares
 _SPREAD = 0.7  # of the first means: enough to tell the components apart
 
 
@@ -28,6 +29,8 @@ class Context(struct.PyTreeNode):
         std: () the error of that estimate.
         support: of its target: `low`, `high`, `step` and `log_prior` at `nodes()`.
         integers: whether any head's target is an integer, with a `step` above 0. It is static.
+        heat: () falls from 1 to 0 early in a training, and is 0 in validation. A loss may weigh a
+            penalty by it.
     """
 
     inputs: Any
@@ -35,6 +38,7 @@ class Context(struct.PyTreeNode):
     std: Any
     support: Support
     integers: bool = struct.field(pytree_node=False, default=False)
+    heat: Any = 0.0
 
     def batched(self) -> "Context":
         """One row as a batch of one."""
@@ -89,8 +93,12 @@ class MixtureDensity:
     ) -> jax.Array:
         mixtures = self._mixtures(params, context)
         if context.integers:
-            return -mixtures.log_cell(target, context.support.step)
-        return -mixtures.log_prob(target)
+            log_prob = mixtures.log_cell(target, context.support.step)
+        else:
+            log_prob = mixtures.log_prob(target)
+        # Or the outermost components take a mode each, and all others starve.
+        imbalance = -jnp.log(self.components * mixtures.shares() + 1e-7).mean(axis=0)
+        return _BALANCE * context.heat * imbalance - log_prob
 
     def widened(self, params: mlp.Params, log_factor: float) -> mlp.Params:
         """Weights, which may be stacked, with every component wider by that factor."""

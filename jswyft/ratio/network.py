@@ -183,9 +183,11 @@ def loss(network: Network, batch: Batch) -> jax.Array:
     return _head_losses(network, network.features(batch.output), batch)
 
 
-def _head_losses(network: Network, features: jax.Array, batch: Batch) -> jax.Array:
+def _head_losses(network: Network, features: jax.Array, batch: Batch, heat: Any = 0.0) -> jax.Array:
     def head(members: Any, conditioning: Conditioning, support: Support) -> jax.Array:
-        context = network._context(conditioning, support, linear, batch.coordinates)
+        context = network._context(conditioning, support, linear, batch.coordinates).replace(
+            heat=heat
+        )
         targets = batch.coordinates[:, conditioning.target], batch.contrast[:, conditioning.target]
         return jax.vmap(lambda member: network.estimator.loss(member, context, *targets))(members)
 
@@ -213,7 +215,7 @@ def step(
 
 
 def losses_and_variables(
-    network: Network, batch: Batch, key: jax.Array | None
+    network: Network, batch: Batch, key: jax.Array | None, heat: Any = 0.0
 ) -> tuple[jax.Array, modules.Variables]:
     """`loss` as the trainer takes it. With a `key` the featurizer is in training."""
     if key is None:
@@ -221,4 +223,4 @@ def losses_and_variables(
     variables = network.variables | {"params": network.params["featurizer"]}
     scaled = scale(network.scalings, network.summarised(batch.output)[1])
     features, changed = modules.in_training(network.featurizer, variables, key, scaled)
-    return _head_losses(network, features, batch), network.variables | changed
+    return _head_losses(network, features, batch, heat), network.variables | changed

@@ -50,6 +50,7 @@ def train(
         settings.mesh,
         separate=not jax.tree.leaves(network.params["featurizer"]),
         slack=0 if table.noise is None else _SLACK,
+        anneals=True,
     )
     steps = settings.steps or int(effort * _STEPS * max(1, len(table) / _ROWS) ** 0.5)
     independent = len(held_out) if table.noise is None else len(validation.weight)

@@ -45,6 +45,16 @@ def test_trials_and_a_series_are_told_apart_and_get_their_likelihood(memory):
     assert np.corrcoef(made[:, 20], made[:, 21])[0, 1] == pytest.approx(memory, abs=0.1)
 
 
+@pytest.mark.parametrize("half", [1e-6, 0.05, 2.0])
+def test_the_mass_of_a_cell_is_a_normals(half):
+    middle = np.linspace(-3, 3, 25)
+    found = autoregressive._log_mass(middle, half, True, True)
+    exact = stats.norm.cdf(middle + half) - stats.norm.cdf(middle - half)
+    np.testing.assert_allclose(np.exp(found), exact, rtol=0.04)
+    above = np.exp(autoregressive._log_mass(middle, half, True, False))
+    np.testing.assert_allclose(above, stats.norm.sf(middle - half), atol=1e-3)
+
+
 def test_the_start_finds_a_deviation_that_follows_one_parameter_of_two():
     rng = np.random.default_rng(0)
     u = rng.standard_normal((300, 2))
