@@ -46,7 +46,12 @@ def test_the_rows_are_new_to_training_and_are_paid_for_once(ring):
     again, later = js.coverage(KEY, ring.posterior, state, ring.simulator)
     assert np.count_nonzero(later.cache.points()[2]) == done[1]
     np.testing.assert_array_equal(again.observed["a", "b"], report.observed["a", "b"])
-    assert report.verdict != "overconfident"
+    for observed in report.observed.values():
+        np.testing.assert_allclose(observed, report.levels, atol=4 * 0.5 / 500**0.5)
+    first, later = ring.posterior.params
+    narrow = first | {"heads": js.ratio.MixtureDensity().widened(first["heads"], -1.0)}
+    posterior = ring.posterior.replace(params=(narrow, later))
+    assert js.coverage(KEY, posterior, state, ring.simulator)[0].verdicts["c"] == "overconfident"
 
 
 def test_failed_rows_are_counted_and_left_out(gaussian):

@@ -13,6 +13,8 @@ import numpy as np
 import pytest
 
 import jswyft as js
+from examples.benchmarks import problems
+from tests import exact
 from tests.cache.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -43,7 +45,9 @@ def tutorial(tmp_path_factory):
 def test_the_tutorial_ends_with_a_posterior_that_covers(tutorial):
     _, names = tutorial
     assert names["low"] < 0.57 < names["high"]
-    assert names["report"].verdict != "overconfident"
+    assert exact.error(names["posterior"], problems.ring().exact) < 0.035
+    for observed in names["report"].observed.values():
+        np.testing.assert_allclose(observed, names["report"].levels, atol=4 * 0.5 / 500**0.5)
 
 
 @pytest.mark.usefixtures("_brief_training")
@@ -54,7 +58,10 @@ def test_the_tutorial_ends_with_a_posterior_that_covers(tutorial):
 def test_the_code_of_a_page_runs_after_the_tutorial(page, tutorial):
     folder, names = tutorial
     given = {"__name__": "__main__"} if page.name == "README.md" else dict(names)
-    assert run(page, folder, given)["js"] is js
+    posteriors = [x for x in run(page, folder, given).values() if isinstance(x, js.Posterior)]
+    assert posteriors
+    for posterior in posteriors:
+        assert np.allclose(posterior.tabulate().cdf[:, [0, -1]], [0, 1], atol=1e-3)
 
 
 @pytest.mark.usefixtures("_brief_training")

@@ -108,6 +108,14 @@ def test_separate_modes_keep_shapes_that_no_normal_has():
     assert measures.error_1d(draws[:, None], theta) < 0.08  # a normal for each mode gives 0.25
 
 
+def test_a_row_of_weight_three_counts_as_three_rows():
+    table = js.ratio.Table.of(NORMAL, NORMAL + RNG(1).standard_normal(NORMAL.shape))
+    network, loss = js.ratio.init(KEY, table, [(0, ())]), jax.jit(js.ratio.loss)
+    weighted = table.take(np.array([0, 1, 2, 3])).replace(weight=np.float32([3, 1, 0, 0]))
+    repeated = table.take(np.array([0, 0, 0, 1]))
+    np.testing.assert_allclose(loss(network, weighted), loss(network, repeated), rtol=1e-5)
+
+
 def test_a_diverged_training_is_an_error():
     with pytest.raises(js.JswyftError, match=r"diverged.*learning rate"):
         fit(settings=js.Settings(steps=100, ensemble=1, optimizer=optax.sgd(1e6)))

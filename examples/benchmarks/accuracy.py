@@ -4,6 +4,7 @@ Each cell is the mean over the keys, with the worst in brackets.
 """
 
 import argparse
+import dataclasses
 import functools
 
 import jax
@@ -12,10 +13,17 @@ import numpy as np
 import jswyft as js
 from examples.benchmarks import analyses, measures, noisy, problems, random_inside
 
+
+def ring_as_in_the_paper():
+    settings = js.Settings(estimator="paper", regions="boxes")
+    return dataclasses.replace(problems.ring(), options={"settings": settings})
+
+
 # By name: the problem and the budget.
 CASES = {
     "ring-500": (problems.ring, 500),
     "ring": (problems.ring, 6000),
+    "ring-paper": (ring_as_in_the_paper, 20_000),
     "eggbox": (problems.eggbox, 20_000),
     "correlated": (problems.correlated, 10_000),
     "nuisance": (problems.nuisance, 10_000),
@@ -43,6 +51,8 @@ CASES = {
     "long_output": (random_inside.long_output, 3000),
     "echo": (random_inside.echo, 3000),
     "aftershocks": (random_inside.aftershocks, 3000),
+    "doses": (random_inside.doses, 3000),
+    "mirror": (random_inside.mirror, 3000),
 }
 FOLLOW_UPS = ("ring-500", "ring")
 COVERED = ("ring", "eggbox", "student", "rough", "coupled", "regimes", "long_output", "echo")

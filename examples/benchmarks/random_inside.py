@@ -7,7 +7,7 @@ from jax.scipy import stats as densities
 
 import jswyft as js
 from examples.benchmarks.noisy import by_importance
-from examples.benchmarks.problems import Problem
+from examples.benchmarks.problems import Problem, centres, on_grid
 
 
 def _problem(prior, model, log_likelihood, truth, seed):
@@ -149,3 +149,38 @@ def aftershocks(seed=0):
     }
     truth = {"background": 1.5, "branching": 0.6, "decay": 0.5}
     return _problem(prior, model, log_likelihood, truth, seed)
+
+
+def doses(seed=0):
+    """How many of 40 animals respond at each of eight doses."""
+    log_dose = np.linspace(-2, 2, 8)
+
+    def chance(t):
+        return t["floor"] + (1 - t["floor"]) * jax.nn.sigmoid(t["slope"] * (log_dose - t["half"]))
+
+    def model(key, t):
+        return jax.random.bernoulli(key, chance(t), (40, 8)).sum(axis=0)
+
+    prior = {"floor": js.Uniform(0, 0.5), "half": js.Uniform(-2, 2), "slope": js.LogUniform(0.3, 6)}
+    truth = {"floor": 0.1, "half": 0.4, "slope": 2}
+    return _problem(
+        prior, model, lambda x, t: densities.binom.logpmf(x, 40, chance(t)).sum(), truth, seed
+    )
+
+
+def mirror():
+    """Three delays that grow as a parameter's square: two modes, each with a sharp edge."""
+    x = np.array([1.45, 1.62, 1.5])
+
+    def model(key, t):
+        return t["speed"] ** 2 + t["wait"] * jax.random.exponential(key, (3,))
+
+    def log_density(speed, wait):
+        density = -3 * np.log(wait) - (x.sum() - 3 * speed**2) / wait
+        return np.where(speed**2 < x.min(), density, -np.inf)
+
+    prior = {"speed": js.Uniform(-3, 3), "wait": js.Uniform(0.05, 0.5)}
+    axes = centres(-1.25, 1.25, 5000), centres(0.05, 0.5, 200)
+    return Problem(
+        prior, js.Simulator(model), x, lambda rng, n: on_grid(rng, n, log_density, *axes)
+    )

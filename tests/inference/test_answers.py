@@ -1,7 +1,5 @@
 """Whole analyses of awkward problems, against their exact posteriors."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,13 +13,12 @@ from jswyft.priors import Ellipsoid
 from tests import exact
 
 KEY = jax.random.key(0)
-LEAN = js.Settings(ensemble=1)
 UNIT = {"a": js.Uniform(0, 1)}
 NOISE, UNIT_NOISE = normal_noise(0.2), normal_noise(1.0)
 
 
 def infer(simulator, prior, observation, steer=True, **options):
-    options |= {"progress": False, "settings": dataclasses.replace(LEAN, steer=steer)}
+    options = {"progress": False, "settings": js.Settings(steer=steer)} | options
     return js.infer(KEY, simulator, prior, observation, **options)[0]
 
 
@@ -67,14 +64,14 @@ def test_no_region_is_cut_because_it_was_slow():
         return theta["a"]
 
     simulator = js.HostSimulator(model, normal_noise(0.01))
-    state, _ = js.run_round(KEY, js.init(UNIT, 0.2, settings=LEAN), simulator, 1000, final=False)
+    state, _ = js.run_round(KEY, js.init(UNIT, 0.2), simulator, 1000, final=False)
     assert state.region.contains({"a": np.array([0.2, 0.7, 0.99])}).all()
 
 
 @pytest.mark.slow
 def test_a_cut_keeps_the_side_that_the_prior_pulls_towards():
     simulator = js.Simulator(lambda key, theta: theta["a"], UNIT_NOISE)
-    state = js.init({"a": js.Normal(0, 1)}, 5.0, settings=LEAN)
+    state = js.init({"a": js.Normal(0, 1)}, 5.0)
     state, _ = js.run_round(KEY, state, simulator, 4000, final=False)
     kept = np.diff(stats.norm(2.5, 0.5**0.5).cdf(state.region.intervals["a"])).sum()
     assert kept > 1 - 2e-3
@@ -179,7 +176,35 @@ def test_without_noise_shared_features_are_tried_and_the_better_network_is_kept(
 
 
 @pytest.mark.slow
-def test_an_image_with_default_features(monkeypatch):
+def test_the_papers_boxes_and_classifier_find_a_curved_posterior():
+    problem, settings = exact.CURVED, js.Settings(estimator="paper", regions="boxes")
+    arguments = problem.simulator, problem.prior, problem.observation
+    posterior = infer(*arguments, budget=6000, settings=settings)
+    assert not posterior.region.ellipsoids
+    assert exact.error(posterior, problem.exact) < 0.06
+
+
+@pytest.mark.slow
+def test_the_featurizer_of_trials_finds_their_spread():
+    def exact_draws(rng, n):
+        return on_grid(rng, n, lambda s: -20 * s - 10 * np.exp(-2 * s), centres(-2, 2, 4000))
+
+    simulator = js.Simulator(lambda key, t: jnp.exp(t["s"]) * jax.random.normal(key, (20,)))
+    x = stats.zscore(stats.norm.ppf(centres(0, 1, 20)))
+    options = {"budget": 6000, "rounds": 1, "featurizer": js.featurizers.Trials()}
+    posterior = infer(simulator, {"s": js.Uniform(-2, 2)}, x, **options)
+    assert exact.error(posterior, exact_draws) < 0.1  # the prior gives 0.8
+
+
+@pytest.mark.slow
+def test_an_image_from_its_whole_prior():
+    problem = problems.blob()
+    posterior = infer(problem.simulator, problem.prior, problem.observation, budget=2000)
+    assert exact.error(posterior, problem.exact) < 0.05
+
+
+@pytest.mark.slow
+def test_the_convolutions_of_an_image_learn_in_a_few_steps(monkeypatch):
     monkeypatch.setattr(js.ratio.network, "_SAMPLE_ROWS", 2**12)  # for a quicker start
     problem, settings = problems.blob(), js.Settings(steps=300, ensemble=1)
     region = js.Region(problem.prior).restrict({"theta[0]": (0.3, 0.5), "theta[1]": (0.45, 0.65)})

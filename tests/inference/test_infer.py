@@ -70,7 +70,8 @@ def test_the_budget_is_a_hard_cap(budget, rounds, steer):
     settings = dataclasses.replace(BRIEF, steer=steer)
     _, state = infer(counted.simulator, budget=budget, rounds=rounds, settings=settings)
     assert 0.6 * budget < len(set(counted.calls)) == len(counted.calls) <= budget
-    assert len(state.history) == (rounds or len(state.history))
+    assert sum(info.new for info in state.history) == len(state.used) == len(counted.calls)
+    assert rounds in (None, len(state.history))
 
 
 KILLED = """

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jswyft as js
-from examples.benchmarks import random_inside
+from examples.benchmarks import random_inside, sbibm_tasks
 from tests import exact
 from tests.cache.helpers import Counted
 from tests.conftest import analysis
@@ -24,6 +24,25 @@ def test_one_cache_of_single_trials_serves_observations_of_5_and_of_50(tmp_path)
     exact.assert_identical(js.load(tmp_path / "p"), many.posterior)
     with pytest.raises(js.JswyftError, match="a run is one trial"):
         js.coverage(KEY, many.posterior, many.state, many.simulator)
+
+
+@pytest.mark.slow
+def test_two_thin_crescents():
+    def draws(rng, n):
+        """Where the crescent would have to lie, for the observation 0."""
+        angle, radius = rng.uniform(-np.pi / 2, np.pi / 2, n), rng.normal(0.1, 0.01, n)
+        total = rng.choice([-1, 1], n) * (radius * np.cos(angle) + 0.8)
+        return np.column_stack([total + radius * np.sin(angle), total - radius * np.sin(angle)])
+
+    def model(key, t):
+        moon = sbibm_tasks.two_moons(key, {"theta": jax.numpy.array([t["a"], t["b"]])})
+        return moon + np.array([0.55, 0])
+
+    prior = {"a": js.Uniform(-1, 1), "b": js.Uniform(-1, 1)}
+    posterior, state = js.infer(KEY, js.Simulator(model), prior, np.zeros(2), budget=4000)
+    assert state.history[-1].emulated
+    # A normal for each crescent gives 0.27.
+    assert exact.error(posterior, lambda rng, n: draws(rng, n) / np.sqrt(2)) < 0.1
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import jswyft as js
+from examples.benchmarks import measures
 from examples.benchmarks.problems import centres
 from tests import exact
 from tests.cache.helpers import assert_follows
@@ -56,6 +57,8 @@ def test_log_prob_integrates_to_one_and_draws_follow_it(ring):
         for axis, draws in enumerate(np.transpose(pair.sample(KEY, n))):
             below = np.cumsum(mass.sum(axis=1 - axis))
             assert_follows(draws[:20_000], lambda x, below=below: np.interp(x, grid + 5e-4, below))
+    truth = ring.exact(np.random.default_rng(0), 400_000)[:, :2]
+    assert measures.error_2d(np.asarray(pair.sample(KEY, 100_000)), truth) < 0.06
 
 
 def test_outside_the_intervals_there_is_no_mass_and_no_nan(ring):

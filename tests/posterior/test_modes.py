@@ -23,7 +23,7 @@ def table(high, *normals, cut=None):
     cdf = (np.cumsum(density) - density / 2) / density.sum()
     tabulated = Tabulated(s[None], np.log(density)[None], np.log(density)[None], cdf[None])
     found = modes.find(tabulated, transform, 0, summary.LEVELS)
-    return found, summary.Summary([summary.Entry("<a>", found, False)], [])
+    return found, summary.Report([summary.Line("<a>", found, False)], [])
 
 
 def assert_normal(mode, mass, mean, std):
