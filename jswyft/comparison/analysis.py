@@ -102,10 +102,8 @@ class Analysis(NamedTuple):
         good = (np.abs(x) < 1e37).all(axis=1)
         worked *= np.average(good, weights=weight)
         theta, x, source, weight = (a[good] for a in (theta, x, source, weight))
-        transform, log_mass = (
-            region.transform(),
-            region.log_mass - self.prior.log_mass + math.log(worked),
-        )
+        transform = region.transform()
+        log_mass = region.log_mass - self.prior.log_mass + math.log(worked)
         points = transform.encode(region.draw_matrix(rng, _POINTS)) if worked == 1 else None
         error = math.sqrt((1 - worked) / worked / tried)
         return Simulated(transform.encode(theta), x, source, weight, points, log_mass, error)

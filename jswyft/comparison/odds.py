@@ -2,7 +2,7 @@
 
 They start as the ratio of two synthetic likelihoods, which holds far into the tails if the data
 are normal. A logistic regression corrects them wherever held-out rows find that they are not.
-Everything is fitted to several random halves of the runs, and the other halves judge it.
+Everything is fitted to several random halves of the runs, and the other halves validate it.
 """
 
 import math
@@ -58,7 +58,7 @@ def _of_half(
     start, features, normal = synthetic(rng, sides, halves, data)
     learned = np.flatnonzero(np.concatenate(halves))
     held = np.flatnonzero(~np.concatenate(halves))
-    rows, judges = _labelled(sides, halves), _labelled(sides, [~half for half in halves])
+    rows, validation = _labelled(sides, halves), _labelled(sides, [~half for half in halves])
     terms = _terms(rng, np.column_stack([features, hints]), start, learned)
 
     tried, slope = [], np.zeros(terms.shape[1])
@@ -66,11 +66,11 @@ def _of_half(
     for ridge in _RIDGES:
         slope = _logistic(terms[learned], offset[learned], rows, ridge, slope)[0]
         tried.append(offset + terms @ slope)
-    best = min(tried, key=lambda odds: judges.losses(odds[held]).sum())
-    gains = judges.losses(start[held]) - judges.losses(best[held])
+    best = min(tried, key=lambda odds: validation.losses(odds[held]).sum())
+    gains = validation.losses(start[held]) - validation.losses(best[held])
     odds = best if gains.sum() > 2 * np.linalg.norm(gains) else start
     unseen = 0 if normal and odds is start else _UNSEEN * (1 + abs(odds[-1]))
-    return odds[-1], math.hypot(_doubt(odds[-1], odds[held], judges), unseen)
+    return odds[-1], math.hypot(_doubt(odds[-1], odds[held], validation), unseen)
 
 
 def _labelled(sides: Sequence[Simulated], chosen: Sequence[np.ndarray]) -> TwoSamples:
@@ -120,10 +120,10 @@ def _logistic(
     return slope, precision
 
 
-def _doubt(value: float, odds: np.ndarray, judges: TwoSamples) -> float:
+def _doubt(value: float, odds: np.ndarray, validation: TwoSamples) -> float:
     """By how much held-out `odds` would correct a `value`, or fail to test it."""
     odds, at = odds.clip(-_SURE, _SURE), np.array([1, value])
     line = np.column_stack([np.ones_like(odds), odds])
-    slope, precision = _logistic(line, odds, judges, 1.0, np.zeros(2))
-    # The shift includes the judges' own noise, so the two are not added.
+    slope, precision = _logistic(line, odds, validation, 1.0, np.zeros(2))
+    # The shift includes their own noise, so the two are not added.
     return max(abs(at @ slope), math.sqrt(at @ np.linalg.solve(precision, at)))

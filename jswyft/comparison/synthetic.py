@@ -115,14 +115,8 @@ def _axes(fits: Sequence[_Fit], white: Callable[[np.ndarray], np.ndarray]) -> np
     """(elements, k) along which the means vary by more than the errors of their fits."""
     middles = [fit.terms.mean(axis=0) @ fit.slope for fit in fits]
     spreads = [np.linalg.qr(fit.terms - fit.terms.mean(axis=0), "r") @ fit.slope for fit in fits]
-    signal = white(
-        np.vstack(
-            [
-                *(coords / math.sqrt(len(fits[0].terms)) for coords in spreads),
-                middles[0] - middles[1],
-            ]
-        )
-    )
+    spread = np.vstack(spreads) / math.sqrt(len(fits[0].terms))
+    signal = white(np.vstack([spread, middles[0] - middles[1]]))
     _, sizes, axes = np.linalg.svd(signal, full_matrices=False)
     rows = min(len(fit.residual) for fit in fits)
     chance = 1.5 * sum(map(math.sqrt, signal.shape)) / math.sqrt(rows)

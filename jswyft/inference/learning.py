@@ -30,7 +30,6 @@ from jswyft.inference.rounds import (
 )
 from jswyft.inference.state import Round, Source, State
 from jswyft.keys import fold_in, host_rng, split
-from jswyft.likelihood.sampling import Particles
 from jswyft.progress import Progress
 from jswyft.ratio import featurizers
 from jswyft.simulators import BaseSimulator
@@ -198,29 +197,15 @@ def _conclude(
 ) -> State:
     """Train the heads that the likelihood helps and the plain ones, and keep the better."""
     diagnostics.failures(rows)
-    problem, rng = state.problem, host_rng(keys[5])
     plain = functools.partial(fit_heads, keys, state, rows, simulator.noise, display=display)
-    draws = learned and learned.posterior(rng)
-    helped = _helped_rows(rng, state, rows, learned, draws) if learned and draws else None
-    if learned is None or draws is None or helped is None:
-        data, found = plain(1)
-    else:
-        data, found = helped, estimate(keys[2], problem, helped, display)
-        if _has_plain_rival(state) and not (helped.plentiful and learned.proven):
-            data, found = _better(rng, learned, (data, found), plain)
-    posterior = found.posterior
-    if learned and draws and helped and helped.plentiful:  # whichever heads were kept
-        posterior = evidence.against_likelihood(posterior, learned.space.scores.theta(draws.z))
-    if learned and draws and data.plentiful:
-        halved = evidence.distance(*learned.halved(rng, draws))[list(problem.fitted)]
-        posterior = evidence.noted(posterior, halved=halved)
-    else:
-        posterior = evidence.against_half(keys[2], problem, data, posterior, display)
-    found = found._replace(posterior=posterior)
+    data, found = (learned and _with_help(keys, state, rows, learned, plain, display)) or plain(1)
+    if not data.plentiful:
+        posterior = evidence.against_half(keys[2], state.problem, data, found.posterior, display)
+        found = found._replace(posterior=posterior)
     state, info = close_round(
         keys[3], state, rows, expected, data, found, simulator, epsilon, True, display
     )
-    if data is not helped:
+    if data.origin is None:
         return state
     made = len(data.simulated or ()) * data.plentiful
     display.report(
@@ -232,11 +217,37 @@ def _conclude(
     return state.replace(history=(*state.history[:-1], info), source=Source(data))
 
 
+def _with_help(
+    keys: list[jax.Array],
+    state: State,
+    rows: Rows,
+    learned: Learned,
+    plain: Callable[[float], Heads],
+    display: Progress,
+) -> Heads | None:
+    """The better heads, with the likelihood's evidence on them. None if it cannot help."""
+    problem, rng = state.problem, host_rng(keys[5])
+    draws = learned.posterior(rng)
+    theta = learned.space.scores.theta(draws.z)
+    if (helped := _helped_rows(rng, state, rows, learned, theta)) is None:
+        return None
+    data, found = helped, estimate(keys[2], problem, helped, display)
+    if _has_plain_rival(state) and not (helped.plentiful and learned.proven):
+        data, found = _better(rng, learned, (data, found), plain)
+    posterior = found.posterior
+    if helped.plentiful:  # the likelihood is calibrated, so even plain heads must agree with it
+        posterior = evidence.against_likelihood(posterior, theta)
+    if data.plentiful:
+        halved = evidence.distance(*learned.halved(rng, draws))[list(problem.fitted)]
+        posterior = evidence.noted(posterior, halved=halved)
+    return data, found._replace(posterior=posterior)
+
+
 def _helped_rows(
-    rng: np.random.Generator, state: State, rows: Rows, learned: Learned, draws: Particles
+    rng: np.random.Generator, state: State, rows: Rows, learned: Learned, theta: np.ndarray
 ) -> Data | None:
     """Rows that the likelihood makes, if it may; else real ones with its features, if any help."""
-    problem, theta = state.problem, learned.space.scores.theta(draws.z)
+    problem = state.problem
     if problem.trials:
         if learned.failing:
             warn(

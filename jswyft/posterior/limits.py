@@ -20,9 +20,8 @@ _PROBES = 2**13
 def _inside(
     product: Factorisation, theta: jax.Array, factors: tuple[int, ...], support: Limits
 ) -> jax.Array:
-    return support.holds(theta) & product.transform.take(np.array(factors)).inside(theta).all(
-        axis=1
-    )
+    transform = product.transform.take(np.array(factors))
+    return support.holds(theta) & transform.inside(theta).all(axis=1)
 
 
 def _draws(

@@ -31,6 +31,7 @@ def summed(gaussian):
     return js.fit_marginals(KEY, gaussian.state, gaussian.simulator, [("q", "a")], derived=SUM)
 
 
+@pytest.mark.slow
 def test_a_sum_that_is_added_afterwards_is_exact_alone_and_in_a_pair(gaussian, summed):
     truth, mixing = exact.posterior_of(gaussian.observation), np.array([[1, 1], [1, 0]])
     pair = stats.multivariate_normal(mixing @ truth.mean, mixing @ truth.cov @ mixing.T)

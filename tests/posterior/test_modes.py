@@ -61,6 +61,7 @@ def test_a_shoulder_or_a_speck_is_no_mode(gaussian):
     assert "mode" not in str(gaussian.posterior)
 
 
+@pytest.mark.slow
 def test_the_mode_is_the_peak_of_the_density(curved):
     marginal, grid = curved.posterior["b"], np.linspace(-1, 2, 1024)
     peak = grid[np.argmax(marginal.log_prob(grid))]

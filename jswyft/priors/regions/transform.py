@@ -132,15 +132,6 @@ class Transform:
         """θ at a base coordinate, whether or not it lies in the intervals."""
         return self.box.factors.from_base(y)
 
-    def base_intervals(self, column: int) -> list[Interval]:
-        """One column's intervals in the base coordinate, whose ends may be infinite."""
-        box = on_host(self).box
-        intervals = box.intervals(column)
-        if box.factors.among(DISCRETE)[column]:
-            return intervals
-        edges = zip(box.slots.start[column].tolist(), box.slots.end[column].tolist(), strict=True)
-        return list(edges)[: len(intervals)]
-
     def intervals(self, column: int, ranges: Iterable[Interval]) -> list[Interval]:
         """The intervals in θ that `ranges` of one coordinate cover, split at the closed gaps.
 
