@@ -104,7 +104,7 @@ class _Schedule(struct.PyTreeNode):
         return jnp.minimum((self.now + 1) / _WARM_UP, jnp.minimum(cooled, 1)).astype(jnp.float32)
 
     def heat(self) -> jax.Array:
-        return (1 - self.now / (_ANNEALING * self.cooling)).clip(min=0).astype("f4")
+        return (1 - self.now / (_ANNEALING * jnp.maximum(self.cooling, 1))).clip(min=0).astype("f4")
 
     def review(self, loss: jax.Array) -> "_Schedule":
         gained = loss < self.record - _TOLERANCE
