@@ -35,10 +35,10 @@ def throughput(folder):
     from distributed import Client, LocalCluster
 
     name = f"Throughput of {RUNS:,} runs of {SLEEP} s on {WORKERS} workers, with a cache on disk"
-    yield name, efficiency(folder / "workers", workers=WORKERS), "≥ 90%"
+    yield name, efficiency(folder / "workers", workers=WORKERS)
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with LocalCluster(n_workers=WORKERS, **options) as cluster, Client(cluster) as client:
-        yield "The same on Dask", efficiency(folder / "dask", executor=client), "≥ 90%"
+        yield "The same on Dask", efficiency(folder / "dask", executor=client)
 
 
 def measured(job, *arguments):
@@ -78,19 +78,18 @@ def stream(path, rows=24_500, width=2**16):
 
 
 def streaming(folder):
-    yield "Simulating and training on 6.4 GB of outputs", alone(stream, folder / "large"), "< 3 GB"
+    yield "Simulating and training on 6.4 GB of outputs", alone(stream, folder / "large")
 
 
 def growth(folder):
     for d, rows in [(2, 5000), (20, 5000), (200, 5000), (20, 50_000)]:
         name = f"One round of the eggbox, d = {d}, {rows:,} rows"
-        yield name, alone(analyse, "eggbox", {"d": d}, rows, 1), "at most linear"
+        yield name, alone(analyse, "eggbox", {"d": d}, rows, 1)
 
 
 def wide_outputs(folder):
-    yield "spectrum with 500 bins", alone(analyse, "spectrum", {"bins": 500}, 5000), ""
-    for name in ("spectrum", "blob"):
-        yield name, alone(analyse, name, {}, 5000), "< 300 s, < 4 GB"
+    for bins in (500, 5000):
+        yield f"A spectrum of {bins:,} numbers", alone(analyse, "spectrum", {"bins": bins}, 5000)
 
 
 def main():
@@ -99,7 +98,7 @@ def main():
     parser.add_argument("--folder", help="for the caches; needs 7 GB")
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     given = parser.parse_args()
-    print(measures.markdown(("Measure", "Result", "Target"), []))
+    print(measures.markdown(("Measure", "Result"), []))
     for name in given.only:
         with tempfile.TemporaryDirectory(dir=given.folder) as folder:
             for row in parts[name](Path(folder)):

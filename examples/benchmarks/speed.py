@@ -1,4 +1,4 @@
-"""The ring by phase, and the speed of the parts: `python -m examples.benchmarks.speed`."""
+"""Where the ring's time goes: `python -m examples.benchmarks.speed`."""
 
 import cProfile
 import os
@@ -8,7 +8,6 @@ import subprocess
 import sys
 
 import jax
-import numpy as np
 
 import jswyft as js
 from examples.benchmarks import measures, problems
@@ -61,38 +60,5 @@ def main_job():
         yield f"1,000,000 draws of {marginal}, once compiled", f"{taken:.2f} s"
 
 
-def training_step(d=20):
-    """The products of a step of the eggbox's heads, against one large product."""
-    s = np.random.default_rng(0).random((20_000, d))
-    table = js.ratio.Table.of(s, np.sin(np.pi * s), problems.normal_noise(0.1))
-    links = [(i, ()) for i in range(d)]
-
-    def train(steps):
-        return js.ratio.train(KEY, table, links, settings=js.Settings(steps=steps))[0]
-
-    heads = train(100).params["heads"]
-    step = (seconds(lambda: train(1100)) - seconds(lambda: train(100))) / 1000
-    layers = [heads["first"], *heads["hidden"], heads["last"]]
-    # Forward, and backward to weights and inputs; the first layer's inputs need no gradient.
-    weights = 3 * sum(layer["kernel"].size for layer in layers) - heads["first"]["kernel"].size
-    rate = 2 * weights * js.Settings().batch_size / step
-    matrix, product = jax.random.normal(KEY, (2048, 2048)), jax.jit(lambda a: a @ a)
-    peak = 2 * 2048**3 / seconds(lambda: product(matrix).block_until_ready(), repeats=8)
-    share = f"{rate / peak:.0%} of {peak / 1e9:.0f} GFLOP/s"
-    yield f"A training step of the eggbox, d = {d}", f"{1e3 * step:.1f} ms, {share}"
-
-    kernel = heads["hidden"][0]["kernel"][:, 0]
-    rows = np.zeros((*kernel.shape[:2], js.Settings().batch_size), np.float32)
-    repeated = jax.jit(lambda k, x: jax.lax.fori_loop(0, 1000, lambda _, x: k @ x, x))
-    taken = seconds(lambda: repeated(kernel, rows).block_until_ready(), repeats=8) / 1000
-    yield (
-        "… the product of one of its layers, alone",
-        f"{2 * kernel.size * rows.shape[2] / taken / peak:.0%}",
-    )
-
-
 if __name__ == "__main__":
-    print(measures.markdown(("Measure", "Result"), []))
-    for part in (main_job, training_step):
-        for row in part():
-            print("|", " | ".join(row), "|", flush=True)
+    print(measures.markdown(("Measure", "Result"), main_job()))

@@ -71,7 +71,7 @@ def bulk(folder, rows=8192, width=16384):
     def compared(name, ours, numpys):
         size = output.nbytes / 1e6
         speeds = f"{numpys / ours:.2f} ({size / ours:,.0f} against {size / numpys:,.0f} MB/s)"
-        return f"Speed of {name}, over NumPy's, for {size:.0f} MB", speeds, "≥ 0.5"
+        return f"Speed of {name}, over NumPy's, for {size:.0f} MB", speeds
 
     written = seconds(write, lambda: remove(cache), 5), seconds(save, lambda: remove(plain), 5)
     yield compared("a synced write", *written)
@@ -105,8 +105,8 @@ def layered(path, rows, layers=50):
 def many_rows(folder):
     small, large = layered(folder / "small", 100_000), layered(folder / "large", 1_000_000)
     for name, few, many in zip(("1% of them", "all, and some new"), small, large, strict=True):
-        yield f"Open 1,000,000 rows in 50 layers and draw {name}", f"{many:.2f} s", "< 5 s"
-        yield "The same, over the time for 100,000 rows", f"{many / few:.1f}", "≤ 12"
+        yield f"Open 1,000,000 rows in 50 layers and draw {name}", f"{many:.2f} s"
+        yield "The same, over the time for 100,000 rows", f"{many / few:.1f}"
 
 
 def row_by_row(folder, commits=20_000):
@@ -121,16 +121,15 @@ def row_by_row(folder, commits=20_000):
         request = KEY, path, simulator, WHOLE, 1.1 * commits
         taken = seconds(lambda request=request: js.draw(*request, limit=commits))
         name = f"Open and read {commits:,} commits of one row of {output.nbytes:,} bytes"
-        yield name, f"{taken:.1f} s", "seconds"
+        yield name, f"{taken:.1f} s"
 
 
 def cost_per_run(folder):
     host = js.HostSimulator(lambda rng, theta: 2 * theta["z"])
-    cases = [("JAX", TRIVIAL, 200_000, "< 10 µs"), ("host", host, 20_000, "< 200 µs")]
-    for name, simulator, runs, target in cases:
+    for name, simulator, runs in [("JAX", TRIVIAL, 200_000), ("host", host, 20_000)]:
         request = KEY, folder / name, simulator, WHOLE, runs
         taken = seconds(lambda r=request: js.draw(*r), lambda r=request: remove(r[1]))
-        yield f"Cost of a trivial {name} run, with storage", f"{1e6 * taken / runs:.1f} µs", target
+        yield f"Cost of a trivial {name} run, with storage", f"{1e6 * taken / runs:.1f} µs"
 
 
 def main():
@@ -139,7 +138,7 @@ def main():
     parser.add_argument("--folder", help="on the file system to measure; needs 2 GB")
     parser.add_argument("--only", choices=parts)
     given = parser.parse_args()
-    print("| Measure | Result | Target |\n|---|---|---|")
+    print("| Measure | Result |\n|---|---|")
     for name in [given.only] if given.only else parts:
         with tempfile.TemporaryDirectory(dir=given.folder) as folder:
             for row in parts[name](Path(folder)):
