@@ -17,8 +17,9 @@ from examples.benchmarks import problems
 from tests import exact
 from tests.cache.helpers import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-TUTORIAL = ROOT / "docs" / "tutorial.md"
+README, TUTORIAL = ROOT / "README.md", ROOT / "docs" / "tutorial.md"
+PAGES = [README, *sorted((ROOT / "docs").glob("*.md"))]
+SEQUELS = [page for page in PAGES if page not in (README, TUTORIAL)]
 MODULES = [module.name for module in pkgutil.walk_packages(js.__path__, "jswyft.")]
 
 
@@ -36,29 +37,39 @@ def run(page, folder, names):
 
 
 @pytest.fixture(scope="module")
-def tutorial(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("tutorial")
-    return folder, run(TUTORIAL, folder, {"__name__": "__main__"})
+def ring(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ring")
+    return folder, run(README, folder, {"__name__": "__main__"})
 
 
 @pytest.mark.slow
-def test_the_tutorial_ends_with_a_posterior_that_covers(tutorial):
-    _, names = tutorial
-    assert names["low"] < 0.57 < names["high"]
-    assert exact.error(names["posterior"], problems.ring().exact) < 0.035
-    for observed in names["report"].observed.values():
-        np.testing.assert_allclose(observed, names["report"].levels, atol=4 * 0.5 / 500**0.5)
+def test_the_readme_ends_with_a_posterior_that_covers(ring):
+    key, posterior, state, simulator = map(ring[1].get, ("key", "posterior", "state", "simulator"))
+    assert exact.error(posterior, problems.ring().exact) < 0.035
+    report, _ = js.coverage(key, posterior, state, simulator, n=500)
+    for observed in report.observed.values():
+        np.testing.assert_allclose(observed, report.levels, atol=4 * 0.5 / 500**0.5)
+
+
+@pytest.mark.slow
+def test_the_tutorial_ends_with_the_table_that_it_shows(tmp_path):
+    names = run(TUTORIAL, tmp_path, {"__name__": "__main__"})
+    posterior = js.load(tmp_path / "pelts.posterior")
+    shown = re.findall(r"(?m)^(\w+) & \$(.*?)_{(.*?)}\^{(.*?)}", TUTORIAL.read_text("utf-8"))
+    assert [row[0] for row in shown] == list(names["rows"])
+    for name, *numbers in shown:
+        median, below, above = map(float, numbers)
+        ends = pytest.approx([median + below, median + above], abs=0.2 * above)
+        assert list(posterior[name].interval(0.68)) == ends
+    assert names["report"].verdict != "overconfident"
 
 
 @pytest.mark.usefixtures("_brief_training")
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page) and page != TUTORIAL], ids=lambda p: p.name
-)
+@pytest.mark.parametrize("page", list(filter(blocks, SEQUELS)), ids=lambda p: p.name)
 @pytest.mark.slow
-def test_the_code_of_a_page_runs_after_the_tutorial(page, tutorial):
-    folder, names = tutorial
-    given = {"__name__": "__main__"} if page.name == "README.md" else dict(names)
-    posteriors = [x for x in run(page, folder, given).values() if isinstance(x, js.Posterior)]
+def test_the_code_of_a_page_runs_after_the_readme(page, ring):
+    folder, names = ring
+    posteriors = [x for x in run(page, folder, dict(names)).values() if isinstance(x, js.Posterior)]
     assert posteriors
     for posterior in posteriors:
         assert np.allclose(posterior.tabulate().cdf[:, [0, -1]], [0, 1], atol=1e-3)
@@ -66,8 +77,8 @@ def test_the_code_of_a_page_runs_after_the_tutorial(page, tutorial):
 
 @pytest.mark.usefixtures("_brief_training")
 @pytest.mark.slow
-def test_the_examples_in_docstrings(tutorial, monkeypatch):
-    folder, names = tutorial
+def test_the_examples_in_docstrings(ring, monkeypatch):
+    folder, names = ring
     monkeypatch.chdir(folder)
     names = names | {"np": np, "jax": jax}
     modules = map(importlib.import_module, MODULES)
