@@ -45,6 +45,8 @@ def ring(tmp_path_factory):
 @pytest.mark.slow
 def test_the_readme_ends_with_a_posterior_that_covers(ring):
     key, posterior, state, simulator = map(ring[1].get, ("key", "posterior", "state", "simulator"))
+    low, high = posterior["a"].interval(0.95)
+    assert low < 0.57 < high
     assert exact.error(posterior, problems.ring().exact) < 0.035
     report, _ = js.coverage(key, posterior, state, simulator, n=500)
     for observed in report.observed.values():

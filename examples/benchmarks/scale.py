@@ -90,6 +90,7 @@ def growth(folder):
 def wide_outputs(folder):
     for bins in (500, 5000):
         yield f"A spectrum of {bins:,} numbers", alone(analyse, "spectrum", {"bins": bins}, 5000)
+    yield "An image of 32 × 32 numbers", alone(analyse, "blob", {}, 5000)
 
 
 def main():
