@@ -5,13 +5,11 @@ sbi sees each parameter as its prior's normal score, so no draw leaks out of the
 way to redraw `noise`, which is therefore part of each run.
 """
 
-import argparse
 import contextlib
 import functools
 import sys
 import tempfile
 import time
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -69,13 +67,7 @@ def quietly(problem, budget, seed):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, required=True)
-    parser.add_argument("--only", nargs="+", default=CASES, metavar="NAME:BUDGET")
-    parser.add_argument("--keys", type=int, default=3)
-    analyses.add_results_option(parser)
-    given = parser.parse_args()
-    problems = field.read(parser, given.data)
+    given, problems = field.command_line(__doc__, CASES)
     print(measures.markdown(("Problem", "Budget", "1-dim error", "Seconds"), []))
     for name, budget in (case.split(":") for case in given.only):
         measure = functools.partial(quietly, problems[name](), int(budget))

@@ -58,14 +58,19 @@ def analyse(problem, budget, seed):
     return found | {"error": measures.error_1d(draws, reference), "lost": lost}
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+def command_line(description, cases):
+    """The options of a benchmark over some real problems, and all problems by name."""
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--data", type=Path, required=True)
-    parser.add_argument("--only", nargs="+", default=CASES, metavar="NAME:BUDGET")
+    parser.add_argument("--only", nargs="+", default=cases, metavar="NAME:BUDGET")
     parser.add_argument("--keys", type=int, default=3)
     analyses.add_results_option(parser)
     given = parser.parse_args()
-    problems = read(parser, given.data)
+    return given, read(parser, given.data)
+
+
+def main():
+    given, problems = command_line(__doc__, CASES)
     print(measures.markdown(("Problem", "Budget", *measures.COLUMNS), []))
     for name, budget in (case.split(":") for case in given.only):
         runs = [figures(given.results, problems, name, int(budget), k) for k in range(given.keys)]
