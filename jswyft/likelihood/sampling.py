@@ -17,6 +17,7 @@ LogLikelihood = Callable[[np.ndarray], np.ndarray]
 _KEPT = 0.5  # the share of effective particles that a step in temperature keeps
 _MOST_STEPS = 60
 _MOVES = 6  # after each step
+_RENEWED = 0.85  # of the particles: a sweep ends once so many are independent draws
 
 
 class Particles(NamedTuple):
@@ -71,7 +72,8 @@ def anneal(
     """From points `z` at about the power `start` to particles at the power `end`."""
     particles = Particles(z, log_likelihood(z), min(start, end))
     if len(alive := np.flatnonzero(particles.log_likelihood > -np.inf)):
-        particles = move(rng, log_likelihood, particles.take(np.resize(alive, len(z))), 2 * _MOVES)
+        settling = 2 * _MOVES * (start > 0)  # draws of the prior are exact already
+        particles = move(rng, log_likelihood, particles.take(np.resize(alive, len(z))), settling)
     for left in reversed(range(_MOST_STEPS * bool(len(alive)))):
         if (gap := end - particles.beta) <= 0:
             break
@@ -91,11 +93,11 @@ def move(
     steps: int,
     guide: Normals | None = None,
 ) -> Particles:
-    """Metropolis steps by differential evolution. Every second one is a draw of `guide`, if any."""
+    """Metropolis steps: by differential evolution, or to independent draws of a `guide`."""
     z, here, beta = particles
     n, d = z.shape
-    for step in range(steps):
-        if guide is not None and step % 2:
+    for _ in range(steps):
+        if guide is not None:
             tried = guide.sample(rng, n)
             log_odds = guide.log_prob(z) - guide.log_prob(tried)
         else:  # lengths over two decades; one step in ten is whole, and can change modes
@@ -123,7 +125,23 @@ def chains(
             seen = np.concatenate([particles.z, *(part.z for part in kept)])
             guide, kept = normals.fit(rng, seen, len(seen) / 2), []
             guide = Normals.join([guide, guide.widened(1.6)], [0.75, 0.25])
-        particles = move(rng, log_likelihood, particles, 6, guide)
+        particles = _sweep(rng, log_likelihood, particles, guide, settled=sweep >= 0)
         kept.append(particles)
     z, values = (np.concatenate(each) for each in list(zip(*kept, strict=True))[:2])
     return Particles(z, values, particles.beta)
+
+
+def _sweep(
+    rng: np.random.Generator,
+    log_likelihood: LogLikelihood,
+    particles: Particles,
+    guide: Normals,
+    settled: bool,
+) -> Particles:
+    """Draws of `guide`, and then local steps, which a guide that fits makes idle."""
+    start = particles.z
+    for _ in range(_MOVES // 2):
+        particles = move(rng, log_likelihood, particles, 1, guide)
+        if renewed := (particles.z != start).any(axis=1).mean() > _RENEWED:
+            break
+    return move(rng, log_likelihood, particles, 0 if renewed and settled else _MOVES // 2)

@@ -40,6 +40,20 @@ def test_annealing_finds_both_modes_in_their_proportion():
     assert_follows(last[last[:, 0] < 0, 1], stats.norm(0.5 / 1.01, 0.1 / 1.01**0.5).cdf)
 
 
+@pytest.mark.parametrize("curved", [False, True])
+def test_chains_take_local_steps_only_where_their_guide_does_not_fit(curved):
+    def log_likelihood(z):
+        calls.append(len(z))
+        return stats.norm.logpdf(z[:, 1] - np.sin(5 * z[:, 0]) * curved, 0, 0.01)
+
+    rng, calls = np.random.default_rng(0), []
+    z = rng.standard_normal((512, 2)) * [1, 0.01]
+    z[:, 1] += np.sin(5 * z[:, 0]) * curved
+    z = sampling.chains(rng, log_likelihood, sampling.Particles(z, log_likelihood(z), 1.0), 20).z
+    assert len(calls) > 140 if curved else len(calls) < 75
+    assert_follows(z[-512:, 1] - np.sin(5 * z[-512:, 0]) * curved, stats.norm(0, 0.01).cdf)
+
+
 def test_a_mixture_takes_as_many_normals_as_its_points_need():
     rng = np.random.default_rng(0)
     factors = np.array([np.eye(2), [[0.1, 0], [0.3, 0.05]]])
