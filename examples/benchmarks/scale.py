@@ -42,17 +42,17 @@ def throughput(folder):
 
 
 def measured(job, *arguments):
-    start = time.monotonic()
     note = job(*arguments)
     unit = 1 if sys.platform == "darwin" else 1024
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
-    return f"{time.monotonic() - start:.0f} s, {peak:.2f} GB{note}"
+    return f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9:.2f} GB{note}"
 
 
 def alone(job, *arguments):
-    """The time, with compilation, and the peak memory of `job` in a process of its own."""
+    """The time, with import and compilation, and the peak memory of `job` in its own process."""
+    start = time.monotonic()
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-        return process.submit(measured, job, *arguments).result()
+        rest = process.submit(measured, job, *arguments).result()
+    return f"{time.monotonic() - start:.0f} s, {rest}"
 
 
 def analyse(name, options, budget, rounds=None):

@@ -1,19 +1,27 @@
-"""Where the ring's time goes: `python -m examples.benchmarks.speed`."""
+"""Time and memory: `python -m examples.benchmarks.speed [--data DIR]`.
 
+It shows where the ring's time goes. With DIR, as in `field.py`, it times real problems instead,
+each in a process of its own, from its start to its last draw.
+"""
+
+import argparse
 import cProfile
 import os
 import pstats
 import resource
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 
 import jswyft as js
-from examples.benchmarks import measures, problems
+from examples.benchmarks import field, measures, noisy, problems
+from examples.benchmarks.scale import alone
 from examples.benchmarks.storage import seconds
 
 KEY = jax.random.key(0)
+CASES = *field.CASES, "eight_schools:3000", "two_groups:3000", "smooth_spectrum:3000"
 # By phase, the functions whose time it is.
 COMPILING = {"tracing": ("pjit.py:_infer_params", "pxla.py:lower_sharding_computation")}
 COMPILING["compilation"] = ("compiler.py:compile_or_get_cached",)
@@ -60,5 +68,28 @@ def main_job():
         yield f"1,000,000 draws of {marginal}, once compiled", f"{taken:.2f} s"
 
 
+def analyse(data, name, budget):
+    if name == "smooth_spectrum":  # its exact posterior would take longer than the analysis
+        problem = noisy.smooth_spectrum()
+        arguments = problem.simulator, problem.prior, problem.observation
+        measures.marginal_draws(KEY, js.infer(KEY, *arguments, budget=budget, progress=False)[0])
+    else:
+        field.analyse(field.read(None, data)[name](), budget, 0)
+    return ""
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path)
+    parser.add_argument("--only", nargs="+", default=CASES, metavar="NAME:BUDGET")
+    given = parser.parse_args()
+    print(measures.markdown(("Measure", "Result"), [] if given.data else main_job()))
+    if given.data:
+        field.read(parser, given.data)
+        for name, budget in (case.split(":") for case in given.only):
+            taken = alone(analyse, given.data, name, int(budget))
+            print(f"| {name} at {int(budget):,} | {taken} |", flush=True)
+
+
 if __name__ == "__main__":
-    print(measures.markdown(("Measure", "Result"), main_job()))
+    main()
