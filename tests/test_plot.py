@@ -37,6 +37,7 @@ def test_contours_enclose_their_share_of_the_exact_posterior(gaussian):
     np.testing.assert_allclose(shares, [0.997, 0.95, 0.68], atol=0.04)
 
 
+@pytest.mark.slow
 def test_a_corner_overlays_posteriors_draws_and_truths(ring):
     reference = dict(zip("abc", ring.exact(np.random.default_rng(0), 5000).T, strict=True))
     sources = {"_first $": ring.posterior, "$x^$": ring.posterior.given([0.58, 0.03, 0.9])}

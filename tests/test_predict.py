@@ -51,6 +51,7 @@ def test_data_follow_the_exact_predictive_and_a_second_call_runs_nothing(gaussia
     assert all(stats.kstest(rows.theta[name], "norm").pvalue > 1e-3 for name in "ab")
 
 
+@pytest.mark.slow
 def test_runs_follow_a_curved_joint_and_not_its_marginals(curved):
     bare = js.Simulator(exact.bend)
     data, _ = js.predict(KEY, curved.posterior, curved.state, bare, n=N)

@@ -98,6 +98,7 @@ def test_four_devices_train_as_one_does():
         np.testing.assert_allclose(a, b, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_separate_modes_keep_shapes_that_no_normal_has():
     rng = RNG(0)
     theta = rng.choice([-1, 1], (8000, 1)) * (0.7 + rng.exponential(0.1, (8000, 1)))
@@ -116,6 +117,7 @@ def test_a_row_of_weight_three_counts_as_three_rows():
     np.testing.assert_allclose(loss(network, weighted), loss(network, repeated), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_diverged_training_is_an_error():
     with pytest.raises(js.JswyftError, match=r"diverged.*learning rate"):
         fit(settings=js.Settings(steps=100, ensemble=1, optimizer=optax.sgd(1e6)))

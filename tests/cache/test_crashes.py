@@ -84,6 +84,7 @@ def test_kill_while_files_are_being_written(tmp_path, launch, delay):
     assert_resumes(tmp_path)
 
 
+@pytest.mark.slow
 def test_kill_during_slow_runs_keeps_those_that_arrived(tmp_path, launch):
     (process,) = launch({"cache": tmp_path, "pause": 0.05})
     for _ in range(60):

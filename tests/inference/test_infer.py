@@ -33,6 +33,7 @@ def test_the_ring_is_found_within_its_budget(ring):
     assert exact.error(ring.posterior, ring.exact) < 0.035
 
 
+@pytest.mark.slow
 def test_running_again_on_the_filled_cache_gives_the_same_bits_and_changes_nothing(ring):
     before = len(ring.state.cache), ring.observation.copy()
     posterior, state = infer(cache=ring.state.cache, marginals=[("a", "b")])

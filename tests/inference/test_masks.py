@@ -22,6 +22,7 @@ def hiding(x, value):
     return np.ma.array(x.filled(value), mask=x.mask)
 
 
+@pytest.mark.slow
 def test_a_masked_number_changes_no_bit_and_the_other_gives_the_exact_posterior(gaussian, tmp_path):
     x = np.ma.array([0.8, -0.4], mask=[False, True])
     (posterior, state), (other, _) = (

@@ -105,6 +105,7 @@ def test_given_is_right_where_it_is_valid_and_says_where_it_is_not(needle):
     assert not needle.posterior.valid_for(nested(READINGS + np.sin(20 * TIMES)))
 
 
+@pytest.mark.slow
 def test_the_mean_moves_with_the_data_as_that_of_least_squares_does(needle):
     slope = jax.jit(jax.grad(lambda x: needle.posterior.given(nested(x))["b"].mean()))(READINGS)
     assert np.linalg.norm(slope - TIMES / (TIMES @ TIMES)) < 0.25 * np.linalg.norm(slope)

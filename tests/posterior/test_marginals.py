@@ -66,6 +66,7 @@ def test_outside_the_intervals_there_is_no_mass_and_no_nan(ring):
     assert (value, slope) == (-np.inf, 0)
 
 
+@pytest.mark.slow
 def test_gradients_match_finite_differences_under_jit_and_vmap(curved):
     def log_ratio(inputs):
         theta, x, params = inputs

@@ -15,6 +15,7 @@ FORMAT_2 = Path(__file__).parent / "format2"
 STORED = FORMAT_1 / "nested.posterior"
 
 
+@pytest.mark.slow
 def test_a_new_process_gives_identical_numbers(ring, tmp_path):
     js.save(tmp_path / "p", ring.posterior)
     exact.assert_identical(js.load(tmp_path / "p"), ring.posterior)
