@@ -1,29 +1,31 @@
-"""What each heuristic of the plain rounds buys: `python -m examples.benchmarks.heuristics`.
+"""What each heuristic buys: `python -m examples.benchmarks.heuristics`.
 
-Each is switched off in turn, on a problem of the kind that it is for, with the same keys.
+Each is switched off in turn, on a problem of the kind that it is for, with the same keys. Those
+of the plain rounds are measured with `steer=False`, and all others with the default settings.
+`--data DIR`, as in `field.py`, adds those that are measured on a real problem.
 """
 
 import argparse
 import contextlib
 import dataclasses
 import functools
+from pathlib import Path
 from unittest import mock
 
 import jax
 import numpy as np
 
 import jswyft as js
-from examples.benchmarks import accuracy, analyses, measures
+from examples.benchmarks import accuracy, analyses, field, measures
 from jswyft.inference.budget import has_stalled
 
 # By name: the problem, what is replaced within jswyft, and by what.
-SWITCHES = {
+PLAIN = {
     "second-look": ("frequency", "inference.budget._has_settled", has_stalled),
     "brief-zoom": ("ring", "inference.rounds.ZOOM_EFFORT", 1.0),
     "ellipsoid": ("correlated", "inference.correlation.correlated", lambda *_: ()),
     "trigger": ("ring", "inference.correlation.correlated", lambda *_: (0, 1, 2)),
     "bridging": ("frequency", "inference.constraint._bridged", lambda spans: spans),
-    "shared-features": ("mirror", "inference.estimate._NONLINEAR", np.inf),
     "quiet-start": ("ring-cluttered", "ratio.start._QUIET", 1.0),
     "band-moments": ("regimes", "ratio.featurizers.Compress._moments", lambda _, x: x[:, :0]),
     "activation": ("ring", "ratio.mlp._ramp", jax.nn.silu),
@@ -32,23 +34,39 @@ SWITCHES = {
     "stretch": ("ring", "inference.balance.stretch", lambda z, _: np.eye(z.shape[1])),
     "raking": ("ring", "inference.balance.rake", lambda *a: a[3] / a[3].mean()),
 }
+STEERED = {
+    "rivals": ("unequal_modes", "inference.search.proposals.rivals", lambda *_: np.zeros(0, int)),
+    "climbing": ("lynx_hare:3000", "inference.search.proposals._CLIMBING", 1e-9),
+    "kernels": ("ring-500", "likelihood.emulator._moves", lambda *_: []),
+    "draws": ("ring-500", "inference.search.surrogate.is_calibrated", lambda *_: False),
+    "care": ("red_noise", "inference.search.surrogate._CARE", 1),
+    "cells": ("rough", "inference.search.surrogate._FEW_COLUMNS", 0),
+    "near-rows": ("outbreak:3000", "inference.learning._draw_near", lambda _, state, *rest: state),
+    "earlier-rows": ("outbreak:3000", "inference.learning._FEW_ROWS", 0),
+}
+SWITCHES = PLAIN | STEERED
 
 
-def analyse(case, switch, seed):
-    problem, budget = accuracy.problem_of(case), accuracy.CASES[case][1]
-    options = problem.options | {"settings": js.Settings(steer=False)}
+def analyse(real, case, settings, switch, seed):
+    name, _, budget = case.partition(":")
     _, target, replacement = SWITCHES.get(switch, (None,) * 3)
     with mock.patch(f"jswyft.{target}", replacement) if switch else contextlib.nullcontext():
-        plain = dataclasses.replace(problem, options=options)
-        return accuracy.analyse(None, plain, budget, seed)[0]
+        if budget:
+            return field.analyse(real[name](), int(budget), seed)
+        problem, budget = accuracy.problem_of(case), accuracy.CASES[case][1]
+        problem = dataclasses.replace(problem, options=problem.options | {"settings": settings})
+        return accuracy.analyse(None, problem, budget, seed)[0]
 
 
-def cells(results, case, switch, keys):
+def cells(results, real, case, steer, switch, keys):
     jax.clear_caches()  # compiled code holds the heuristics of its time
-    label, measure = f"plain-{case}-{switch}", functools.partial(analyse, case, switch)
+    label = f"{'steered' if steer else 'plain'}-{case.replace(':', '-')}-{switch}"
+    if ":" in case and switch is None:
+        label = case.replace(":", "-")  # the same analyses as those of `field.py`
+    measure = functools.partial(analyse, real, case, js.Settings(steer=steer), switch)
     runs = [analyses.kept(results, f"{label}-{k}", functools.partial(measure, k)) for k in keys]
-    errors, seconds = ([run[figure] for run in runs] for figure in ("error", "seconds"))
-    return f"{measures.cell(errors, '.3f')}, {np.median(seconds):.0f} s"
+    errors, new, seconds = ([run[x] for run in runs] for x in ("error", "new", "seconds"))
+    return f"{measures.cell(errors, '.3f')}, {np.mean(new):,.0f} runs, {np.median(seconds):.0f} s"
 
 
 def main():
@@ -56,11 +74,15 @@ def main():
     parser.add_argument("--only", nargs="+", choices=SWITCHES, default=SWITCHES)
     parser.add_argument("--keys", type=int, default=3)
     analyses.add_results_option(parser)
+    parser.add_argument("--data", type=Path)
     given = parser.parse_args()
+    real = field.read(parser, given.data) if given.data else {}
     print(measures.markdown(("Heuristic", "Problem", "With it", "Without"), []))
     for switch in given.only:
-        case = SWITCHES[switch][0]
-        both = [cells(given.results, case, each, range(given.keys)) for each in (None, switch)]
+        case, steer, keys = SWITCHES[switch][0], switch in STEERED, range(given.keys)
+        if ":" in case and not real:
+            continue
+        both = [cells(given.results, real, case, steer, each, keys) for each in (None, switch)]
         print("|", " | ".join([switch, case, *both]), "|", flush=True)
 
 

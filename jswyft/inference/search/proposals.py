@@ -63,12 +63,6 @@ def _shaped(
     return Normals(shares / shares.sum(), centers, np.stack(factors))
 
 
-def ahead(cloud: Normals, steps: np.ndarray) -> Normals:
-    """`cloud` with its means, and twice as wide as the `steps` (n, k) that led there were long."""
-    factor = 2 * normals.covariance_factor(np.concatenate([steps, -steps]))
-    return Normals(cloud.weight, cloud.mean, np.broadcast_to(factor, cloud.factor.shape))
-
-
 def around(rng: np.random.Generator, z: np.ndarray) -> Normals:
     """A mixture a little wider than a cloud (n, k), in which points may repeat."""
     return normals.fit(rng, z, len(np.unique(z, axis=0))).widened(1.15)

@@ -170,13 +170,10 @@ def choose(
         start = rows.scored.z[rng.permutation(rows.focus)[:_PARTICLES]]
         particles = sampling.anneal(rng, emulated, start, rows.beta, beta)
     if particles is not None and np.isfinite(particles.log_likelihood).all():
+        # Particles that crowd at the emulator's edge show that the peak lies farther on.
         beyond = np.mean(emulated.output(particles.z)[1] > (1 + _REACH) / 2) > 0.1
         if beta < BETA or beyond:
-            cloud = proposals.around(rng, particles.z[:, steered])
-            parts = [(cloud, 0.8), (by_rows, 0.2)]
-            if beyond:  # the peak lies farther on, and the particles crowd at the emulator's edge
-                steps = particles.z[:, steered] - z[rng.choice(rows.focus, len(particles.z))]
-                parts = [(cloud, 0.3), (proposals.ahead(cloud, steps), 0.5), (by_rows, 0.2)]
+            parts = [(proposals.around(rng, particles.z[:, steered]), 0.8), (by_rows, 0.2)]
         elif _failing(runs, emulated, particles) <= _FAILING:
             trial = _trial(rng, emulated, particles, epsilon)
             space = emulated.likelihood.space
