@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jswyft.errors import InputError
@@ -108,6 +109,12 @@ def compiler_options(backend: str) -> dict[str, Any]:
     except jax.errors.JaxRuntimeError:
         return {}
     return options
+
+
+def in_blocks(function: Callable[[np.ndarray], Any], n: int, size: int) -> np.ndarray:
+    """`function(index)` for n rows, always `size` at a time, so that it compiles once."""
+    blocks = (np.minimum(np.arange(start, start + size), n - 1) for start in range(0, n, size))
+    return np.concatenate([function(index) for index in blocks])[:n]
 
 
 def check_mesh(mesh: Mesh | None, name: str, rows: int | None) -> None:

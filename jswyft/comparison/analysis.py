@@ -7,13 +7,13 @@ import jax
 import numpy as np
 
 from jswyft.cache import Rows
+from jswyft.devices import in_blocks
 from jswyft.errors import InputError
 from jswyft.inference import State
 from jswyft.inference.missing import presence
 from jswyft.inference.problem import noise_arguments
 from jswyft.inference.rounds import EPSILON, check_round, last_rows
 from jswyft.inference.search.surrogate import Surrogate
-from jswyft.inference.space import in_blocks
 from jswyft.keys import host_rng
 from jswyft.likelihood.summary import flatten, take
 from jswyft.posterior import Posterior

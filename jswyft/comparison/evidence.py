@@ -11,13 +11,13 @@ from scipy.special import logsumexp
 from jswyft import normals
 from jswyft.cache import Proposal
 from jswyft.comparison.analysis import Analysis
+from jswyft.devices import in_blocks
 from jswyft.errors import InputError
 from jswyft.inference.learned import Learned
 from jswyft.inference.missing import presence
 from jswyft.inference.search.likelihood import Likelihood
 from jswyft.inference.search.runs import Runs
 from jswyft.inference.search.steering import Emulated
-from jswyft.inference.space import in_blocks
 from jswyft.keys import host_rng
 from jswyft.likelihood.sampling import LogLikelihood
 from jswyft.normals import Normals

@@ -1,7 +1,6 @@
 """From rows to a posterior: the table that heads train on, the 1-dim heads, then the orders."""
 
 import dataclasses
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,11 +10,11 @@ import numpy as np
 
 from jswyft import devices
 from jswyft.cache import Rows
-from jswyft.errors import InputError, SimulatorError, TrainingError
+from jswyft.devices import in_blocks
+from jswyft.errors import InputError, SimulatorError
 from jswyft.inference import balance, precision
 from jswyft.inference.missing import presence
 from jswyft.inference.problem import Problem, noise_arguments
-from jswyft.inference.space import in_blocks
 from jswyft.keys import fold_in, host_rng
 from jswyft.likelihood.summary import Summary
 from jswyft.outputs import PyTree, Structure
@@ -34,14 +33,12 @@ from jswyft.training import Curves
 FEWEST_ROWS = 20
 _SAMPLE_BYTES, _SAMPLE_ROWS = 2**26, 1024
 _LOSS_ROWS = 32
-_NONLINEAR = 0.25  # nats per head that training gains over the linear start
-_BUNCHES = 200  # in which rows are ordered, with those of one point in the same
 _PLENTIFUL_STEPS = 0.45  # of the steps that so many real rows would get
 _WIDENINGS = (0.0, 0.06, 0.12, 0.2, 0.3, 0.45)  # logarithms
 _BLIND = 0.25  # where fewer runs than this finish, the heads know too little to cut
 
 
-class Data(NamedTuple):
+class TrainingSet(NamedTuple):
     """Rows of a region, ready for training.
 
     Attributes:
@@ -89,7 +86,7 @@ def prepare(
     rows: Rows,
     noise: Noise | None,
     order: np.ndarray | None = None,
-) -> Data:
+) -> TrainingSet:
     """Prepare `rows`, which are used in `order` if their own is not random.
 
     A failure is an outcome that was not observed, so only good rows are paired with their θ. The
@@ -122,46 +119,60 @@ def prepare(
     sample = index[: table.fitting(_SAMPLE_BYTES // 4, _SAMPLE_ROWS)]
     some = jax.tree.map(lambda leaf: np.asarray(leaf[sample]), (rows.output, arguments))
     precision.check_outputs(some[0], noise, some[1], zoomed=region.mass < 0.1)
-    return Data(region, table, theta, batch.coordinates[rows.missing & (present < _BLIND)])
+    return TrainingSet(region, table, theta, batch.coordinates[rows.missing & (present < _BLIND)])
 
 
-class Made(NamedTuple):
-    """Rows that need no more noise: θ, what heads see, and the number of the point behind each."""
-
-    theta: np.ndarray
-    output: PyTree
-    source: np.ndarray
-
-
-def from_made(
+def summarised(
     rng: np.random.Generator,
     problem: Problem,
     region: Region,
     summary: Summary | None,
     origin: tuple[Structure, Noise | None],
-    simulated: Made,
-    at_observation: Made | None = None,
-) -> Data:
-    """Prepare rows that a learned model has made or summarised. The lowest sources are held out.
+    theta: np.ndarray,
+    output: PyTree,
+) -> TrainingSet:
+    """Prepare rows that a learned model has made or summarised. They have their noise already."""
+    fitted, weight = list(problem.fitted), np.ones(len(theta), np.float32)
+    coords, contrast = (
+        region.transform().encode(points)[:, fitted].astype(np.float32)
+        for points in (theta, region.product.draw_matrix(rng, len(theta)))
+    )
+    batch = Batch(coords, output, weight, contrast)
+    table = Table(batch, support_of(region, fitted), np.arange(len(theta)))
+    return TrainingSet(region, table, theta, coords[:0], summary, origin)
+
+
+def made(
+    rng: np.random.Generator,
+    problem: Problem,
+    data: TrainingSet,
+    draws: np.ndarray,
+    observed: PyTree,
+    blur: float = 0.0,
+) -> TrainingSet:
+    """`data` as plentiful rows, with any `draws` (n, d) of the posterior at the observation.
 
     Args:
-        simulated: rows that follow the prior in `region`.
-        at_observation: draws of the posterior, which share one row of output.
+        observed: what heads see of the observation, as a batch of one.
+        blur: the deviation of a normal noise that is redrawn on the features of the other rows.
     """
-    fitted, n, rows = list(problem.fitted), len(simulated.theta), simulated
-    if at_observation is not None:
-        theta, one, source = at_observation
-        again = jax.tree.map(lambda leaf: np.repeat(leaf, len(theta), axis=0), one)
-        rows = jax.tree.map(lambda *both: np.concatenate(both), rows, Made(theta, again, source))
-    coords = region.transform().encode(rows.theta)[:, fitted].astype(np.float32)
-    contrast = region.transform().encode(region.product.draw_matrix(rng, len(coords)))[:, fitted]
-    batch = Batch(
-        coords, rows.output, np.ones(len(coords), np.float32), contrast.astype(np.float32)
-    )
-    index = np.argsort(rows.source * _BUNCHES // (rows.source.max() + 1) + rng.random(len(coords)))
-    table = Table(batch, support_of(region, fitted), index)
-    only = dataclasses.replace(table, index=index[index < n])
-    return Data(region, table, rows.theta, coords[:0], summary, origin, only, plentiful=True)
+
+    def joined(rows: np.ndarray, one: np.ndarray) -> np.ndarray:
+        return np.concatenate([rows, np.repeat(one, len(draws), axis=0)])
+
+    assert data.origin is not None
+    n, theta = len(data.theta), np.concatenate([data.theta, draws])
+    output = jax.tree.map(joined, data.table.rows.output, observed)
+    data = summarised(rng, problem, data.region, data.summary, data.origin, theta, output)
+    index, sizes = rng.permutation(len(theta)), np.float32(blur) * (np.arange(len(theta)) < n)
+    rows, noise = data.table.rows.replace(theta=sizes), _blurred if blur else None
+    table = Table(rows, data.table.support, index, noise)
+    simulated = dataclasses.replace(table, index=index[index < n])
+    return data._replace(table=table, simulated=simulated, plentiful=True)
+
+
+def _blurred(key: jax.Array, size: jax.Array, features: jax.Array) -> jax.Array:
+    return features + size * jax.random.normal(key, features.shape, features.dtype)
 
 
 def support_of(region: Region, fitted: list[int]) -> Support:
@@ -175,7 +186,7 @@ def support_of(region: Region, fitted: list[int]) -> Support:
 
 
 def estimate(
-    key: jax.Array, problem: Problem, data: Data, display: Progress, effort: float = 1.0
+    key: jax.Array, problem: Problem, data: TrainingSet, display: Progress, effort: float = 1.0
 ) -> Estimate:
     """Train a fresh head for every 1-dim marginal."""
     region, table, rng = data.region, data.simulated or data.table, host_rng(key, 2)
@@ -208,38 +219,25 @@ def estimate(
 def train_heads(
     key: jax.Array,
     problem: Problem,
-    data: Data,
+    data: TrainingSet,
     conditionals: Sequence[Conditional],
     display: Progress,
     effort: float = 1.0,
 ) -> tuple[Network, Curves]:
-    """Train; and where heads have much to learn from few numbers, try shared features as well.
-
-    With no noise to redraw, separate heads overfit what they could have learned together.
-    """
+    """A head for each of `conditionals`, on the features that suit these rows."""
     table, settings, structure = data.table, problem.settings, data.meet(problem)[1]
     if structure.masked and data.summary is None:  # a summary reads only what was observed
         table = dataclasses.replace(table, masks=tuple(structure.masks))
     if data.plentiful:  # an ensemble then has nothing to average away
         settings = dataclasses.replace(settings, ensemble=settings.ensemble or 1)
         effort *= _PLENTIFUL_STEPS
-    if data.origin is not None:
-        found = train(
-            key, table, conditionals, featurizers.Flatten(), settings, display.training, effort
-        )
-        return found if data.plentiful else (_recalibrated(found[0], table), found[1])
-    options = settings, display.training, effort
-    plain = train(key, table, conditionals, problem.featurizer, *options)
-    size = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(table.rows.output))
-    free = problem.featurizer is None and not settings.as_in_the_paper and effort >= 1
-    hard = table.noise is None and plain[1].start - plain[1].best > _NONLINEAR
-    if not (free and hard and size <= featurizers.SHORT):
-        return plain
-    try:
-        shared = train(key, table, conditionals, featurizers.Enrich(), *options)
-    except TrainingError:  # as it may from a start that is exact already
-        return plain
-    return min(plain, shared, key=lambda trained: trained[1].best)
+    featurizer = problem.featurizer if data.origin is None else featurizers.Flatten()
+    network, curves = train(
+        key, table, conditionals, featurizer, settings, display.training, effort
+    )
+    if data.origin is not None and not data.plentiful:
+        network = _recalibrated(network, table)
+    return network, curves
 
 
 def _recalibrated(network: Network, table: Table) -> Network:
@@ -303,7 +301,7 @@ def _losses(network: Network, output: PyTree, coords: jax.Array) -> jax.Array:
 def extend(
     key: jax.Array,
     problem: Problem,
-    data: Data,
+    data: TrainingSet,
     posterior: Posterior,
     orders: tuple[tuple[int, ...], ...],
     display: Progress,

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from jswyft.errors import TrainingError
-from jswyft.inference.estimate import Data, Estimate, train_heads
+from jswyft.inference.estimate import Estimate, TrainingSet, train_heads
 from jswyft.inference.problem import Problem
 from jswyft.inference.state import Round, State
 from jswyft.keys import fold_in
@@ -68,7 +68,7 @@ def against_likelihood(posterior: Posterior, theta: np.ndarray) -> Posterior:
 
 
 def against_half(
-    key: jax.Array, problem: Problem, data: Data, posterior: Posterior, display: Progress
+    key: jax.Array, problem: Problem, data: TrainingSet, posterior: Posterior, display: Progress
 ) -> Posterior:
     """With the distance of the heads from others that learn from half of the rows."""
     half = data._replace(table=dataclasses.replace(data.table, index=data.table.index[1::2]))

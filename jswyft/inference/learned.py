@@ -10,9 +10,10 @@ import jax
 import numpy as np
 
 from jswyft.cache import Rows
-from jswyft.inference.estimate import FEWEST_ROWS, Data, Made, from_made
+from jswyft.devices import in_blocks
+from jswyft.inference.estimate import FEWEST_ROWS, TrainingSet, made, summarised
 from jswyft.inference.problem import Problem
-from jswyft.inference.space import Space, in_blocks, unflatten
+from jswyft.inference.space import Space, unflatten
 from jswyft.inference.state import State
 from jswyft.likelihood import autoregressive, autoregressive_fit, calibration, sampling
 from jswyft.likelihood.autoregressive import Autoregressive
@@ -31,6 +32,7 @@ _EXACT = 0.85  # a power above this is 1 within its error
 _NEAR = 3.5  # deviations of a region's rows, within which earlier rows are of use
 _WORK = 2**23  # elements, times members and points, whose likelihood the heads' rows may cost
 _MOST_ROWS, _IMITATIONS = 2**15, 1024
+_BLUR = 2.0  # nats of noise on the features of few rows, or heads would learn those by heart
 _HALF_EFFORT, _SECOND_DRAWS = 0.4, 2048  # of a second opinion from half the rows
 _SURE_TO_FAIL = 1e-3  # a smaller chance of success counts as none
 _NO_NOISE = 3e-4  # of an element's spread: with less left over in all, the model is not random
@@ -185,49 +187,53 @@ class Learned:
         return np.stack([self.space.scores.theta(z) for z in pair])
 
     def made_rows(
-        self, rng: np.random.Generator, problem: Problem, region: Region, draws: np.ndarray
-    ) -> Data:
-        """Rows that it makes in `region`, and the `draws` of its posterior at the observation."""
+        self, rng: np.random.Generator, problem: Problem, draws: np.ndarray
+    ) -> TrainingSet:
+        """Rows that it makes in its region, and the `draws` of its posterior at the observation."""
         cost = self.elements * len(self.model.params["first"]) * (2 * draws.shape[1] + 8)
-        n = int(np.clip(2 * _WORK // cost, 2**11, _MOST_ROWS)) if self.summarises else _MOST_ROWS
-        theta = region.draw_matrix(rng, n if self.outcomes is None else 4 * n)
+        n = int(np.clip(_WORK // cost, 2**11, _MOST_ROWS)) if self.summarises else _MOST_ROWS
+        theta = self.region.draw_matrix(rng, n if self.outcomes is None else 4 * n)
         theta = theta[rng.random(len(theta)) < self._success(self._place(theta))][:n]
-        n, x = len(theta), self._simulate(rng, theta)
-        summary, output, observed = self._features(rng, x, theta, draws)
-        parts = (
-            Made(theta, output, np.arange(n)),
-            Made(draws, observed, rng.integers(n, size=len(draws))),
-        )
-        return from_made(
-            rng, problem, region, summary, (self.space.output, self.space.noise), *parts
-        )
+        data, observed = self._summarised(rng, problem, theta, self._simulate(rng, theta), draws)
+        blur = _BLUR * (1 - n / _MOST_ROWS) * self.summarises
+        return made(rng, problem, data, draws, observed, blur)
 
-    def real_rows(self, rng: np.random.Generator, problem: Problem, region: Region) -> Data:
+    def real_rows(self, rng: np.random.Generator, problem: Problem) -> TrainingSet:
         """The round's rows, as its features."""
         draws = self.space.scores.theta(self.wide.z)
-        summary, output, _ = self._features(rng, self.x, self.theta, draws)
-        rows, origin = (
-            Made(self.theta, output, np.arange(len(self.x))),
-            (self.space.output, self.space.noise),
-        )
-        return from_made(rng, problem, region, summary, origin, rows)._replace(plentiful=False)
+        return self._summarised(rng, problem, self.theta, self.x, draws)[0]
 
     def _simulate(self, rng: np.random.Generator, theta: np.ndarray) -> np.ndarray:
         def block(index: np.ndarray) -> np.ndarray:
             arguments = jax.device_put((draw_seeds(rng), self._place(theta[index])))
             return jax.device_get(autoregressive.sample(self._on_device[0], *arguments))
 
-        made = in_blocks(block, len(theta), max(16, 1024 // len(self.model.order)))
-        x = np.zeros((len(theta), len(self.space.observation)), made.dtype)
-        x[:, self.structure.observed] = made
+        values = in_blocks(block, len(theta), max(16, 1024 // len(self.model.order)))
+        x = np.zeros((len(theta), len(self.space.observation)), values.dtype)
+        x[:, self.structure.observed] = values
         return x
 
-    def _features(
-        self, rng: np.random.Generator, x: np.ndarray, theta: np.ndarray, draws: np.ndarray
-    ) -> tuple[Summary | None, PyTree, PyTree]:
-        """A summary if it helps, and what heads see of the data `x` and of the observation."""
-        if not self.summarises:
-            return None, self._tree(x), self._tree(self.space.observation[None])
+    def _summarised(
+        self,
+        rng: np.random.Generator,
+        problem: Problem,
+        theta: np.ndarray,
+        x: np.ndarray,
+        draws: np.ndarray,
+    ) -> tuple[TrainingSet, PyTree]:
+        """Rows with the data `x`, and the observation, as heads see them."""
+        summary, origin = None, (self.space.output, self.space.noise)
+        if self.summarises:
+            summary, values = self._summary(rng, theta, x, draws)
+            output, observed = summary.reduce(values[1:]), summary.reduce(values[:1])
+        else:
+            output, observed = self._tree(x), self._tree(self.space.observation[None])
+        return summarised(rng, problem, self.region, summary, origin, theta, output), observed
+
+    def _summary(
+        self, rng: np.random.Generator, theta: np.ndarray, x: np.ndarray, draws: np.ndarray
+    ) -> tuple[Summary, np.ndarray]:
+        """With the log-likelihoods at its points: of the observation, and then of `x`."""
         d, cost = theta.shape[1], x.size * len(self.model.params["first"])
         half = int(np.clip(_WORK // cost, d + 1, d + 4))
         points = np.concatenate([rng.choice(draws, half), rng.choice(theta, half)])
@@ -238,8 +244,7 @@ class Learned:
             return jax.device_get(log_likelihoods(held, jax.device_put(both[index])))
 
         values = in_blocks(block, len(both), max(1, 4096 // self.elements)).astype(float)
-        summary = summary.fit(values[1:], values[0], most=2 * half - 1)
-        return summary, summary.reduce(values[1:]), summary.reduce(values[:1])
+        return summary.fit(values[1:], values[0], most=2 * half - 1), values
 
     def _explored(self, rng: np.random.Generator, trials: bool, for_region: bool) -> Self:
         """With its posterior, at a power that allows for how wrong held-out rows find it.
@@ -270,17 +275,11 @@ class Learned:
         valid = np.flatnonzero(self.region.covers(pairs[1]))
         if len(valid) < FEWEST_ROWS:
             return 0.5
-
-        def block(index: np.ndarray) -> np.ndarray:
-            arguments = jax.device_put(
-                (self._place(pairs[:, valid[index]]), self.x[rows[valid[index]]])
-            )
-            return jax.device_get(calibration.of_pairs(self._on_device[0], *arguments)).T
-
-        values = in_blocks(block, len(valid), max(1, 2048 // self.elements)).astype(float)
+        x = self.x[rows[valid]]
+        own, other = (calibration.of_rows(self.model, x, self._place(p[valid])) for p in pairs)
         prior = self.region.prior
         log_prior = prior.log_prob(pairs[:, valid]) - prior.log_slope(pairs[:, valid])
-        return calibration.power(values[:, 0] - values[:, 1], log_prior[0] - log_prior[1])
+        return calibration.power(own - other, log_prior[0] - log_prior[1])
 
     @functools.cached_property
     def _on_device(self) -> tuple[Autoregressive, jax.Array]:

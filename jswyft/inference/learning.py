@@ -18,7 +18,7 @@ from jswyft.errors import InputError, TrainingError, warn
 from jswyft.inference import diagnostics, evidence, precision
 from jswyft.inference.budget import SHRINKING, expected_to_add, plan
 from jswyft.inference.enclosure import enclose
-from jswyft.inference.estimate import Data, Estimate, estimate, held_out_losses
+from jswyft.inference.estimate import Estimate, TrainingSet, estimate, held_out_losses
 from jswyft.inference.learned import Learned
 from jswyft.inference.rounds import (
     ZOOM_EFFORT,
@@ -30,11 +30,12 @@ from jswyft.inference.rounds import (
 )
 from jswyft.inference.state import Round, Source, State
 from jswyft.keys import fold_in, host_rng, split
+from jswyft.outputs import PyTree
 from jswyft.progress import Progress
 from jswyft.ratio import featurizers
 from jswyft.simulators import BaseSimulator
 
-Heads = tuple[Data, Estimate]
+Heads = tuple[TrainingSet, Estimate]
 
 MOST_COLUMNS, MOST_ELEMENTS = 16, 2048
 _CAUTION = 0.03  # on ε: tempering gives no margin where the prior, and not the data, sets the width
@@ -245,7 +246,7 @@ def _with_help(
 
 def _helped_rows(
     rng: np.random.Generator, state: State, rows: Rows, learned: Learned, theta: np.ndarray
-) -> Data | None:
+) -> TrainingSet | None:
     """Rows that the likelihood makes, if it may; else real ones with its features, if any help."""
     problem = state.problem
     if problem.trials:
@@ -254,12 +255,12 @@ def _helped_rows(
                 "Some trials failed near the posterior. They were left out, as if the observation "
                 "had been filtered in the same way. Return a marked value if failures count."
             )
-        return learned.made_rows(rng, problem, state.region, theta)
+        return learned.made_rows(rng, problem, theta)
     if rows.missing.mean() > 0.02:  # only plain heads weigh their rows for that
         return None
     if _is_trusted(state, learned):
-        return learned.made_rows(rng, problem, state.region, theta)
-    return learned.real_rows(rng, problem, state.region) if learned.summarises else None
+        return learned.made_rows(rng, problem, theta)
+    return learned.real_rows(rng, problem) if learned.summarises else None
 
 
 def _better(
@@ -270,15 +271,16 @@ def _better(
     Heads on made rows are best at the observation, and only fair elsewhere. So what plain heads
     gain even on the likelihood's own data says nothing against the likelihood, and does not count.
     """
-    samples = [learned.held_out(), *([learned.imitated(rng)] if helped[0].plentiful else [])]
-    losses = [held_out_losses(helped[1].posterior, *rows) for rows in samples]
+    made = functools.cache(lambda: learned.imitated(rng))
+    own = functools.cache(lambda rows: held_out_losses(helped[1].posterior, *rows()))
+
+    def gains(rival: Heads, rows: Callable[[], tuple[np.ndarray, PyTree]]) -> np.ndarray:
+        return own(rows) - held_out_losses(rival[1].posterior, *rows())
+
     for effort in (ZOOM_EFFORT, 1):
         rival = plain(effort)
-        real, *made = (
-            own - held_out_losses(rival[1].posterior, *rows)
-            for own, rows in zip(losses, samples, strict=True)
-        )
-        handicap = sum(max(gains.mean(), 0) + _LOCAL for gains in made)
-        if real.mean() - handicap <= real.std() / math.sqrt(len(real)):
+        real = gains(rival, learned.held_out)
+        lead = real.mean() - real.std() / math.sqrt(len(real)) - _LOCAL * helped[0].plentiful
+        if lead <= 0 or (helped[0].plentiful and lead <= gains(rival, made).mean()):
             return helped
     return rival

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jswyft.inference import precision
-from jswyft.inference.estimate import Data, extend, support_of, train_heads
+from jswyft.inference.estimate import TrainingSet, extend, support_of, train_heads
 from jswyft.inference.problem import Problem
 from jswyft.keys import fold_in, host_rng
 from jswyft.posterior import Posterior
@@ -18,7 +18,7 @@ from jswyft.progress import Progress
 def complete(
     key: jax.Array,
     problem: Problem,
-    data: Data,
+    data: TrainingSet,
     posterior: Posterior,
     orders: tuple[tuple[int, ...], ...],
     display: Progress,
@@ -44,8 +44,8 @@ def complete(
 
 
 def _with_targets(
-    rng: np.random.Generator, data: Data, reference: Region, values: np.ndarray
-) -> Data:
+    rng: np.random.Generator, data: TrainingSet, reference: Region, values: np.ndarray
+) -> TrainingSet:
     """`data` with the derived `values` (n, k) of its rows as further coordinates."""
     transform, table = reference.transform(), data.table
     added = values, reference.draw_matrix(rng, len(values))

@@ -16,7 +16,7 @@ from jswyft.inference import constraint, correlation, diagnostics, evidence, pre
 from jswyft.inference.allowed import obeying
 from jswyft.inference.budget import Plan, has_stalled
 from jswyft.inference.derived import DerivedLike
-from jswyft.inference.estimate import FEWEST_ROWS, Data, Estimate, estimate, extend, prepare
+from jswyft.inference.estimate import FEWEST_ROWS, Estimate, TrainingSet, estimate, extend, prepare
 from jswyft.inference.marginals import complete
 from jswyft.inference.problem import Marginals, Problem
 from jswyft.inference.state import Round, State
@@ -124,7 +124,7 @@ def draw_round(
 
 def fit_heads(
     keys: list[jax.Array], state: State, rows: Rows, noise: Any, effort: float, display: Progress
-) -> tuple[Data, Estimate]:
+) -> tuple[TrainingSet, Estimate]:
     """A round's second step: its rows as a table, and the 1-dim heads that were trained on it."""
     data = prepare(keys[1], state.problem, state.region, rows, noise)
     return data, estimate(keys[2], state.problem, data, display, effort)
@@ -135,7 +135,7 @@ def close_round(
     state: State,
     rows: Rows,
     expected: float,
-    data: Data,
+    data: TrainingSet,
     found: Estimate,
     simulator: BaseSimulator,
     epsilon: float,
@@ -164,7 +164,7 @@ def close_round(
 def _follow(
     key: jax.Array,
     problem: Problem,
-    data: Data,
+    data: TrainingSet,
     found: Estimate,
     box: Region,
     epsilon: float,

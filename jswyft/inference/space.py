@@ -3,11 +3,11 @@
 import dataclasses
 import functools
 import math
-from typing import Any
 
 import jax
 import numpy as np
 
+from jswyft.devices import in_blocks
 from jswyft.inference.problem import noise_arguments
 from jswyft.likelihood.summary import flatten
 from jswyft.outputs import PyTree, Structure
@@ -102,9 +102,3 @@ def unflatten(structure: Structure, y: np.ndarray) -> PyTree:
         leaf = np.round(leaf) if dtype.kind in "biu" else leaf
         leaves.append(for_device(leaf.astype(dtype).reshape(len(y), *shape)))
     return structure.unflatten(leaves)
-
-
-def in_blocks(function: Any, n: int, size: int) -> np.ndarray:
-    """`function(index)` for n rows, always `size` at a time, so that it compiles once."""
-    blocks = (np.minimum(np.arange(start, start + size), n - 1) for start in range(0, n, size))
-    return np.concatenate([function(index) for index in blocks])[:n]

@@ -11,7 +11,7 @@ import numpy as np
 from flax import struct
 
 from jswyft.cache import Cache, Layer, Proposal, Rows, as_cache
-from jswyft.inference.estimate import Data
+from jswyft.inference.estimate import TrainingSet
 from jswyft.inference.problem import Problem
 from jswyft.outputs import PyTree
 from jswyft.posterior import Posterior
@@ -95,7 +95,7 @@ class Source:
         surrogate: after a search, what makes such `data` for another noise.
     """
 
-    data: Data
+    data: TrainingSet
     surrogate: Any = None
 
 

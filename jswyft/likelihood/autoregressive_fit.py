@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jswyft import devices
 from jswyft.likelihood import recurrent
 from jswyft.likelihood.autoregressive import (
     COMPONENTS,
@@ -16,6 +15,7 @@ from jswyft.likelihood.autoregressive import (
     Autoregressive,
     Examples,
 )
+from jswyft.likelihood.calibration import of_rows
 from jswyft.likelihood.linear_start import linear_start
 from jswyft.training import Objective, minimise
 
@@ -24,7 +24,7 @@ _WIDTH, _HIDDEN = 48, 2
 _WINDOW = 8  # of a longer series: the steps that are seen one by one
 _MOST_PERIOD = 4  # numbers in a trial that has been flattened
 _BATCH, _VALIDATION = 512, 2**13  # elements
-_STEPS, _EXAMPLES, _MOST_STEPS = 3000, 20_000, 10_000  # the steps grow as √examples
+_STEPS, _EXAMPLES, _MOST_STEPS = 3000, 20_000, 16_000  # the steps grow as √examples
 _EPOCHS = 4  # over long rows, which it would then begin to know by heart
 _RACE_STEPS = 600
 _SPANS, _SPAN, _BURN_IN = 16, 256, 32  # of a series: in a batch; their elements; those not judged
@@ -123,14 +123,7 @@ def learn(
 def _held_out_loss(model: Autoregressive, rows: Sequences) -> float:
     """For one element, on the same whole rows whatever the layout."""
     n = min(rows.held_out, max(16, 4 * _VALIDATION // rows.x.shape[1]))
-    index = np.arange(2 ** math.ceil(math.log2(n))) % n
-    arguments = jax.device_put((model, rows.x[index], rows.u[index].astype("f4")))
-    return -float(jax.device_get(_of_rows(*arguments))[:n].mean()) / rows.x.shape[1]
-
-
-@devices.jit
-def _of_rows(model: Autoregressive, x: jax.Array, u: jax.Array) -> jax.Array:
-    return jax.vmap(model.log_prob)(x, u)
+    return -float(of_rows(model, rows.x[:n], rows.u[:n]).mean()) / rows.x.shape[1]
 
 
 def _span(model: Autoregressive) -> int:
@@ -208,9 +201,11 @@ def _start(
     )  # fmt: skip
     slope, std, tilt = linear_start(model, rows.u[rows.held_out :], model.scaled(x, xp=np), period)
     inputs = rows.u.shape[1] + window + 4 + recurrent.SIZE * series
+    # Short layouts share compiled code. In long ones, idle weights would take half of each step.
+    kinds = count if count <= SHORT else max(period, _MOST_PERIOD)
     params: dict[str, Any] = {
         "first": rng.normal(0, 1 / math.sqrt(inputs), (members, _WIDTH, inputs)),
-        "kinds": np.repeat(rng.normal(0, 0.5, (members, 1, _WIDTH)), count, axis=1),
+        "kinds": np.repeat(rng.normal(0, 0.5, (members, 1, _WIDTH)), kinds, axis=1),
         "hidden": rng.normal(0, 1 / math.sqrt(_WIDTH), (members, _HIDDEN, _WIDTH, _WIDTH)),
         "biases": np.zeros((members, _HIDDEN, _WIDTH, 1)),
         "last": np.zeros((members, 3 * COMPONENTS + RECENT, _WIDTH)),
@@ -219,7 +214,7 @@ def _start(
     if count <= SHORT:  # a few kinds are told apart from the first step
         params["kinds"] = rng.normal(0, 0.7, (members, count, _WIDTH))
     if series:
-        params["state"] = recurrent.initial_weights(rng, members, rows.u.shape[1], count)
+        params["state"] = recurrent.initial_weights(rng, members, rows.u.shape[1], kinds)
     params = jax.tree.map(lambda a: a.astype(np.float32), params)
     kind = model.kind
     return model.replace(params=params, slope=slope[kind], std=std[kind], tilt=tilt[kind])

@@ -8,14 +8,25 @@ from scipy.special import expit, log_expit
 
 from jswyft import devices
 
+_BLOCK = 2**13  # elements at a time
 _CHANCE = 8.0  # nats: what recalibrating gains by chance once in 3,000 times
 _TOLERANCE = 1e-3  # nats per pair: that of a posterior 4% too narrow, or shifted by 0.07σ
 
 
+def of_rows(likelihood: Any, x: np.ndarray, points: Any) -> np.ndarray:
+    """Log-likelihoods (n,) of data (n, elements), each at its own of `points` (n, ...)."""
+    held = jax.device_put(likelihood)
+
+    def block(index: np.ndarray) -> np.ndarray:
+        rows = jax.tree.map(lambda leaf: leaf[index], (x, points))
+        return jax.device_get(_of_rows(held, *jax.device_put(rows)))
+
+    return devices.in_blocks(block, len(x), min(max(16, _BLOCK // x.shape[1]), 256)).astype(float)
+
+
 @devices.jit
-def of_pairs(likelihood: Any, points: Any, x: jax.Array) -> jax.Array:
-    """Log-likelihoods (2, n) of data (n, elements), each at its own two `points` (2, n, ...)."""
-    return jax.vmap(jax.vmap(likelihood.log_prob), (None, 0))(x, points)
+def _of_rows(likelihood: Any, x: jax.Array, points: Any) -> jax.Array:
+    return jax.vmap(likelihood.log_prob)(x, points)
 
 
 def power(log_ratio: np.ndarray, log_prior_odds: np.ndarray) -> float:

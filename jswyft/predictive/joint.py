@@ -11,10 +11,10 @@ from scipy.special import logsumexp
 from jswyft import normals
 from jswyft.cache import Layer, Proposal
 from jswyft.cache.intensity import log_prior
+from jswyft.devices import in_blocks
 from jswyft.errors import InferenceWarning, InputError
 from jswyft.inference import State, fit_marginals
 from jswyft.inference.problem import MOST_HEADS
-from jswyft.inference.space import in_blocks
 from jswyft.keys import from_seed
 from jswyft.normals import Normals
 from jswyft.posterior import Posterior

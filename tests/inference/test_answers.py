@@ -152,26 +152,16 @@ def test_an_integer_and_a_gamma_parameter(most, n, std, rounds):
 
 
 @pytest.mark.slow
-def test_without_noise_shared_features_are_tried_and_the_better_network_is_kept(monkeypatch):
-    def recorded(*arguments):
-        tried.append(js.ratio.train(*arguments))
-        return tried[-1]
-
+@pytest.mark.parametrize("featurizer", [None, js.featurizers.Enrich()], ids=["Auto", "Enrich"])
+def test_plain_heads_learn_a_spread_without_noise(featurizer):
     def model(key, theta):
         return jnp.exp(theta["s"]) * jax.random.normal(key, (6,))
 
     def exact_draws(rng, n):
         return on_grid(rng, n, lambda s: -6 * s - 3 * np.exp(-2 * s), centres(-2, 2, 4000))
 
-    tried = []
-    monkeypatch.setattr(js.inference.estimate, "train", recorded)
-    observation = [1, -1, 1, 1, -1, 1]
-    posterior = infer(
-        js.Simulator(model), {"s": js.Uniform(-2, 2)}, observation, budget=6000, rounds=1
-    )
-    names = [type(network.featurizer).__name__ for network, _ in tried]
-    assert names == ["Auto", "Enrich", "Auto"]  # the last is the verdict's second opinion
-    exact.assert_identical(posterior.params[0], min(tried[:2], key=lambda t: t[1].best)[0].params)
+    arguments = js.Simulator(model), {"s": js.Uniform(-2, 2)}, [1, -1, 1, 1, -1, 1]
+    posterior = infer(*arguments, budget=6000, rounds=1, featurizer=featurizer)
     assert exact.error(posterior, exact_draws) < 0.15  # the prior gives 0.66
 
 

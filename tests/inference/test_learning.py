@@ -27,6 +27,20 @@ def test_one_cache_of_single_trials_serves_observations_of_5_and_of_50(tmp_path)
 
 
 @pytest.mark.slow
+def test_a_series_with_hidden_regimes_is_right_at_the_observation_and_covers(compilations):
+    problem = random_inside.regimes()
+    with compilations() as compiled:
+        found = analysis(problem, budget=3000)
+    assert exact.error(found.posterior, found.exact) < 0.08
+    report, _ = js.coverage(KEY, found.posterior, found.state, found.simulator, n=4000)
+    for observed in report.observed.values():  # 0.02, and two errors of the sample
+        assert np.all(observed > report.levels - 0.02 - 2 * 0.5 / 4000**0.5)
+    # With and without a recurrent state; and the heads with and without the likelihood's help.
+    names = [details["fun_name"] for details in compiled]
+    assert names.count("jit(_of_rows)") <= 2 and 0 < names.count("jit(_advance)") <= 4
+
+
+@pytest.mark.slow
 def test_two_thin_crescents():
     def draws(rng, n):
         """Where the crescent would have to lie, for the observation 0."""

@@ -1,6 +1,5 @@
 """The last step of a search: trust the emulator or the real rows, and train the heads."""
 
-import dataclasses
 import math
 
 import jax
@@ -13,7 +12,7 @@ from jswyft.inference.rounds import cache_on_error
 from jswyft.inference.search.rounds import CONFIRMED, Found
 from jswyft.inference.search.surrogate import Surrogate
 from jswyft.inference.state import Round, Source, State
-from jswyft.keys import fold_in, host_rng, split
+from jswyft.keys import fold_in, split
 from jswyft.posterior import Posterior
 from jswyft.progress import Progress
 
@@ -37,12 +36,6 @@ def conclude(
         data = surrogate.data(keys[1], problem, space.noise)
         heads = estimate(keys[2], problem, data, display)
         posterior = _with_evidence(heads.posterior, surrogate, found)
-        if surrogate.real is not None and surrogate.independent >= _ENOUGH and posterior.findings():
-            # A few heavy runs among the held-out ones can stop the training at its start.
-            index = host_rng(keys[1], 1).permutation(data.table.index)
-            data = data._replace(table=dataclasses.replace(data.table, index=index))
-            heads = estimate(keys[2], problem, data, display)
-            posterior = _with_evidence(heads.posterior, surrogate, found)
     info = Round(
         0, 0, 0, region, 0.0, heads.curves,
         constraint.cores(region, problem.fitted, heads.posterior.tabulate()),

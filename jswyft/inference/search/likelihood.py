@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from scipy.special import logsumexp
 
-from jswyft.inference.space import Space, in_blocks
+from jswyft.devices import in_blocks
+from jswyft.inference.space import Space
 from jswyft.likelihood import noise_fit
 from jswyft.likelihood.noise import COUNTS, NoiseDensity, log_likelihoods
 

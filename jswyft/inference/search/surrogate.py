@@ -13,23 +13,23 @@ import jax
 import numpy as np
 
 from jswyft import normals
+from jswyft.devices import in_blocks
 from jswyft.inference import enclosure
-from jswyft.inference.estimate import Data, Made, from_made
+from jswyft.inference.estimate import TrainingSet, made, summarised
 from jswyft.inference.missing import presence
 from jswyft.inference.problem import Problem
 from jswyft.inference.search.likelihood import Likelihood
 from jswyft.inference.search.rounds import Found
 from jswyft.inference.search.runs import Cells
 from jswyft.inference.search.steering import REGION_BETA, Emulated, Trial
-from jswyft.inference.space import in_blocks
 from jswyft.keys import host_rng
 from jswyft.likelihood import sampling
-from jswyft.likelihood.calibration import is_calibrated, of_pairs
+from jswyft.likelihood.calibration import is_calibrated, of_rows
 from jswyft.likelihood.sampling import Particles, effective_size, normalised, resample
 from jswyft.likelihood.summary import Summary, log_likelihoods
 from jswyft.posterior.diagnostics import Edges, edges_of
 from jswyft.priors import Region
-from jswyft.ratio.table import Noise
+from jswyft.ratio.table import Noise, for_device
 
 _CHAINS, _SWEEPS = 512, 32
 _NUMBERS, _FEWEST_ROWS, _MOST_ROWS = 2**25, 2**13, 2**15  # of the rows that are made for the heads
@@ -119,7 +119,7 @@ class Surrogate:
         emulated = Emulated(likelihood, found.fit.emulated.emulator)
         return cls(emulated, region, whole, draws, independent, cells, sources)
 
-    def data(self, key: jax.Array, problem: Problem, noise: Noise | None) -> Data:
+    def data(self, key: jax.Array, problem: Problem, noise: Noise | None) -> TrainingSet:
         """Rows of the region with this `noise`, as their features."""
         rng, likelihood = host_rng(key), self.emulated.likelihood
         space = dataclasses.replace(likelihood.space, noise=noise)
@@ -144,18 +144,12 @@ class Surrogate:
         values, observed = in_blocks(simulated, n, size), table(space.observation[None])
         good = np.isfinite(values).all(axis=1)
         summary = summary.fit(values[good], observed[0], most=min(2 * z.shape[1] + 2, 24))
-        shuffled = rng.permutation(n if self.real is None else len(self.real.runs.output))
-        made = Made(space.scores.theta(z[good]), summary.reduce(values[good]), shuffled[rows[good]])
-        at_observation = None
-        if self.is_calibrated(rng, dataclasses.replace(likelihood, space=space)):
-            theta = space.scores.theta(self.draws)
-            sources = rng.choice(n, len(theta)) if self.sources is None else self.sources
-            inside = self.region.covers(theta)
-            at_observation = Made(
-                theta[inside], summary.reduce(observed), shuffled[sources[inside]]
-            )
-        origin = space.output, noise
-        return from_made(rng, problem, self.region, summary, origin, made, at_observation)
+        theta, output = space.scores.theta(z[good]), summary.reduce(values[good])
+        data = summarised(rng, problem, self.region, summary, (space.output, noise), theta, output)
+        draws = space.scores.theta(self.draws)
+        trusted = self.is_calibrated(rng, dataclasses.replace(likelihood, space=space))
+        draws = draws[self.region.covers(draws) & trusted]
+        return made(rng, problem, data, draws, summary.reduce(observed))
 
     def simulate(
         self, rng: np.random.Generator, n: int, noise: Noise | None
@@ -199,14 +193,14 @@ class Surrogate:
             along = factor[:, column] / np.linalg.norm(factor[:, column], axis=1, keepdims=True)
             step = 0.8 * np.einsum("nij,nj->ni", factor, along)
             z = np.stack([middle + step, middle - step])
-            y = np.stack([self.emulated.output(side)[0] for side in z])
-            held = jax.device_put((likelihood.density, (y, z[..., likelihood.columns])))
+            y = for_device(np.stack([self.emulated.output(side)[0] for side in z]))
+            points = list(zip(y, z[..., likelihood.columns], strict=True))
             sides, odds = rng.integers(2, size=(_PAIR_DRAWS, size)), []
             for side in sides:
                 source = side, np.arange(size)
                 x = likelihood.space.redraw(rng, y[source], z[source])
-                values = jax.device_get(of_pairs(*held, jax.device_put(x))).astype(float)
-                odds.append(np.where(np.isfinite(x).all(axis=1), values[0] - values[1], np.nan))
+                first, second = (of_rows(likelihood.density, x, point) for point in points)
+                odds.append(np.where(np.isfinite(x).all(axis=1), first - second, np.nan))
             good = np.isfinite(odds)
             if not is_calibrated(np.array(odds)[good], sides[good] == 0):
                 return False
