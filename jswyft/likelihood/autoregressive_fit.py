@@ -29,6 +29,7 @@ _EPOCHS = 4  # over long rows, which it would then begin to know by heart
 _RACE_STEPS = 600
 _SPANS, _SPAN, _BURN_IN = 16, 256, 32  # of a series: in a batch; their elements; those not judged
 _SPAN_STEPS = 0.2  # of the steps on single elements, at least: a batch of spans holds more
+_MOST_FOR_SPANS = 10_000  # of those, since a step along a series takes eight times as long
 _SPAN_RATE, _SPAN_CLIP = 0.015, 0.5
 _EVIDENCE = 2.0  # nats, over all held-out rows, by which training has to beat the linear start
 
@@ -108,7 +109,7 @@ def learn(
         model = _start(rng, rows, channels, layout, members)
         if "state" in model.params and count > SHORT:
             share = max(_SPAN_STEPS, _BATCH / (_SPANS * count))
-            steps = max(int(share * steps), _RACE_STEPS // 2)
+            steps = max(int(share * min(steps, effort * _MOST_FOR_SPANS)), _RACE_STEPS // 2)
         elif count > SHORT:
             steps = min(steps, max(2 * _RACE_STEPS, _EPOCHS * rows.x.size // _BATCH))
         return _train(rng, model, rows, steps, report)
@@ -201,7 +202,7 @@ def _start(
     )  # fmt: skip
     slope, std, tilt = linear_start(model, rows.u[rows.held_out :], model.scaled(x, xp=np), period)
     inputs = rows.u.shape[1] + window + 4 + recurrent.SIZE * series
-    # Short layouts share compiled code. In long ones, idle weights would take half of each step.
+    # Short layouts share compiled code. In long ones, idle weights would slow each step.
     kinds = count if count <= SHORT else max(period, _MOST_PERIOD)
     params: dict[str, Any] = {
         "first": rng.normal(0, 1 / math.sqrt(inputs), (members, _WIDTH, inputs)),
