@@ -1,7 +1,9 @@
 """Fixtures that several files share, since each analysis takes seconds to compile."""
 
 import contextlib
+import gc
 import os
+from pathlib import Path
 from types import SimpleNamespace
 
 import jax
@@ -34,6 +36,16 @@ def _share_compiled_code(tmp_path_factory):
         jax.config.update(name, value)
         os.environ[name.upper()] = str(value)
     os.environ["MPLBACKEND"] = "agg"
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _release_compiled_code():
+    """Linux allows a process 65,530 memory maps, and the code of all tests would need more."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 def pytest_collection_modifyitems(items):
