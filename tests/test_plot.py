@@ -11,6 +11,8 @@ import jswyft as js
 from jswyft.plot.densities import tabulate
 from tests import exact
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(0)
 
 
@@ -37,7 +39,6 @@ def test_contours_enclose_their_share_of_the_exact_posterior(gaussian):
     np.testing.assert_allclose(shares, [0.997, 0.95, 0.68], atol=0.04)
 
 
-@pytest.mark.slow
 def test_a_corner_overlays_posteriors_draws_and_truths(ring):
     reference = dict(zip("abc", ring.exact(np.random.default_rng(0), 5000).T, strict=True))
     sources = {"_first $": ring.posterior, "$x^$": ring.posterior.given([0.58, 0.03, 0.9])}

@@ -25,6 +25,8 @@ from tests.cache.helpers import (
     start,
 )
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def launch():
@@ -63,7 +65,6 @@ def assert_resumes(path):
     assert verify(path) == []
 
 
-@pytest.mark.slow
 def test_kill_between_writes(tmp_path, launch):
     for writes in (1, 3, 3, 4, 8):  # each run starts from the wreck of the last
         (process,) = launch({"cache": tmp_path, "writes": writes})
@@ -84,7 +85,6 @@ def test_kill_while_files_are_being_written(tmp_path, launch, delay):
     assert_resumes(tmp_path)
 
 
-@pytest.mark.slow
 def test_kill_during_slow_runs_keeps_those_that_arrived(tmp_path, launch):
     (process,) = launch({"cache": tmp_path, "pause": 0.05})
     for _ in range(60):
@@ -112,7 +112,6 @@ def test_a_full_disk(tmp_path, launch, file_size):
     assert_resumes(tmp_path)
 
 
-@pytest.mark.slow
 def test_a_failure_of_each_write_in_turn(tmp_path, monkeypatch):
     write, left = files.write_file, 0
 
@@ -131,7 +130,6 @@ def test_a_failure_of_each_write_in_turn(tmp_path, monkeypatch):
         assert_resumes(path)
 
 
-@pytest.mark.slow
 def test_four_writers_create_and_fill_one_cache(tmp_path, launch):
     bounds = [(0, 1), (0, 1), (0.2, 0.7), (0.5, 1)]
     plans = [[(low, high, 150 * step) for step in range(1, 9)] for low, high in bounds]

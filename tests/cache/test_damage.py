@@ -22,6 +22,8 @@ from tests.cache.helpers import (
     key,
 )
 
+pytestmark = pytest.mark.slow
+
 
 def answer(cache):
     filled(cache, FAST, 600)
