@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -9,12 +10,14 @@ import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from jswyft import threads
 from jswyft.errors import InputError
 
 PRECISION_REMEDY = (
     'Call jax.config.update("jax_enable_x64", True) before anything else, or subtract an offset '
     "or change the units in the model, the prior and the observation."
 )
+_BLOCK_NUMBERS = 2**19
 _OPTIONS: dict[str, dict[str, Any]] = {
     "gpu": {"xla_gpu_deterministic_ops": True},  # or scatters and autotuning vary between runs
     "cpu": {"xla_cpu_use_fusion_emitters": False},  # compiles in half the time, and runs as fast
@@ -58,6 +61,7 @@ class jit:
         )
 
     def __call__(self, *arguments: Any) -> Any:
+        threads.checkpoint()
         if self._users:
             return self._run(arguments)
         arguments = tuple(a if i in self.static else _whole(a) for i, a in enumerate(arguments))
@@ -111,10 +115,19 @@ def compiler_options(backend: str) -> dict[str, Any]:
     return options
 
 
+def block_size(numbers: int) -> int:
+    """The rows of so many `numbers` each that stay in the processor's cache: a power of two."""
+    return 2 ** int(np.clip(math.log2(_BLOCK_NUMBERS / max(numbers, 1)), 1, 10))
+
+
+def blocks(n: int, size: int) -> list[np.ndarray]:
+    """The indices of n rows, always `size` at a time, so that code for them compiles once."""
+    return [np.minimum(np.arange(start, start + size), n - 1) for start in range(0, n, size)]
+
+
 def in_blocks(function: Callable[[np.ndarray], Any], n: int, size: int) -> np.ndarray:
-    """`function(index)` for n rows, always `size` at a time, so that it compiles once."""
-    blocks = (np.minimum(np.arange(start, start + size), n - 1) for start in range(0, n, size))
-    return np.concatenate([function(index) for index in blocks])[:n]
+    """`function(index)` for all `blocks`. They run in any order, so it may use no shared `rng`."""
+    return np.concatenate(threads.each(function, blocks(n, size)))[:n]
 
 
 def check_mesh(mesh: Mesh | None, name: str, rows: int | None) -> None:

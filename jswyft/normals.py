@@ -92,17 +92,21 @@ def _expect_and_maximise(rng: np.random.Generator, x: np.ndarray, size: int) -> 
         chance = squares.min(axis=1) + 1e-300
         seed = rng.choice(x, p=chance / chance.sum())
         squares = np.column_stack([squares, np.sum((x - seed) ** 2, axis=1)])
-    shares, k = np.eye(size)[squares.argmin(axis=1)], x.shape[1]
+    shares, k = np.eye(size)[:, squares.argmin(axis=1)], x.shape[1]
+    # Both steps are linear in the points' powers, so each is one product.
+    powers = np.column_stack([x, (x[:, :, None] * x[:, None]).reshape(len(x), -1)])
     for _ in range(_SWEEPS):
-        shares = shares[:, shares.sum(axis=0) >= min(k + 2, shares.sum(axis=0).max())]
-        count = shares.sum(axis=0)
-        mean = shares.T @ x / count[:, None]
-        offsets = x - mean[:, None]
-        covariance = (offsets * (shares / count).T[..., None]).swapaxes(1, 2) @ offsets
+        count = shares.sum(axis=1)
+        kept = count >= min(k + 2, count.max())
+        count, moments = count[kept], shares[kept] @ powers / count[kept, None]
+        mean = moments[:, :k]
+        covariance = moments[:, k:].reshape(-1, k, k) - mean[:, :, None] * mean[:, None]
         floor = 1e-10 + 0.03 * np.trace(covariance, axis1=1, axis2=2) / (k * count)
-        factor = np.linalg.cholesky(covariance + floor[:, None, None] * np.eye(k))
-        found = Normals(count / count.sum(), mean, factor)
-        terms = found.log_terms(x)
-        shares = np.exp(terms - terms.max(axis=1, keepdims=True))
-        shares /= shares.sum(axis=1, keepdims=True)
-    return found
+        covariance += floor[:, None, None] * np.eye(k)
+        precision = np.linalg.inv(covariance)
+        pull = np.einsum("kij,kj->ki", precision, mean)
+        level = np.log(count) - (np.linalg.slogdet(covariance)[1] + (pull * mean).sum(axis=1)) / 2
+        terms = np.hstack([pull, -precision.reshape(-1, k * k) / 2]) @ powers.T + level[:, None]
+        shares = np.exp((terms - terms.max(axis=0)).clip(min=-100))
+        shares /= shares.sum(axis=0)
+    return Normals(count / count.sum(), mean, np.linalg.cholesky(covariance))

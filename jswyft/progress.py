@@ -2,6 +2,7 @@
 
 import contextlib
 import sys
+import threading
 import time
 from typing import Any, Self
 
@@ -26,6 +27,7 @@ class Progress:
         self._bar: Any = None
         self._total = self._reused = self._done = self._failed = 0
         self._started = self._wait = 0.0
+        self._thread = threading.get_ident()
 
     def __enter__(self) -> Self:
         return self
@@ -51,6 +53,8 @@ class Progress:
 
     def training(self, step: int, steps: int) -> None:
         """Show that `step` of at most `steps` are done. Step 0 begins a training."""
+        if threading.get_ident() != self._thread:  # one bar: trainings beside it are not shown
+            return
         if step == 0:
             self._begin("training", steps)
         self._show(step, "")

@@ -4,7 +4,9 @@ A model is a flax dataclass with `params`, which are trained, and `variables`, w
 update, as batch statistics are.
 """
 
+import contextlib
 import functools
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
@@ -32,6 +34,7 @@ _TOLERANCE = 2e-3  # nats: a smaller gain is no progress
 _DIVERGED = 3.0  # nats above the first validation loss
 _MEMORY = 100  # steps in the moving average of the weights
 _BLOCK = 128  # validation rows at a time, which stay in the processor's cache
+_ON_MESH = threading.Lock()  # or two trainings could each wait for devices that the other holds
 
 # TPUs and recent GPUs round the inputs of a product to 8 or 11 bits unless told otherwise, which
 # would blur any posterior much narrower than a hundredth of its region.
@@ -163,8 +166,9 @@ def minimise(
                 break
             pool = put(fresh)
         seed = rng.integers(2**32, size=2, dtype=np.uint32)
-        state = _advance(objective, state, pool, validation, *put((seed, np.int32(until))))
-        jax.block_until_ready(state.looks)
+        with contextlib.nullcontext() if objective.mesh is None else _ON_MESH:
+            state = _advance(objective, state, pool, validation, *put((seed, np.int32(until))))
+            jax.block_until_ready(state.looks)
         if report is not None:
             report(min(until, steps), steps)
     found = jax.device_get((state.best, state.best_loss, state.curves, state.looks))

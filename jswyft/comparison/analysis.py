@@ -117,6 +117,7 @@ class Analysis(NamedTuple):
         worked = np.average(rows.ok[~rows.missing], weights=weight[~rows.missing])
         index = np.flatnonzero(rows.ok)[:n]
         index = index if noise is None else np.tile(index, n // len(index))
+        seeds = draw_seeds(rng, len(index))
 
         def block(places: np.ndarray) -> np.ndarray:
             output, own = take(rows.output, index[places]), theta[index[places]]
@@ -124,7 +125,7 @@ class Analysis(NamedTuple):
                 return flatten(output)
             output, named = jax.tree.map(for_device, (output, noise_arguments(region.columns, own)))
             batch = Batch(None, output, np.ones(_BLOCK, np.float32), None, named)
-            noisy = observe(noise, draw_seeds(rng, _BLOCK), batch)
+            noisy = observe(noise, seeds[places], batch)
             return np.where(noisy.weight[:, None] > 0, flatten(noisy.output), np.nan)
 
         x = in_blocks(block, len(index), _BLOCK)

@@ -30,6 +30,8 @@ from jswyft.ratio.table import Noise, draw_seeds, observe
 from jswyft.ratio.training import hold_out
 from jswyft.training import Curves
 
+Orders = tuple[tuple[int, ...], ...]
+
 FEWEST_ROWS = 20
 _SAMPLE_BYTES, _SAMPLE_ROWS = 2**26, 1024
 _LOSS_ROWS = 32
@@ -63,6 +65,16 @@ class TrainingSet(NamedTuple):
         """The observation in the form of these rows with their noise, and that form."""
         own = Structure.of(self.table.rows.output, batched=True), self.table.noise
         return problem.meet(self.region.columns, *(self.origin or own))
+
+
+class NoisyRows(NamedTuple):
+    """Rows that a learned model has made or summarised. The attributes are a `TrainingSet`'s."""
+
+    region: Region
+    summary: Summary | None
+    origin: tuple[Structure, Noise | None]
+    theta: np.ndarray
+    output: PyTree
 
 
 class Estimate(NamedTuple):
@@ -122,16 +134,9 @@ def prepare(
     return TrainingSet(region, table, theta, batch.coordinates[rows.missing & (present < _BLIND)])
 
 
-def summarised(
-    rng: np.random.Generator,
-    problem: Problem,
-    region: Region,
-    summary: Summary | None,
-    origin: tuple[Structure, Noise | None],
-    theta: np.ndarray,
-    output: PyTree,
-) -> TrainingSet:
-    """Prepare rows that a learned model has made or summarised. They have their noise already."""
+def summarised(rng: np.random.Generator, problem: Problem, rows: NoisyRows) -> TrainingSet:
+    """Prepare rows that have their noise already."""
+    region, summary, origin, theta, output = rows
     fitted, weight = list(problem.fitted), np.ones(len(theta), np.float32)
     coords, contrast = (
         region.transform().encode(points)[:, fitted].astype(np.float32)
@@ -145,12 +150,12 @@ def summarised(
 def made(
     rng: np.random.Generator,
     problem: Problem,
-    data: TrainingSet,
+    noisy: NoisyRows,
     draws: np.ndarray,
     observed: PyTree,
     blur: float = 0.0,
 ) -> TrainingSet:
-    """`data` as plentiful rows, with any `draws` (n, d) of the posterior at the observation.
+    """Prepare plentiful rows, with any `draws` (n, d) of the posterior at the observation.
 
     Args:
         observed: what heads see of the observation, as a batch of one.
@@ -160,10 +165,9 @@ def made(
     def joined(rows: np.ndarray, one: np.ndarray) -> np.ndarray:
         return np.concatenate([rows, np.repeat(one, len(draws), axis=0)])
 
-    assert data.origin is not None
-    n, theta = len(data.theta), np.concatenate([data.theta, draws])
-    output = jax.tree.map(joined, data.table.rows.output, observed)
-    data = summarised(rng, problem, data.region, data.summary, data.origin, theta, output)
+    n, theta = len(noisy.theta), np.concatenate([noisy.theta, draws])
+    output = jax.tree.map(joined, noisy.output, observed)
+    data = summarised(rng, problem, noisy._replace(theta=theta, output=output))
     index, sizes = rng.permutation(len(theta)), np.float32(blur) * (np.arange(len(theta)) < n)
     rows, noise = data.table.rows.replace(theta=sizes), _blurred if blur else None
     table = Table(rows, data.table.support, index, noise)
@@ -277,6 +281,7 @@ def held_out_losses(posterior: Posterior, theta: np.ndarray, output: PyTree) -> 
 
 def _mean_losses(network: Network, coords: np.ndarray, output: PyTree) -> np.ndarray:
     """The same for any network, with the rows' coordinates `coords`."""
+    network, output = network.summarised_on_host(output)
     network = jax.device_put(network)
 
     def block(index: np.ndarray) -> np.ndarray:
@@ -303,18 +308,35 @@ def extend(
     problem: Problem,
     data: TrainingSet,
     posterior: Posterior,
-    orders: tuple[tuple[int, ...], ...],
+    orders: Orders,
     display: Progress,
     effort: float = 1.0,
 ) -> Posterior:
-    """`posterior` with these higher marginals. Its 1-dim heads start the orders, unchanged."""
-    if not orders:
+    """`posterior` with just these higher marginals. Its 1-dim heads start the orders, unchanged."""
+    if orders == posterior.orders:
         return posterior
+    return with_higher(posterior, orders, higher_heads(key, problem, data, orders, display, effort))
+
+
+def higher_heads(
+    key: jax.Array,
+    problem: Problem,
+    data: TrainingSet,
+    orders: Orders,
+    display: Progress,
+    effort: float = 1.0,
+) -> Network | None:
+    """The conditioned heads that `orders` need, if any."""
+    if not orders:
+        return None
     conditionals, key = conditionals_of(orders), fold_in(key, 1)
     network, _ = train_heads(key, problem, data, conditionals, display, effort)
-    return dataclasses.replace(
-        posterior,
-        params=(posterior.params[0], network.params),
-        networks=(posterior.networks[0], network.replace(params=None, summary=data.summary)),
-        orders=orders,
-    )
+    return network.replace(summary=data.summary)
+
+
+def with_higher(posterior: Posterior, orders: Orders, network: Network | None) -> Posterior:
+    """The 1-dim heads of `posterior`, and the `higher_heads` of `orders`."""
+    params, networks = posterior.params[:1], posterior.networks[:1]
+    if network is not None:
+        params, networks = (*params, network.params), (*networks, network.replace(params=None))
+    return dataclasses.replace(posterior, params=params, networks=networks, orders=orders)

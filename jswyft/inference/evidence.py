@@ -6,12 +6,13 @@ first is an estimate of their error.
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
+from jswyft import threads
 from jswyft.errors import TrainingError
 from jswyft.inference.estimate import Estimate, TrainingSet, train_heads
 from jswyft.inference.problem import Problem
@@ -68,20 +69,23 @@ def against_likelihood(posterior: Posterior, theta: np.ndarray) -> Posterior:
 
 
 def against_half(
-    key: jax.Array, problem: Problem, data: TrainingSet, posterior: Posterior, display: Progress
-) -> Posterior:
-    """With the distance of the heads from others that learn from half of the rows."""
+    key: jax.Array, problem: Problem, data: TrainingSet, train: Callable[[], Estimate]
+) -> Estimate:
+    """What `train` gives, with its distance from heads that meanwhile learn from half the rows."""
     half = data._replace(table=dataclasses.replace(data.table, index=data.table.index[1::2]))
     conditionals = [(slot, ()) for slot in range(len(problem.fitted))]
-    try:
-        network, _ = train_heads(
-            fold_in(key, 2), problem, half, conditionals, display, _HALF_EFFORT
-        )
-    except TrainingError:
-        return noted(posterior, halved=1)
-    network = network.replace(summary=data.summary)
+    arguments = fold_in(key, 2), problem, half, conditionals, Progress(False), _HALF_EFFORT
+    first = train() if data.table.streams else None  # two at once would take twice the memory
+    with threads.beside(train_heads, *arguments) as others:
+        found = first or train()
+        posterior = found.posterior
+        try:
+            network = others()[0].replace(summary=data.summary)
+        except TrainingError:
+            return found._replace(posterior=noted(posterior, halved=1))
     both = posterior.tabulate(), tabulate(network, posterior.observation, posterior.transform)
-    return noted(posterior, halved=distance(*(_draws(each, posterior) for each in both)))
+    halved = distance(*(_draws(each, posterior) for each in both))
+    return found._replace(posterior=noted(posterior, halved=halved))
 
 
 def _draws(tabulated: Tabulated, posterior: Posterior) -> np.ndarray:

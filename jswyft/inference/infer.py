@@ -10,6 +10,7 @@ from jswyft.inference import evidence, learning, search
 from jswyft.inference.allowed import obeying
 from jswyft.inference.budget import check_budget, plan
 from jswyft.inference.derived import DerivedLike
+from jswyft.inference.estimate import Orders
 from jswyft.inference.problem import Marginals
 from jswyft.inference.rounds import EPSILON, check_epsilon, check_round, fit_marginals, plain_round
 from jswyft.inference.state import CacheLike, State, init
@@ -84,9 +85,9 @@ def infer(
     state.cache.check(state.region.columns, simulator)
     state = obeying(state, simulator)
     state = state.replace(problem=state.problem.deriving(derived, state.region))
-    state.problem.orders(state.region.columns, marginals)  # a wrong name must cost no simulation
+    orders = state.problem.orders(state.region.columns, marginals)  # a wrong name costs no run
     with Progress(progress) as display, simulator.running():
-        state = _analyse(key, state, simulator, budget, rounds, epsilon, display)
+        state = _analyse(key, state, simulator, orders, budget, rounds, epsilon, display)
         state = state.replace(posterior=evidence.of_analysis(state, adaptive=rounds is None))
         posterior = fit_marginals(fold_in(key, 0), state, simulator, marginals, progress=display)
     return posterior, state
@@ -96,6 +97,7 @@ def _analyse(
     key: jax.Array,
     state: State,
     simulator: BaseSimulator,
+    orders: Orders,
     budget: int,
     rounds: int | None,
     epsilon: float,
@@ -105,10 +107,11 @@ def _analyse(
     learns = bool(state.problem.trials) or (rounds is None and learning.applies(state))
     if rounds is None and not state.problem.trials and search.applies(state, simulator):
         check_round(state, simulator, epsilon)
-        state, found = search.search(key, state, simulator, budget, epsilon, display)
-        if not isinstance(found, str):
-            return search.conclude(key, state, found, epsilon, budget, display)
-        learns &= found != search.DIFFUSE
+        early = () if state.problem.derived else orders  # derived ones need further targets
+        state, why_not = search.analyse(key, state, simulator, early, budget, epsilon, display)
+        if why_not is None:
+            return state
+        learns &= why_not != search.DIFFUSE
     if learns:
         return learning.learn(key, state, simulator, budget, rounds, epsilon, display)
     while True:

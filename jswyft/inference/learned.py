@@ -9,9 +9,10 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from jswyft import threads
 from jswyft.cache import Rows
 from jswyft.devices import in_blocks
-from jswyft.inference.estimate import FEWEST_ROWS, TrainingSet, made, summarised
+from jswyft.inference.estimate import FEWEST_ROWS, NoisyRows, TrainingSet, made, summarised
 from jswyft.inference.problem import Problem
 from jswyft.inference.space import Space, unflatten
 from jswyft.inference.state import State
@@ -20,7 +21,7 @@ from jswyft.likelihood.autoregressive import Autoregressive
 from jswyft.likelihood.autoregressive_fit import SHORT, Layout
 from jswyft.likelihood.emulator import frame
 from jswyft.likelihood.sampling import Particles
-from jswyft.likelihood.summary import Summary, flatten, log_likelihoods, take
+from jswyft.likelihood.summary import Summary, flatten, take
 from jswyft.outputs import PyTree, Structure
 from jswyft.priors import Region
 from jswyft.progress import Progress
@@ -104,13 +105,15 @@ class Learned:
             candidates = [Layout(len(single) // structure.shapes[0][0], True)]
         elif last is not None and effort < 1:
             candidates = [last.layout]
-        model, layout = autoregressive_fit.learn(
-            rng, table, channels, candidates, effort, display.training
-        )
-        if not np.any(model.std * model.active > _NO_NOISE):
-            return None
         known = ~rows[0].missing
-        outcomes = _outcomes(rng, place(every[known]), rows[0].ok[known], effort)
+        tried = place(every[known]), rows[0].ok[known]
+        with threads.beside(_outcomes, *rng.spawn(1), *tried, effort) as learn_outcomes:
+            model, layout = autoregressive_fit.learn(
+                rng, table, channels, candidates, effort, display.training
+            )
+            if not np.any(model.std * model.active > _NO_NOISE):
+                return None
+            outcomes = learn_outcomes()
         learned = cls(
             space, state.region, structure, model.replace(order=order), layout, (center, whitening),
             theta[:own], values[:own], held, outcomes, (table, channels),
@@ -163,26 +166,29 @@ class Learned:
             return jax.device_get(autoregressive.log_likelihoods(*self._on_device, points))
 
         if len(inside):
-            values[inside] = in_blocks(block, len(inside), 32 if self.elements > 128 else 128)
+            values[inside] = in_blocks(block, len(inside), 32 if self._is_costly else 128)
         return np.nan_to_num(values + log_success, nan=-np.inf, neginf=-np.inf)
 
     def posterior(self, rng: np.random.Generator) -> Particles:
         """Draws of its posterior at the observation, at the power at which it is calibrated."""
         beta = 1.0 if self.beta > _EXACT else self.beta
-        start = rng.choice(self.wide.z, 512 if self.elements <= 128 else 128)
+        start = rng.choice(self.wide.z, 128 if self._is_costly else 512)
         return sampling.chains(
             rng, self, sampling.anneal(rng, self, start, self.wide.beta, beta), 24
         )
 
-    def halved(self, rng: np.random.Generator, draws: Particles) -> np.ndarray:
-        """θ (2, n, d): some `draws`, and those resampled for a likelihood from half the rows."""
+    def halved(self, rng: np.random.Generator) -> Self:
+        """Another likelihood, from half of the rows."""
         rows, channels = self.table
         index = np.append(np.arange(rows.held_out), np.arange(rows.held_out, len(rows.x), 2))
         half = rows._replace(u=rows.u[index], x=rows.x[index])
         model, _ = autoregressive_fit.learn(rng, half, channels, [self.layout], _HALF_EFFORT)
-        other = dataclasses.replace(self, model=model.replace(order=self.model.order))
+        return dataclasses.replace(self, model=model.replace(order=self.model.order))
+
+    def resampled(self, rng: np.random.Generator, draws: Particles) -> np.ndarray:
+        """θ (2, n, d): some `draws` under another likelihood, and those resampled for this one."""
         some = draws.take(rng.permutation(len(draws.z))[:_SECOND_DRAWS])
-        weight = sampling.normalised(draws.beta * (other(some.z) - some.log_likelihood))
+        weight = sampling.normalised(draws.beta * (self(some.z) - some.log_likelihood))
         pair = some.z, some.z[sampling.resample(rng, weight, len(weight))]
         return np.stack([self.space.scores.theta(z) for z in pair])
 
@@ -194,18 +200,20 @@ class Learned:
         n = int(np.clip(_WORK // cost, 2**11, _MOST_ROWS)) if self.summarises else _MOST_ROWS
         theta = self.region.draw_matrix(rng, n if self.outcomes is None else 4 * n)
         theta = theta[rng.random(len(theta)) < self._success(self._place(theta))][:n]
-        data, observed = self._summarised(rng, problem, theta, self._simulate(rng, theta), draws)
+        rows, observed = self._summarised(rng, theta, self._simulate(rng, theta), draws)
         blur = _BLUR * (1 - n / _MOST_ROWS) * self.summarises
-        return made(rng, problem, data, draws, observed, blur)
+        return made(rng, problem, rows, draws, observed, blur)
 
     def real_rows(self, rng: np.random.Generator, problem: Problem) -> TrainingSet:
         """The round's rows, as its features."""
         draws = self.space.scores.theta(self.wide.z)
-        return self._summarised(rng, problem, self.theta, self.x, draws)[0]
+        return summarised(rng, problem, self._summarised(rng, self.theta, self.x, draws)[0])
 
     def _simulate(self, rng: np.random.Generator, theta: np.ndarray) -> np.ndarray:
+        seeds = draw_seeds(rng, len(theta))
+
         def block(index: np.ndarray) -> np.ndarray:
-            arguments = jax.device_put((draw_seeds(rng), self._place(theta[index])))
+            arguments = jax.device_put((seeds[index[0]], self._place(theta[index])))
             return jax.device_get(autoregressive.sample(self._on_device[0], *arguments))
 
         values = in_blocks(block, len(theta), max(16, 1024 // len(self.model.order)))
@@ -214,13 +222,8 @@ class Learned:
         return x
 
     def _summarised(
-        self,
-        rng: np.random.Generator,
-        problem: Problem,
-        theta: np.ndarray,
-        x: np.ndarray,
-        draws: np.ndarray,
-    ) -> tuple[TrainingSet, PyTree]:
+        self, rng: np.random.Generator, theta: np.ndarray, x: np.ndarray, draws: np.ndarray
+    ) -> tuple[NoisyRows, PyTree]:
         """Rows with the data `x`, and the observation, as heads see them."""
         summary, origin = None, (self.space.output, self.space.noise)
         if self.summarises:
@@ -228,7 +231,7 @@ class Learned:
             output, observed = summary.reduce(values[1:]), summary.reduce(values[:1])
         else:
             output, observed = self._tree(x), self._tree(self.space.observation[None])
-        return summarised(rng, problem, self.region, summary, origin, theta, output), observed
+        return NoisyRows(self.region, summary, origin, theta, output), observed
 
     def _summary(
         self, rng: np.random.Generator, theta: np.ndarray, x: np.ndarray, draws: np.ndarray
@@ -238,12 +241,7 @@ class Learned:
         half = int(np.clip(_WORK // cost, d + 1, d + 4))
         points = np.concatenate([rng.choice(draws, half), rng.choice(theta, half)])
         summary = Summary(self.model, self._place(points))
-        held, both = jax.device_put(summary), np.concatenate([self.space.observation[None], x])
-
-        def block(index: np.ndarray) -> np.ndarray:
-            return jax.device_get(log_likelihoods(held, jax.device_put(both[index])))
-
-        values = in_blocks(block, len(both), max(1, 4096 // self.elements)).astype(float)
+        values = summary.log_likelihoods(np.concatenate([self.space.observation[None], x]))
         return summary.fit(values[1:], values[0], most=2 * half - 1), values
 
     def _explored(self, rng: np.random.Generator, trials: bool, for_region: bool) -> Self:
@@ -254,9 +252,7 @@ class Learned:
         """
         n, d = self.table[0].u.shape
         beta = _REGION_BETA / (1 + trials) / (1 + _ROWS_PER_PAIR * d**2 / n)
-        start = self.space.scores.of(
-            self.region.draw_matrix(rng, 512 if self.elements <= 128 else 128)
-        )
+        start = self.space.scores.of(self.region.draw_matrix(rng, 128 if self._is_costly else 512))
         particles = sampling.anneal(rng, self, start, 0.0, beta)
         power = 1.0 if trials else self._calibration(rng, particles)
         if power < 0.9:
@@ -280,6 +276,10 @@ class Learned:
         prior = self.region.prior
         log_prior = prior.log_prob(pairs[:, valid]) - prior.log_slope(pairs[:, valid])
         return calibration.power(own - other, log_prior[0] - log_prior[1])
+
+    @property
+    def _is_costly(self) -> bool:
+        return self.elements > 128 and not self.model.iid
 
     @functools.cached_property
     def _on_device(self) -> tuple[Autoregressive, jax.Array]:

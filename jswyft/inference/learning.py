@@ -4,6 +4,7 @@ The last rows follow the prior in their region, so heads on raw outputs can alwa
 rows decide between those and the heads that the likelihood has helped.
 """
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -12,7 +13,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from jswyft import normals
+from jswyft import normals, threads
 from jswyft.cache import Proposal, Rows, draw
 from jswyft.errors import InputError, TrainingError, warn
 from jswyft.inference import diagnostics, evidence, precision
@@ -30,7 +31,6 @@ from jswyft.inference.rounds import (
 )
 from jswyft.inference.state import Round, Source, State
 from jswyft.keys import fold_in, host_rng, split
-from jswyft.outputs import PyTree
 from jswyft.progress import Progress
 from jswyft.ratio import featurizers
 from jswyft.simulators import BaseSimulator
@@ -87,7 +87,12 @@ def learn(
             expected, limit, _ = plan(state, budget, len(state.history) + 1)
         keys = split(fold_in(key, len(state.history) + 1), 6)
         drawn, rows = draw_round(keys[0], state, simulator, expected, limit, display)
-        with cache_on_error(drawn.cache):
+        with cache_on_error(drawn.cache), contextlib.ExitStack() as stack:
+            brief: Callable[[], Heads] = functools.partial(
+                fit_heads, keys, drawn, rows, simulator.noise, ZOOM_EFFORT, display
+            )
+            if final and _has_plain_rival(state) and last is not None and not last.proven:
+                brief = stack.enter_context(threads.beside(brief))  # the rival, on an idle core
             earlier = _earlier_rows(keys[0], drawn, simulator, every=len(rows) < _FEW_ROWS)
             effort, rng = 1 if final else ZOOM_EFFORT, host_rng(keys[4])
             try:
@@ -102,7 +107,7 @@ def learn(
                     "they are not random. Check the model, or raise the budget."
                 )
             step = _conclude if final else _zoom
-            state = step(keys, drawn, rows, expected, last, simulator, epsilon, display)
+            state = step(keys, drawn, rows, expected, last, brief, simulator, epsilon, display)
     return state
 
 
@@ -150,6 +155,7 @@ def _zoom(
     rows: Rows,
     expected: float,
     learned: Learned | None,
+    brief: Callable[[], Heads],
     simulator: BaseSimulator,
     epsilon: float,
     display: Progress,
@@ -174,9 +180,8 @@ def _zoom(
         display.report(info.describe(len(state.history) + 1))
         state = state.replace(history=(*state.history, info))
     else:
-        plain = fit_heads(keys, state, rows, simulator.noise, ZOOM_EFFORT, display)
         state = close_round(
-            keys[3], state, rows, expected, *plain, simulator, epsilon, False, display
+            keys[3], state, rows, expected, *brief(), simulator, epsilon, False, display
         )[0]
     return state.replace(region=min(state.region, following, key=lambda r: r.log_mass))
 
@@ -192,6 +197,7 @@ def _conclude(
     rows: Rows,
     expected: float,
     learned: Learned | None,
+    brief: Callable[[], Heads],
     simulator: BaseSimulator,
     epsilon: float,
     display: Progress,
@@ -199,10 +205,10 @@ def _conclude(
     """Train the heads that the likelihood helps and the plain ones, and keep the better."""
     diagnostics.failures(rows)
     plain = functools.partial(fit_heads, keys, state, rows, simulator.noise, display=display)
-    data, found = (learned and _with_help(keys, state, rows, learned, plain, display)) or plain(1)
-    if not data.plentiful:
-        posterior = evidence.against_half(keys[2], state.problem, data, found.posterior, display)
-        found = found._replace(posterior=posterior)
+    if learned is None or not _helps(state, rows, learned):
+        data, found = plain(1, second_opinion=True)
+    else:
+        data, found = _with_help(keys, state, learned, (brief, lambda: plain(1)), display)
     state, info = close_round(
         keys[3], state, rows, expected, data, found, simulator, epsilon, True, display
     )
@@ -218,69 +224,70 @@ def _conclude(
     return state.replace(history=(*state.history[:-1], info), source=Source(data))
 
 
+def _helps(state: State, rows: Rows, learned: Learned) -> bool:
+    """Whether the likelihood has rows or features for the heads."""
+    weighted = rows.missing.mean() > 0.02  # only plain heads weigh their rows for that
+    useful = _is_trusted(state, learned) or learned.summarises
+    return bool(state.problem.trials) or (useful and not weighted)
+
+
 def _with_help(
     keys: list[jax.Array],
     state: State,
-    rows: Rows,
     learned: Learned,
-    plain: Callable[[float], Heads],
+    rivals: tuple[Callable[[], Heads], Callable[[], Heads]],
     display: Progress,
-) -> Heads | None:
-    """The better heads, with the likelihood's evidence on them. None if it cannot help."""
-    problem, rng = state.problem, host_rng(keys[5])
-    draws = learned.posterior(rng)
-    theta = learned.space.scores.theta(draws.z)
-    if (helped := _helped_rows(rng, state, rows, learned, theta)) is None:
-        return None
-    data, found = helped, estimate(keys[2], problem, helped, display)
-    if _has_plain_rival(state) and not (helped.plentiful and learned.proven):
-        data, found = _better(rng, learned, (data, found), plain)
-    posterior = found.posterior
-    if helped.plentiful:  # the likelihood is calibrated, so even plain heads must agree with it
-        posterior = evidence.against_likelihood(posterior, theta)
-    if data.plentiful:
-        halved = evidence.distance(*learned.halved(rng, draws))[list(problem.fitted)]
-        posterior = evidence.noted(posterior, halved=halved)
-    return data, found._replace(posterior=posterior)
-
-
-def _helped_rows(
-    rng: np.random.Generator, state: State, rows: Rows, learned: Learned, theta: np.ndarray
-) -> TrainingSet | None:
-    """Rows that the likelihood makes, if it may; else real ones with its features, if any help."""
-    problem = state.problem
-    if problem.trials:
-        if learned.failing:
-            warn(
-                "Some trials failed near the posterior. They were left out, as if the observation "
-                "had been filtered in the same way. Return a marked value if failures count."
-            )
-        return learned.made_rows(rng, problem, theta)
-    if rows.missing.mean() > 0.02:  # only plain heads weigh their rows for that
-        return None
-    if _is_trusted(state, learned):
-        return learned.made_rows(rng, problem, theta)
-    return learned.real_rows(rng, problem) if learned.summarises else None
-
-
-def _better(
-    rng: np.random.Generator, learned: Learned, helped: Heads, plain: Callable[[float], Heads]
 ) -> Heads:
-    """Plain heads if they know clearly more of held-out rows; first trained briefly, then in full.
+    """The better of the heads that the likelihood helps and the plain ones, with their evidence.
+
+    Plain heads must win twice: the `rivals` train them briefly, and then in full.
+    """
+    problem, rng = state.problem, host_rng(keys[5])
+    makes_rows = bool(problem.trials) or _is_trusted(state, learned)
+    if problem.trials and learned.failing:
+        warn(
+            "Some trials failed near the posterior. They were left out, as if the observation "
+            "had been filtered in the same way. Return a marked value if failures count."
+        )
+    with contextlib.ExitStack() as stack:
+        if makes_rows:
+            halved = stack.enter_context(threads.beside(learned.halved, *rng.spawn(1)))
+            draws = learned.posterior(rng)
+            theta = learned.space.scores.theta(draws.z)
+            data = learned.made_rows(rng, problem, theta)
+        else:
+            data = learned.real_rows(rng, problem)
+        found = estimate(keys[2], problem, data, display)
+        if _has_plain_rival(state) and not (makes_rows and learned.proven):
+            is_better = _contest(rng, learned, data, found)
+            if is_better(rivals[0]()[1]) and is_better((full := rivals[1]())[1]):
+                data, found = full
+        if makes_rows:  # the likelihood is calibrated, so even plain heads must agree with it
+            found = found._replace(posterior=evidence.against_likelihood(found.posterior, theta))
+        if not data.plentiful:
+            return data, evidence.against_half(keys[2], problem, data, lambda: found)
+        gaps = evidence.distance(*halved().resampled(rng, draws))[list(problem.fitted)]
+    return data, found._replace(posterior=evidence.noted(found.posterior, halved=gaps))
+
+
+def _contest(
+    rng: np.random.Generator, learned: Learned, data: TrainingSet, helped: Estimate
+) -> Callable[[Estimate], bool]:
+    """A test of whether plain heads know clearly more of held-out rows than the `helped` ones.
 
     Heads on made rows are best at the observation, and only fair elsewhere. So what plain heads
     gain even on the likelihood's own data says nothing against the likelihood, and does not count.
     """
-    made = functools.cache(lambda: learned.imitated(rng))
-    own = functools.cache(lambda rows: held_out_losses(helped[1].posterior, *rows()))
+    real = learned.held_out()
+    own = held_out_losses(helped.posterior, *real)
 
-    def gains(rival: Heads, rows: Callable[[], tuple[np.ndarray, PyTree]]) -> np.ndarray:
-        return own(rows) - held_out_losses(rival[1].posterior, *rows())
+    def is_better(rival: Estimate) -> bool:
+        gains = own - held_out_losses(rival.posterior, *real)
+        lead = gains.mean() - gains.std() / math.sqrt(len(gains)) - _LOCAL * data.plentiful
+        if lead <= 0 or not data.plentiful:
+            return bool(lead > 0)
+        made = learned.imitated(rng)
+        losses = [held_out_losses(heads.posterior, *made).mean() for heads in (helped, rival)]
+        return bool(lead > losses[0] - losses[1])
 
-    for effort in (ZOOM_EFFORT, 1):
-        rival = plain(effort)
-        real = gains(rival, learned.held_out)
-        lead = real.mean() - real.std() / math.sqrt(len(real)) - _LOCAL * helped[0].plentiful
-        if lead <= 0 or (helped[0].plentiful and lead <= gains(rival, made).mean()):
-            return helped
-    return rival
+    return is_better

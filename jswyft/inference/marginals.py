@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jswyft.inference import precision
-from jswyft.inference.estimate import TrainingSet, extend, support_of, train_heads
+from jswyft.inference.estimate import Orders, TrainingSet, extend, support_of, train_heads
 from jswyft.inference.problem import Problem
 from jswyft.keys import fold_in, host_rng
 from jswyft.posterior import Posterior
@@ -20,7 +20,7 @@ def complete(
     problem: Problem,
     data: TrainingSet,
     posterior: Posterior,
-    orders: tuple[tuple[int, ...], ...],
+    orders: Orders,
     display: Progress,
 ) -> Posterior:
     """`posterior` with the problem's derived parameters, and with these higher marginals."""

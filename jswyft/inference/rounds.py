@@ -1,6 +1,7 @@
 """One round of nested ratio estimation, and the marginals that its rows allow."""
 
 import contextlib
+import functools
 import math
 import numbers
 from collections.abc import Iterator
@@ -89,10 +90,7 @@ def plain_round(
         if final is not False:
             diagnostics.failures(rows)
         effort = ZOOM_EFFORT if final is False and not has_stalled(state) else 1
-        data, found = fit_heads(keys, drawn, rows, simulator.noise, effort, display)
-        if second_opinion:
-            judged = evidence.against_half(keys[2], drawn.problem, data, found.posterior, display)
-            found = found._replace(posterior=judged)
+        data, found = fit_heads(keys, drawn, rows, simulator.noise, effort, display, second_opinion)
         return close_round(
             keys[3], drawn, rows, expected, data, found, simulator, epsilon, final, display
         )
@@ -123,11 +121,20 @@ def draw_round(
 
 
 def fit_heads(
-    keys: list[jax.Array], state: State, rows: Rows, noise: Any, effort: float, display: Progress
+    keys: list[jax.Array],
+    state: State,
+    rows: Rows,
+    noise: Any,
+    effort: float,
+    display: Progress,
+    second_opinion: bool = False,
 ) -> tuple[TrainingSet, Estimate]:
     """A round's second step: its rows as a table, and the 1-dim heads that were trained on it."""
     data = prepare(keys[1], state.problem, state.region, rows, noise)
-    return data, estimate(keys[2], state.problem, data, display, effort)
+    train = functools.partial(estimate, keys[2], state.problem, data, display, effort)
+    if second_opinion:
+        return data, evidence.against_half(keys[2], state.problem, data, train)
+    return data, train()
 
 
 def close_round(
@@ -212,7 +219,7 @@ def fit_marginals(
         if source is None or source.surrogate is None:
             rows = last_rows(keys[0], state, simulator)
             changed |= last.failed != (~rows.ok).sum()  # by a retry, say
-        if orders or changed or problem.derived:
+        if orders != posterior.orders or changed or problem.derived:
             display.stage("marginals")
             if source is not None and not changed:
                 data = source.data

@@ -7,15 +7,12 @@ import math
 import jax
 import numpy as np
 
-from jswyft.devices import in_blocks
 from jswyft.inference.problem import noise_arguments
 from jswyft.likelihood.summary import flatten
 from jswyft.outputs import PyTree, Structure
 from jswyft.priors import Region
 from jswyft.priors.scores import NormalScores
 from jswyft.ratio.table import Batch, Noise, draw_seeds, for_device, observe
-
-_BLOCK_NUMBERS = 2**19  # that `noise` is asked for at a time
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -65,18 +62,12 @@ class Space:
 
     def observe(self, seeds: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
         """The user's noise on each row, with the key of its `seeds`. NaN where that fails."""
-        size = 2 ** int(np.clip(math.log2(_BLOCK_NUMBERS / y.shape[1]), 4, 10))
-        theta = noise_arguments(self.region.columns, self.scores.theta(z))
-
-        def block(index: np.ndarray) -> np.ndarray:
-            own = jax.tree.map(lambda a: for_device(a[index]), theta)
-            batch = Batch(
-                None, unflatten(self.output, y[index]), np.ones(size, np.float32), None, own
-            )
-            noisy = observe(self.noise, seeds[index], batch)
-            return np.where(noisy.weight[:, None] > 0, flatten(noisy.output), np.nan)
-
-        return in_blocks(block, len(y), size)
+        theta = jax.tree.map(for_device, noise_arguments(self.region.columns, self.scores.theta(z)))
+        batch = Batch(None, unflatten(self.output, y), np.ones(len(y), np.float32), None, theta)
+        noisy = observe(self.noise, seeds, batch)
+        x = flatten(noisy.output)
+        x[noisy.weight == 0] = np.nan
+        return x
 
     def redraw(self, rng: np.random.Generator, y: np.ndarray, z: np.ndarray) -> np.ndarray:
         """`observe`, with fresh keys."""
@@ -100,5 +91,5 @@ def unflatten(structure: Structure, y: np.ndarray) -> PyTree:
         if dtype.kind == "c":
             leaf, start = leaf + 1j * y[:, start : start + size], start + size
         leaf = np.round(leaf) if dtype.kind in "biu" else leaf
-        leaves.append(for_device(leaf.astype(dtype).reshape(len(y), *shape)))
+        leaves.append(for_device(leaf.astype(dtype, copy=False).reshape(len(y), *shape)))
     return structure.unflatten(leaves)

@@ -105,7 +105,7 @@ class State(struct.PyTreeNode):
     Attributes:
         cache: every simulation so far.
         region: the next round's region.
-        posterior: the last round's 1-dim marginals; None before the first.
+        posterior: the last round's marginals, at least the 1-dim ones; None before the first.
         history: the `info` of each round.
         used: the ids of the distinct rows that the rounds have used, which a budget counts.
     """

@@ -84,6 +84,8 @@ class Autoregressive(struct.PyTreeNode):
         age: (elements, 3) falls from 1 at the start of a series.
         slope, std: of the linear start, on `regressors`.
         tilt: (elements, d) the slope of the logarithm of that deviation in the parameters.
+        integers: whether any element is whole.
+        iid: whether all elements are independent draws of one law, which is then found only once.
     """
 
     params: Any
@@ -99,7 +101,13 @@ class Autoregressive(struct.PyTreeNode):
     std: Any
     tilt: Any
     integers: bool = struct.field(pytree_node=False)
+    iid: bool = struct.field(pytree_node=False, default=False)
     variables: Any = None
+
+    @property
+    def footprint(self) -> int:
+        """See `Summary`."""
+        return 8 if self.iid else 128
 
     def scaled(self, x: Any, place: Any = ..., xp: Any = jnp) -> Any:
         """Values on the scale that the network sees."""
@@ -146,17 +154,30 @@ class Autoregressive(struct.PyTreeNode):
         linear, std = self.linear(u, past, place)
         return v, (v - linear) / std, self.kind[place]
 
+    def alone(self, u: jax.Array) -> Any:
+        """`mixtures` for a first element, which has no past."""
+        past, place = jnp.zeros((len(u), self.sees.shape[1])), jnp.zeros(len(u), int)
+        return self.mixtures(u, past, place, None)
+
+    def _laws(self, examples: Examples, v: jax.Array) -> Any:
+        """`mixtures` for all elements of `examples`, whose scaled values are `v`."""
+        if self.iid:
+            return self.alone(examples.u)
+        u, past = jnp.repeat(examples.u, v.shape[1], axis=0), examples.past.reshape(v.size, -1)
+        seen, state = (u, past, examples.place.ravel()), None
+        if "state" in self.params:
+            elements = [part.reshape(v.shape) for part in self.surprise(v.ravel(), *seen)]
+            state = jax.vmap(
+                lambda w: recurrent.states(w, examples.u, *elements).reshape(-1, v.size)
+            )(self.params["state"])
+        return self.mixtures(*seen, state)
+
     def log_probs(self, examples: Examples) -> jax.Array:
         """(members, n, length) log densities of the values, or log masses of whole ones."""
-        shape, x, place = examples.x.shape, examples.x.ravel(), examples.place.ravel()
-        seen = jnp.repeat(examples.u, shape[1], axis=0), examples.past.reshape(len(x), -1), place
-        v, state = self.scaled(x, place), None
-        if "state" in self.params:
-            elements = [part.reshape(shape) for part in self.surprise(v, *seen)]
-            state = jax.vmap(
-                lambda w: recurrent.states(w, examples.u, *elements).reshape(-1, len(x))
-            )(self.params["state"])
-        log_weight, mean, log_std = self.mixtures(*seen, state)
+        x, place = examples.x, 0 if self.iid else examples.place
+        v = self.scaled(x, place)
+        laws = self._laws(examples, v)
+        log_weight, mean, log_std = (part.reshape(*part.shape[:2], len(x), -1) for part in laws)
         center, knee, _, size = self.scaling[:, place]
         log_slope = -jnp.log(size) - jnp.log(jnp.hypot(x - center, knee))
         precision = jnp.exp(-log_std)
@@ -165,16 +186,19 @@ class Autoregressive(struct.PyTreeNode):
             low, high = self.ends[:, place]
             cell = (v - mean) * precision, precision * jnp.exp(log_slope) / 2
             terms = jnp.where(self.whole[place] > 0, _log_mass(*cell, x > low, x < high), terms)
-        return (logsumexp(log_weight + terms, axis=1) * self.active[place]).reshape(-1, *shape)
+        return logsumexp(log_weight + terms, axis=1) * self.active[place]
 
     def log_prob(self, x: jax.Array, u: jax.Array) -> jax.Array:
         """The log-likelihood of flattened data, under the mean of the members' densities."""
         values, place = jnp.asarray(x, float)[self.order], jnp.arange(self.order.shape[1])
-        past = self.scaled(values)[:, self.before(place)] * self.sees
-        each = jnp.broadcast_to(u, (len(values), len(u)))
-        places = jnp.broadcast_to(place, values.shape)
+        if self.iid:
+            examples = Examples(u[None], None, None, values.reshape(1, -1), None)
+        else:
+            past = self.scaled(values)[:, self.before(place)] * self.sees
+            each = jnp.broadcast_to(u, (len(values), len(u)))
+            examples = Examples(each, past, jnp.broadcast_to(place, values.shape), values, None)
         with full_precision():
-            terms = self.log_probs(Examples(each, past, places, values, None))
+            terms = self.log_probs(examples)
         return (logsumexp(terms, axis=0) - math.log(len(terms))).sum()
 
 
@@ -200,7 +224,7 @@ def sample(model: Autoregressive, seed: jax.Array, u: jax.Array) -> jax.Array:
     def draw(carry: tuple[jax.Array, Any], step: tuple[jax.Array, jax.Array]) -> tuple[Any, Any]:
         (past, state), place, keys = carry, step[0], jax.random.split(step[1])
         seen = u, past * model.sees[place], jnp.full(len(u), place)
-        parts = model.mixtures(*seen, state)
+        parts = law or model.mixtures(*seen, state)
         log_weight, mean, log_std = map(jnp.concatenate, parts)
         chosen = jax.random.categorical(keys[0], log_weight, axis=0), jnp.arange(len(u))
         whole, (low, high) = model.whole[place] > 0, model.ends[:, place]
@@ -216,5 +240,6 @@ def sample(model: Autoregressive, seed: jax.Array, u: jax.Array) -> jax.Array:
 
     steps = jnp.arange(count), jax.random.split(from_seed(seed), count)
     with full_precision():
+        law = model.alone(u) if model.iid else None
         values = jax.lax.scan(draw, (jnp.zeros((len(u), model.sees.shape[1])), state), steps)[1]
     return values.T.reshape(n, -1)[:, jnp.argsort(model.order.ravel())]

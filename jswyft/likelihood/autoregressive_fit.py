@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jswyft import threads
 from jswyft.likelihood import recurrent
 from jswyft.likelihood.autoregressive import (
     COMPONENTS,
@@ -31,6 +32,8 @@ _SPANS, _SPAN, _BURN_IN = 16, 256, 32  # of a series: in a batch; their elements
 _SPAN_STEPS = 0.2  # of the steps on single elements, at least: a batch of spans holds more
 _MOST_FOR_SPANS = 10_000  # of those, since a step along a series takes eight times as long
 _SPAN_RATE, _SPAN_CLIP = 0.015, 0.5
+_IID_SPANS, _IID_SPAN = 128, 64  # of independent draws: in a batch; their elements
+_IID_STEPS = 0.3
 _EVIDENCE = 2.0  # nats, over all held-out rows, by which training has to beat the linear start
 
 
@@ -103,22 +106,38 @@ def learn(
     count = rows.x.shape[1]
     steps = int(effort * min(_MOST_STEPS, _STEPS * max(1, rows.x.size / _EXAMPLES) ** 0.5))
     members = 1 if count > SHORT else 2 if count == 1 or len(rows.x) > 2500 else 4
-    layout = candidates[0]
 
-    def trained(layout: Layout, steps: int) -> Autoregressive:
-        model = _start(rng, rows, channels, layout, members)
-        if "state" in model.params and count > SHORT:
+    def scaled(model: Autoregressive, steps: int) -> int:
+        """The steps that do the work of so many on single elements."""
+        if count <= SHORT:
+            return steps
+        if "state" in model.params:
             share = max(_SPAN_STEPS, _BATCH / (_SPANS * count))
-            steps = max(int(share * min(steps, effort * _MOST_FOR_SPANS)), _RACE_STEPS // 2)
-        elif count > SHORT:
-            steps = min(steps, max(2 * _RACE_STEPS, _EPOCHS * rows.x.size // _BATCH))
-        return _train(rng, model, rows, steps, report)
+            return max(int(share * min(steps, effort * _MOST_FOR_SPANS)), _RACE_STEPS // 2)
+        if model.iid:
+            return max(int(_IID_STEPS * steps), _RACE_STEPS)
+        return min(steps, max(2 * _RACE_STEPS, _EPOCHS * rows.x.size // _BATCH))
 
+    def trained(rng: np.random.Generator, layout: Layout, steps: int, members: int) -> Any:
+        model, rngs = _start(rng, rows, channels, layout, members), rng.spawn(members)
+
+        def member(i: int) -> Any:  # each by itself, so that any number share compiled code
+            one = model.replace(params=jax.tree.map(lambda a: a[i : i + 1], model.params))
+            return _train(rngs[i], one, rows, scaled(model, steps), report).params
+
+        params = threads.each(member, range(members))
+        return model.replace(params=jax.tree.map(lambda *a: np.concatenate(a), *params))
+
+    def race(entrant: tuple[np.random.Generator, Layout]) -> float:
+        return _held_out_loss(trained(*entrant, _RACE_STEPS, 1), rows)
+
+    layout = candidates[0]
     if len(candidates) > 1:
-        losses = np.array([_held_out_loss(trained(each, _RACE_STEPS), rows) for each in candidates])
+        entrants = list(zip(rng.spawn(len(candidates)), candidates, strict=True))
+        losses = np.array(threads.each(race, entrants[::-1])[::-1])  # the slowest first
         tie = 0.003 + 0.3 / math.sqrt(rows.held_out * count)
         layout = candidates[int(np.argmax(losses < losses.min() + tie))]
-    return trained(layout, steps), layout
+    return trained(rng, layout, steps, members), layout
 
 
 def _held_out_loss(model: Autoregressive, rows: Sequences) -> float:
@@ -129,7 +148,7 @@ def _held_out_loss(model: Autoregressive, rows: Sequences) -> float:
 
 def _span(model: Autoregressive) -> int:
     """The consecutive elements in an example."""
-    return min(len(model.kind), _SPAN) if "state" in model.params else 1
+    return min(len(model.kind), _SPAN if "state" in model.params else _IID_SPAN if model.iid else 1)
 
 
 def _examples(model: Autoregressive, pool: Any, row: Any, pick: Any, xp: Any = jnp) -> Examples:
@@ -142,7 +161,8 @@ def _examples(model: Autoregressive, pool: Any, row: Any, pick: Any, xp: Any = j
 
 def _batch(key: jax.Array, pool: Any, n: jax.Array) -> Examples:
     model, rows = pool
-    size = max(_SPANS, _BATCH // min(2, len(model.params["first"])) // _span(model))
+    size = _BATCH // (1 + (len(model.kind) <= SHORT)) // _span(model)  # short rows have an ensemble
+    size = max(size, _IID_SPANS if model.iid else _SPANS)
     picks = jax.random.bits(key, (2, size), jnp.uint32)
     row, pick = picks[0] % n.astype(jnp.uint32), picks[1] % len(model.kind)
     return _examples(model, rows, row.astype(jnp.int32), pick.astype(jnp.int32))
@@ -151,7 +171,8 @@ def _batch(key: jax.Array, pool: Any, n: jax.Array) -> Examples:
 def _loss(model: Autoregressive, batch: Examples, key: jax.Array | None) -> tuple[jax.Array, None]:
     # A span from the middle of a series starts in the wrong state, which it first has to forget.
     span = batch.place.shape[1]
-    counted = (batch.place[:, :1] == 0) | (jnp.arange(span) >= _BURN_IN) | (span <= _BURN_IN)
+    burn_in = _BURN_IN * ("state" in model.params and span > _BURN_IN)
+    counted = (batch.place[:, :1] == 0) | (jnp.arange(span) >= burn_in)
     return -(model.log_probs(batch) * counted).sum(axis=(1, 2)) / counted.sum(), None
 
 
@@ -166,12 +187,13 @@ def _train(
     (n, count), span = rows.x[rows.held_out :].shape, _span(model)
     size = 2 ** math.ceil(math.log2(max(n, min(2**15, 2**23 // count))))
     padded = jax.tree.map(lambda a: a[rows.held_out + np.arange(size) % n], pool)
-    spans = 2 ** round(math.log2(_VALIDATION / math.sqrt(span) / min(4, math.sqrt(span))))
+    cost = min(4, span) if model.iid else math.sqrt(span) * min(4, math.sqrt(span))  # of a span
+    spans = 2 ** round(math.log2(_VALIDATION / cost))
     picks = np.resize(rng.permutation(rows.held_out * count), spans)
     row = np.arange(spans) % rows.held_out if span > 1 else picks // count
     validation, validated = _examples(model, pool, row, picks % count, np), rows.held_out * count
     objective = Objective(_loss, _batch, separate=True, slack=5e-4 * (count > SHORT))
-    if span > 1:
+    if "state" in model.params:
         objective = objective._replace(rate=_SPAN_RATE, clip=_SPAN_CLIP)
     # With examples in plenty, validation is too noisy to tell the gains that a long sum needs.
     return minimise(
@@ -198,7 +220,7 @@ def _start(
     scaling, ends, whole, active = (a[..., place % period].astype(float) for a in own)
     model = Autoregressive(
         None, place[None], place % period, scaling, ends, whole, active, sees.astype(float), age,
-        None, None, None, bool(whole.any()),
+        None, None, None, bool(whole.any()), iid=period == 1 and not (series or sees.any()),
     )  # fmt: skip
     slope, std, tilt = linear_start(model, rows.u[rows.held_out :], model.scaled(x, xp=np), period)
     inputs = rows.u.shape[1] + window + 4 + recurrent.SIZE * series

@@ -8,7 +8,6 @@ from scipy.special import expit, log_expit
 
 from jswyft import devices
 
-_BLOCK = 2**13  # elements at a time
 _CHANCE = 8.0  # nats: what recalibrating gains by chance once in 3,000 times
 _TOLERANCE = 1e-3  # nats per pair: that of a posterior 4% too narrow, or shifted by 0.07σ
 
@@ -21,7 +20,8 @@ def of_rows(likelihood: Any, x: np.ndarray, points: Any) -> np.ndarray:
         rows = jax.tree.map(lambda leaf: leaf[index], (x, points))
         return jax.device_get(_of_rows(held, *jax.device_put(rows)))
 
-    return devices.in_blocks(block, len(x), min(max(16, _BLOCK // x.shape[1]), 256)).astype(float)
+    size = min(devices.block_size(x.shape[1] * likelihood.footprint), 256)
+    return devices.in_blocks(block, len(x), size).astype(float)
 
 
 @devices.jit
@@ -36,13 +36,15 @@ def power(log_ratio: np.ndarray, log_prior_odds: np.ndarray) -> float:
     return float(powers[np.argmax(merit > merit.max() - 1), 0])
 
 
-def is_calibrated(log_odds: np.ndarray, first: np.ndarray) -> bool:
+def is_calibrated(log_odds: np.ndarray, first: np.ndarray, leniency: float = 1.0) -> bool:
     """Whether `log_odds` (n,) are the odds that the `first` point of each pair was the source.
 
     It is Rao's score test of a slope of 1 and an intercept of 0 in a logistic regression.
+    `leniency` multiplies the loss that is tolerated beyond chance.
     """
     log_odds = log_odds.clip(-8, 8)
     chance, terms = expit(log_odds), np.stack([np.ones_like(log_odds), log_odds])
     slope = terms @ (first - chance)
     information = terms * chance * (1 - chance) @ terms.T + 1e-9 * np.eye(2)
-    return bool(slope @ np.linalg.solve(information, slope) / 2 < _CHANCE + _TOLERANCE * len(first))
+    loss = slope @ np.linalg.solve(information, slope) / 2
+    return bool(loss < _CHANCE + leniency * _TOLERANCE * len(first))

@@ -18,6 +18,7 @@ _MOST_ROWS = 640  # of one process, whose cost is their cube. A rough one has ha
 _ROUGH = 0.3  # of the outputs' spread: a process with larger errors is not worth tuning
 _PRECISE = 2e-3  # of the noise: nor is one with smaller errors
 _MOST_AXES = 128
+_BLOCK = 64  # points at a time, whose covariances stay in the processor's cache
 _GOOD, _SEAMS = 0.02, 2.0  # one process serves if its error is this small, or within this factor
 _APART = 0.6  # nats per column that clumps gain: one process would make up modes between them
 _NEAR = 3.0  # times the clump's own radius: rows within that are used
@@ -50,11 +51,15 @@ class _Process:
         return (views[self.kernel.view] - self.center) @ self.whitening
 
     def output(self, scores: np.ndarray) -> np.ndarray:
-        y = self.offset + scores @ self.axes
-        return np.exp(y.clip(max=80)) if self.kernel.log else y
+        y = scores @ self.axes
+        y += self.offset
+        return np.exp(np.minimum(y, 80, out=y), out=y) if self.kernel.log else y
 
     def scores(self, placed: np.ndarray) -> np.ndarray:
-        return _covariance(self.kernel, placed, self.inputs) @ self.weights
+        blocks = np.array_split(placed, 1 + len(placed) // _BLOCK)
+        return np.concatenate(
+            [_covariance(self.kernel, b, self.inputs) @ self.weights for b in blocks]
+        )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -167,9 +172,8 @@ def _covariance(kernel: Kernel, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """The kernel, and a linear term."""
     lengths = 2 ** (kernel.length + np.array(kernel.stretch))
     u, v = a / lengths, b / lengths
-    exponent = u @ v.T
-    exponent -= (u**2).sum(axis=1)[:, None] / 2
-    exponent -= (v**2).sum(axis=1) / 2
+    u = np.column_stack([u, -(u**2).sum(axis=1) / 2, np.ones(len(u))])
+    exponent = u @ np.column_stack([v, np.ones(len(v)), -(v**2).sum(axis=1) / 2]).T
     if kernel.smooth:
         total = np.exp(exponent, out=exponent)
     else:

@@ -116,6 +116,7 @@ class NoiseDensity(struct.PyTreeNode):
     parts: tuple[Elements, ...]
     middle: Any
     width: Any
+    footprint = 1  # see `Summary`
 
     def log_prob(self, x: jax.Array, point: tuple[jax.Array, jax.Array]) -> jax.Array:
         """At a `point` (y, z): a flattened output, and the scores that `noise` reads."""

@@ -36,7 +36,8 @@ class Summary(struct.PyTreeNode):
     """A fixed map from outputs with their noise to a few features.
 
     Attributes:
-        likelihood: has `log_prob(x, point)`, for flattened data.
+        likelihood: has `log_prob(x, point)` for flattened data, and a `footprint`: roughly the
+            numbers that this holds for each element.
         points: stacked along a first axis. The first half are draws of the posterior.
         axes: (points, features).
         observed: (points,) the log-likelihoods of the observation that it was made for.
@@ -68,7 +69,22 @@ class Summary(struct.PyTreeNode):
     def __call__(self, output: PyTree) -> jax.Array:
         """The features of a batch."""
         with full_precision():
-            return self.reduce(log_likelihoods(self, flatten(output)))
+            return self.reduce(_log_likelihoods(self.likelihood, self.points, flatten(output)))
+
+    def on_host(self, output: PyTree) -> np.ndarray:
+        """The same in NumPy."""
+        values = self.log_likelihoods(flatten(jax.device_get(output)))
+        return self.replace(axes=jax.device_get(self.axes)).reduce(values)
+
+    def log_likelihoods(self, x: np.ndarray) -> np.ndarray:
+        """(n, points) for flattened data on the host. Any number of rows shares compiled code."""
+        held = jax.device_put((self.likelihood, self.points))
+
+        def block(index: np.ndarray) -> np.ndarray:
+            return jax.device_get(_log_likelihoods(*held, jax.device_put(x[index])))
+
+        size = devices.block_size(x.shape[1] * self.likelihood.footprint)
+        return devices.in_blocks(block, len(x), size).astype(float)
 
     def distrust(self, observation: PyTree) -> tuple[bool, bool]:
         """Whether `observation` fits no point, and whether it moves the posterior out of reach.
@@ -77,7 +93,7 @@ class Summary(struct.PyTreeNode):
         distance that the posterior moves, in its own deviations.
         """
         x = flatten(jax.tree.map(lambda leaf: leaf[None], jax.device_get(observation)))
-        values = jax.device_get(log_likelihoods(*jax.device_put((self, x))))[0].astype(float)
+        values = self.log_likelihoods(x)[0]
         observed, worst = jax.device_get((self.observed, self.worst))
         return bool(values.max() < worst), bool(
             (values - observed)[: len(values) // 2].std() > _REACH
@@ -85,7 +101,6 @@ class Summary(struct.PyTreeNode):
 
 
 @devices.jit
-def log_likelihoods(summary: Summary, x: jax.Array) -> jax.Array:
-    """(n, points) for flattened data (n, elements)."""
-    likelihood, points = jax.tree.map(jnp.asarray, (summary.likelihood, summary.points))
+def _log_likelihoods(likelihood: Any, points: Any, x: jax.Array) -> jax.Array:
+    likelihood, points = jax.tree.map(jnp.asarray, (likelihood, points))
     return jax.lax.map(lambda point: jax.vmap(likelihood.log_prob, (0, None))(x, point), points).T

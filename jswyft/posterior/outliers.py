@@ -51,7 +51,7 @@ class OutlierTest(struct.PyTreeNode):
     def excess(self, network: Network, observation: PyTree) -> bool:
         """Whether `observation` lies farther out than the limits."""
         batch = jax.tree.map(lambda a: a[None], jax.device_get(observation))
-        inputs, sizes = jax.device_get(measure(*jax.device_put((network, batch))))
+        inputs, sizes = jax.device_get(measure(*jax.device_put(network.summarised_on_host(batch))))
         outlier_test = jax.device_get(self)
         return not np.all(
             np.array([*outlier_test._nearest(inputs), *sizes[0]]) <= outlier_test.limits

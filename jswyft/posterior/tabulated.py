@@ -63,7 +63,8 @@ class Tabulated(NamedTuple):
 
 def tabulate(network: Network, observation: PyTree, transform: Transform) -> Tabulated:
     """Tabulate every head of a network of 1-dim heads."""
-    tables = jax.device_get(_tabulate(*jax.device_put((network, observation))))
+    batch = jax.tree.map(lambda a: a[None], jax.device_get(observation))
+    tables = jax.device_get(_tabulate(*jax.device_put(network.summarised_on_host(batch))))
     coords, log_prob, cdf = (table.astype(float) for table in tables)
     log_prior = log_prior_in(transform, coords.T).T
     return Tabulated(coords, log_prob, log_prob - log_prior, np.maximum.accumulate(cdf, axis=1))
@@ -78,8 +79,8 @@ def log_prior_in(transform: Transform, coords: np.ndarray) -> np.ndarray:
 
 
 @devices.jit
-def _tabulate(network: Network, observation: PyTree) -> tuple[jax.Array, ...]:
-    features = network.features(jax.tree.map(lambda a: a[None], observation))[0]
+def _tabulate(network: Network, batch: PyTree) -> tuple[jax.Array, ...]:
+    features = network.features(batch)[0]
     heads = len(network.wiring.target)
 
     def head(index: jax.Array) -> tuple[jax.Array, ...]:

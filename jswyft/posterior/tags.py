@@ -40,7 +40,7 @@ NETWORK = Stored(Network, "variables scalings linear wiring support summary")
 RECORDS = {
     "Autoregressive": Stored(
         Autoregressive,
-        "params order kind scaling ends whole active sees age slope std tilt integers",
+        "params order kind scaling ends whole active sees age slope std tilt integers iid",
     ),
     "Elements": Stored(
         Elements, "index origin unit span center log_size memory log_innovation shape law log lags"

@@ -60,6 +60,12 @@ class Network(struct.PyTreeNode):
             return self, output
         return self.replace(summary=None), self.summary(output)
 
+    def summarised_on_host(self, output: PyTree) -> tuple["Network", PyTree]:
+        """The same outside `jit`, so that the summary is not compiled into every later function."""
+        if self.summary is None:
+            return self, output
+        return self.replace(summary=None), self.summary.on_host(output)
+
     def features(self, output: PyTree) -> jax.Array:
         """The features (n, k) of a batch of outputs, each row by itself."""
         variables = self.variables | {"params": self.params["featurizer"]}

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator
+from operator import itemgetter
 from typing import Any, Self
 
 import jax
@@ -107,6 +108,11 @@ class Table:
     def __len__(self) -> int:
         return len(self.index)
 
+    @property
+    def streams(self) -> bool:
+        """Whether the rows are too many to lie on the device at once."""
+        return len(self) > self.fitting(_device_bytes(), 2**30)
+
     def split(self, n: int) -> tuple[Self, Self]:
         """The first `n` rows, and the rest."""
         parts = self.index[:n], self.index[n:]
@@ -135,12 +141,11 @@ class Table:
 
     def pools(self, rng: np.random.Generator) -> Iterator[tuple[Batch, int]]:
         """Padded rows with their true number: once if all fit the device, else without end."""
-        most = self.fitting(_device_bytes(), 2**30)
-        if len(self) <= most:
+        if not self.streams:
             least = self.fitting(_PADDING_BYTES, _MOST_PADDED_ROWS)
             yield self.filled(max(least, 2 ** math.ceil(math.log2(len(self))))), len(self)
             return
-        stored = np.argsort(self.index)
+        most, stored = self.fitting(_device_bytes(), 2**30), np.argsort(self.index)
         run = np.arange(max(1, most // _RUNS))
         while True:
             starts = rng.integers(len(self), size=(most // len(run), 1))
@@ -176,22 +181,30 @@ def add_noise(noise: Noise | None, keys: jax.Array, batch: Batch) -> Batch:
 
 def observe(noise: Noise | None, seeds: np.ndarray, batch: Batch) -> Batch:
     """`add_noise` from host to host, with a key from each row's two uint32 `seeds`."""
-    if noise is None:
-        return batch
-    return jax.device_get(_observe(noise, *jax.device_put((seeds, batch))))
+    return _observe_each(noise, [seeds], batch)[0]
 
 
-def observe_twice(noise: Noise | None, seeds: np.ndarray, batch: Batch) -> tuple[Batch, Batch]:
+def observe_twice(noise: Noise | None, seeds: np.ndarray, batch: Batch) -> list[Batch]:
     """`observe`, and again with one seed for all rows: what then varies between them is signal."""
+    return _observe_each(noise, [seeds, np.broadcast_to(seeds[0], seeds.shape)], batch)
+
+
+def _observe_each(noise: Noise | None, seeds: list[np.ndarray], batch: Batch) -> list[Batch]:
+    """In blocks of one size, so that a noise is compiled once."""
     if noise is None:
-        return batch, batch
-    *both, batch = jax.device_put((seeds, np.broadcast_to(seeds[0], seeds.shape), batch))
-    return jax.device_get(tuple(_observe(noise, each, batch) for each in both))
+        return [batch] * len(seeds)
+    n, rows = len(batch.weight), (seeds, batch.weight, batch.theta, batch.output)
+    size = devices.block_size(sum(a[0].size for a in jax.tree.leaves(batch.output)))
+    blocks = jax.device_put([jax.tree.map(itemgetter(i), rows) for i in devices.blocks(n, size)])
+    noisy = jax.device_get([[_observe(noise, s, *rest) for s in own] for own, *rest in blocks])
+    joined = jax.tree.map(lambda *parts: np.concatenate(parts)[:n], *noisy)
+    return [batch.replace(output=output, weight=weight) for output, weight in joined]
 
 
 @functools.partial(devices.jit, static=(0,))
-def _observe(noise: Noise, seeds: jax.Array, batch: Batch) -> Batch:
-    return add_noise(noise, from_seed(seeds), batch)
+def _observe(noise: Noise, seeds: jax.Array, weight: jax.Array, theta: Any, output: PyTree) -> Any:
+    batch = add_noise(noise, from_seed(seeds), Batch(None, output, weight, None, theta))
+    return batch.output, batch.weight
 
 
 def draw_seeds(rng: np.random.Generator, *shape: int) -> np.ndarray:

@@ -35,9 +35,9 @@ def test_a_series_with_hidden_regimes_is_right_at_the_observation_and_covers(com
     report, _ = js.coverage(KEY, found.posterior, found.state, found.simulator, n=4000)
     for observed in report.observed.values():  # 0.02, and two errors of the sample
         assert np.all(observed > report.levels - 0.02 - 2 * 0.5 / 4000**0.5)
-    # With and without a recurrent state; and the heads with and without the likelihood's help.
+    # Single draws, larger trials and a series; and heads with and without the likelihood's help.
     names = [details["fun_name"] for details in compiled]
-    assert names.count("jit(_of_rows)") <= 2 and 0 < names.count("jit(_advance)") <= 4
+    assert names.count("jit(_of_rows)") <= 3 and 0 < names.count("jit(_advance)") <= 5
 
 
 @pytest.mark.slow

@@ -80,13 +80,14 @@ def test_the_level_costs_no_runs_and_a_parameter_that_both_read_is_steered(needl
         return output + 0.01 * theta["a"] * jax.random.normal(key, output.shape)
 
     simulator = js.Simulator(lambda key, theta: theta["a"] * jnp.ones(2), noise)
-    state, found = js.inference.search.search(
+    state, found = js.inference.search.rounds.search(
         KEY,
         js.init({"a": js.Uniform(1, 100)}, [7.0, 7.0]),
         simulator,
         500,
         1e-4,
         js.progress.Progress(False),
+        lambda *_: None,
     )
     assert (
         found.fit.rows.likelihood.columns.tolist()

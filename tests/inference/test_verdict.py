@@ -7,9 +7,8 @@ from scipy import stats
 
 import jswyft as js
 from jswyft.inference import evidence
-from jswyft.inference.estimate import prepare
+from jswyft.inference.estimate import Estimate, prepare
 from jswyft.inference.rounds import last_rows
-from jswyft.progress import Progress
 from tests import exact
 
 KEY = jax.random.key(0)
@@ -45,10 +44,10 @@ def test_heads_that_are_wider_than_the_likelihood_or_beside_it_are_named(gaussia
 
 
 def test_heads_that_half_of_the_rows_contradict_have_not_settled(gaussian):
-    state, display = gaussian.state, Progress(False)
+    state, trained = gaussian.state, Estimate(gaussian.posterior, None, None, 0)
     rows = last_rows(KEY, state, gaussian.simulator)
     data = prepare(KEY, state.problem, gaussian.posterior.region, rows, lambda key, t, y: y + 2)
-    found = evidence.against_half(KEY, state.problem, data, gaussian.posterior, display)
+    found = evidence.against_half(KEY, state.problem, data, lambda: trained).posterior
     assert kinds(found) == [("not settled", ("a", "b"))]
 
 

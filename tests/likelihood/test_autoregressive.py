@@ -8,7 +8,7 @@ from scipy import stats
 from jswyft.likelihood import autoregressive
 from jswyft.likelihood.autoregressive_fit import Layout, Sequences, _start, arrange, layouts, learn
 
-N, LENGTH = 600, 40
+N, LENGTH = 2400, 40
 
 
 def series(rng, u, memory):
@@ -31,15 +31,15 @@ def test_trials_and_a_series_are_told_apart_and_get_their_likelihood(memory):
     model, layout = learned(series(rng, u, memory), u)
     assert layout == Layout(1, independent=not memory)
     x, correlation = (
-        series(rng, np.zeros((1, 1)), memory)[0],
+        series(rng, np.zeros((30, 1)), memory),
         memory ** np.abs(np.arange(LENGTH) - np.arange(LENGTH)[:, None]),
     )
     exact = [
         stats.multivariate_normal(np.full(LENGTH, a), np.exp(a) * correlation).logpdf(x)
         for a in grid[:, 0]
     ]
-    found = autoregressive.log_likelihoods(model, x, grid)
-    assert np.std(found - np.array(exact)) < 0.2 * np.std(exact)
+    found = np.transpose([autoregressive.log_likelihoods(model, one, grid) for one in x])
+    assert np.std(found - exact, axis=0).mean() < 0.15 * np.std(exact, axis=0).mean()
     made = np.asarray(autoregressive.sample(model, np.zeros(2, "u4"), np.ones((2000, 1))))
     assert (made.mean(), made.std()) == pytest.approx((1, np.exp(0.5)), rel=0.1)
     assert np.corrcoef(made[:, 20], made[:, 21])[0, 1] == pytest.approx(memory, abs=0.1)
@@ -113,3 +113,18 @@ def test_counts_get_masses_that_sum_to_one_and_are_drawn_whole():
 def test_channels_are_read_step_by_step(shapes, order, channels):
     found = arrange(shapes)
     assert (found[0].tolist(), found[1]) == (order, channels)
+
+
+@pytest.mark.parametrize("whole", [False, True])
+def test_finding_the_law_of_independent_draws_once_changes_no_value(whole):
+    rng = np.random.default_rng(0)
+    u = rng.uniform(-1, 1, (200, 1))
+    x = np.float32(np.round(3 * series(rng, u, 0)) if whole else series(rng, u, 0))
+    model = _start(rng, Sequences(u, x, 20), 1, Layout(1, True), 2)
+    last = np.float32(rng.normal(0, 0.05, model.params["last"].shape))
+    model = model.replace(params=model.params | {"last": last})
+    assert model.iid and not _start(rng, Sequences(u, x, 20), 1, Layout(2, True), 1).iid
+    once, each = (
+        autoregressive.log_likelihoods(model.replace(iid=iid), x[0], u[:8]) for iid in (True, False)
+    )
+    np.testing.assert_allclose(once, each, rtol=1e-5)

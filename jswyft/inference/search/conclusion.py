@@ -1,29 +1,63 @@
 """The last step of a search: trust the emulator or the real rows, and train the heads."""
 
+import contextlib
 import math
 
 import jax
 import numpy as np
 
+from jswyft import threads
 from jswyft.cache import Rows
 from jswyft.inference import constraint, diagnostics, evidence
-from jswyft.inference.estimate import estimate
+from jswyft.inference.estimate import Orders, estimate, higher_heads, with_higher
+from jswyft.inference.problem import Problem
 from jswyft.inference.rounds import cache_on_error
-from jswyft.inference.search.rounds import CONFIRMED, Found
+from jswyft.inference.search.rehearsal import rehearse
+from jswyft.inference.search.rounds import CONFIRMED, Found, search
 from jswyft.inference.search.surrogate import Surrogate
+from jswyft.inference.space import Space
 from jswyft.inference.state import Round, Source, State
 from jswyft.keys import fold_in, split
 from jswyft.posterior import Posterior
 from jswyft.progress import Progress
+from jswyft.simulators import BaseSimulator
 
 _ENOUGH = 300  # effective real rows, whose noise alone is an error of about 0.05
 _TOLERABLE = 1.0  # nats: an emulator this good is still better than fewer rows than that
 
 
-def conclude(
-    key: jax.Array, state: State, found: Found, epsilon: float, budget: int, display: Progress
+def analyse(
+    key: jax.Array,
+    state: State,
+    simulator: BaseSimulator,
+    orders: Orders,
+    budget: int,
+    epsilon: float,
+    display: Progress,
+) -> tuple[State, str | None]:
+    """The state after a search and its conclusion; or after a few rounds, and why it gave up."""
+    with contextlib.ExitStack() as stack:
+
+        def on_steering(problem: Problem, space: Space) -> None:
+            if threads.cores() > 1:
+                stack.enter_context(threads.beside(rehearse, key, problem, space, orders))
+
+        state, found = search(key, state, simulator, budget, epsilon, display, on_steering)
+        if isinstance(found, str):
+            return state, found
+        return _conclude(key, state, found, orders, epsilon, budget, display), None
+
+
+def _conclude(
+    key: jax.Array,
+    state: State,
+    found: Found,
+    orders: Orders,
+    epsilon: float,
+    budget: int,
+    display: Progress,
 ) -> State:
-    """The state with the 1-dim marginals, and a last entry in its history that tells how."""
+    """The state with the marginals, and a last entry in its history that tells how."""
     keys, problem = split(fold_in(key, len(state.history) + 1), 3), state.problem
     space, confirmed = found.fit.rows.likelihood.space, found.error < CONFIRMED
     with cache_on_error(state.cache):
@@ -34,8 +68,10 @@ def conclude(
         problem = problem.replace(stated_edges=(*problem.stated_edges, *surrogate.cliffs))
         diagnostics.failures(_within(found, surrogate))
         data = surrogate.data(keys[1], problem, space.noise)
-        heads = estimate(keys[2], problem, data, display)
-        posterior = _with_evidence(heads.posterior, surrogate, found)
+        with threads.beside(higher_heads, keys[2], problem, data, orders, display) as higher:
+            heads = estimate(keys[2], problem, data, display)
+            posterior = _with_evidence(heads.posterior, surrogate, found)
+            posterior = with_higher(posterior, orders, higher())
     info = Round(
         0, 0, 0, region, 0.0, heads.curves,
         constraint.cores(region, problem.fitted, heads.posterior.tabulate()),

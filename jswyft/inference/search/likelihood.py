@@ -1,14 +1,13 @@
 """How well outputs fit the observation under the user's noise, whose density follows the search."""
 
 import dataclasses
-import math
 from typing import NamedTuple, Self
 
 import jax
 import numpy as np
 from scipy.special import logsumexp
 
-from jswyft.devices import in_blocks
+from jswyft.devices import block_size, in_blocks
 from jswyft.inference.space import Space
 from jswyft.likelihood import noise_fit
 from jswyft.likelihood.noise import COUNTS, NoiseDensity, log_likelihoods
@@ -166,12 +165,15 @@ class Likelihood:
         z[:, self.columns[free]] = tried[np.argmax(table + rng.gumbel(size=table.shape), axis=1)]
         return Scored(logsumexp(table, axis=1), z)
 
+    def block(self, settings: int = 1) -> int:
+        """The rows, each with so many `settings`, whose work stays in the processor's cache."""
+        return min(block_size(len(self.space.observation) * settings), 512)
+
     def _table(self, y: np.ndarray, settings: np.ndarray) -> np.ndarray:
-        size = 2 ** int(np.clip(22 - math.log2(y.shape[1] * settings.shape[1]), 3, 8))
         fixed = jax.device_put((self.density, self.space.observation))
 
         def block(index: np.ndarray) -> np.ndarray:
             own = jax.device_put((y[index].clip(-3e38, 3e38), settings[index]))
             return jax.device_get(log_likelihoods(*fixed, *own))
 
-        return in_blocks(block, len(y), size).astype(float)
+        return in_blocks(block, len(y), self.block(settings.shape[1])).astype(float)

@@ -6,6 +6,7 @@ emulator, or with the budget. Nothing here looks at what the cache held before t
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ import numpy as np
 from jswyft.cache import Proposal, Rows
 from jswyft.inference import precision
 from jswyft.inference.budget import expected_to_add
-from jswyft.inference.problem import noise_arguments
+from jswyft.inference.problem import Problem, noise_arguments
 from jswyft.inference.rounds import cache_on_error, draw_round
 from jswyft.inference.search import probe, steering
 from jswyft.inference.search.likelihood import Likelihood
@@ -101,13 +102,17 @@ def search(
     budget: int,
     epsilon: float,
     display: Progress,
+    on_steering: Callable[[Problem, Space], object],
 ) -> tuple[State, Found | str]:
-    """The state after the search, and what it found, or why it stepped aside."""
+    """The state after the search, and what it found, or why it stepped aside.
+
+    `on_steering` is called as soon as it is certain that the search will not step aside.
+    """
     elements = sum(np.size(leaf) for leaf in jax.tree.leaves(state.observation))
     budget = min(budget, _MOST_RUNS, _MOST_NUMBERS // elements)
     drawing = _Drawing(key, state, simulator, budget, display)
     try:
-        found = _search(host_rng(key, 0), drawing, epsilon)
+        found = _search(host_rng(key, 0), drawing, epsilon, on_steering)
     except BaseException:
         with cache_on_error(drawing.state.cache):
             raise
@@ -116,7 +121,12 @@ def search(
     return drawing.state, found
 
 
-def _search(rng: np.random.Generator, drawing: _Drawing, epsilon: float) -> Found | str:
+def _search(
+    rng: np.random.Generator,
+    drawing: _Drawing,
+    epsilon: float,
+    on_steering: Callable[[Problem, Space], object],
+) -> Found | str:
     # Only `workers=` counts. A cluster's own size varies, and a script would then not resume.
     workers = min(getattr(drawing.simulator, "workers", 0), 2.5 * _ROUND_SHARE * drawing.budget)
     size = max(_ROUND_ROWS, _ROUND_SHARE * drawing.budget, workers)
@@ -131,6 +141,7 @@ def _search(rng: np.random.Generator, drawing: _Drawing, epsilon: float) -> Foun
     rows = steering.weigh(rng, runs, likelihood)
     if not plain and steering.is_diffuse(runs, rows):
         return DIFFUSE
+    on_steering(drawing.state.problem, space)
     fit, best, passes = steering.fit(rng, runs, rows), None, 0
     emulate = drawing.state.problem.settings.emulate
     while drawing.left > size / 4 and len(drawing.state.history) < _MOST_ROUNDS:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jswyft import threads
 from jswyft.inference.enclosure import enclose
 from jswyft.inference.search import proposals
 from jswyft.inference.search.likelihood import Likelihood, Scored
@@ -42,10 +43,13 @@ class Emulated:
         return self.emulator(self.likelihood.space.views(z, self.likelihood.steered))
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
-        y, reach = self.output(z)
-        return np.where(
-            (reach < _REACH) & self.likelihood.space.allows(z), self.likelihood(y, z), -np.inf
-        )
+        def block(z: np.ndarray) -> np.ndarray:
+            y, reach = self.output(z)
+            return np.where(reach < _REACH, self.likelihood(y, z), -np.inf)
+
+        size = self.likelihood.block()
+        blocks = threads.each(block, np.split(z, range(size, len(z), size)))
+        return np.where(self.likelihood.space.allows(z), np.concatenate(blocks), -np.inf)
 
 
 class Weighed(NamedTuple):

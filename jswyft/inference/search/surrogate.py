@@ -6,30 +6,30 @@ that density passes a test, the heads also learn from draws of its posterior at 
 """
 
 import dataclasses
-import math
 from typing import Self
 
 import jax
 import numpy as np
 
-from jswyft import normals
-from jswyft.devices import in_blocks
+from jswyft import normals, threads
+from jswyft.devices import block_size, in_blocks
 from jswyft.inference import enclosure
-from jswyft.inference.estimate import TrainingSet, made, summarised
+from jswyft.inference.estimate import NoisyRows, TrainingSet, made
 from jswyft.inference.missing import presence
 from jswyft.inference.problem import Problem
 from jswyft.inference.search.likelihood import Likelihood
 from jswyft.inference.search.rounds import Found
 from jswyft.inference.search.runs import Cells
 from jswyft.inference.search.steering import REGION_BETA, Emulated, Trial
+from jswyft.inference.space import Space
 from jswyft.keys import host_rng
 from jswyft.likelihood import sampling
 from jswyft.likelihood.calibration import is_calibrated, of_rows
 from jswyft.likelihood.sampling import Particles, effective_size, normalised, resample
-from jswyft.likelihood.summary import Summary, log_likelihoods
+from jswyft.likelihood.summary import Summary
 from jswyft.posterior.diagnostics import Edges, edges_of
 from jswyft.priors import Region
-from jswyft.ratio.table import Noise, for_device
+from jswyft.ratio.table import Noise, draw_seeds, for_device
 
 _CHAINS, _SWEEPS = 512, 32
 _NUMBERS, _FEWEST_ROWS, _MOST_ROWS = 2**25, 2**13, 2**15  # of the rows that are made for the heads
@@ -125,31 +125,28 @@ class Surrogate:
         space = dataclasses.replace(likelihood.space, noise=noise)
         n = int(np.clip(_NUMBERS // len(space.observation), _FEWEST_ROWS, _MOST_ROWS))
         z, rows = self._in_region(rng, n)
-        n = len(z)
+        n, seeds = len(z), draw_seeds(rng, len(z))
         some = rng.integers(len(self.draws), size=_POINTS // 2)
         points = np.concatenate([self.draws[some], z[: len(some)]])
         behind = None if self.sources is None else np.append(self.sources[some], rows[: len(some)])
         summary = Summary(
             likelihood.density, (self._output(points, behind), points[:, likelihood.columns])
         )
-        held, size = jax.device_put(summary), _block(len(space.observation))
-
-        def table(x: np.ndarray) -> np.ndarray:
-            values = jax.device_get(log_likelihoods(held, jax.device_put(x))).astype(float)
-            return np.where(np.isfinite(x).all(axis=1, keepdims=True), values, np.nan)
 
         def simulated(index: np.ndarray) -> np.ndarray:
-            return table(space.redraw(rng, self._output(z[index], rows[index]), z[index]))
+            x = space.observe(seeds[index], self._output(z[index], rows[index]), z[index])
+            return np.where(np.isfinite(x).all(axis=1)[:, None], summary.log_likelihoods(x), np.nan)
 
-        values, observed = in_blocks(simulated, n, size), table(space.observation[None])
+        values = in_blocks(simulated, n, block_size(len(space.observation)))
+        observed = summary.log_likelihoods(space.observation[None])
         good = np.isfinite(values).all(axis=1)
-        summary = summary.fit(values[good], observed[0], most=min(2 * z.shape[1] + 2, 24))
+        summary = summary.fit(values[good], observed[0], most=feature_count(space))
         theta, output = space.scores.theta(z[good]), summary.reduce(values[good])
-        data = summarised(rng, problem, self.region, summary, (space.output, noise), theta, output)
+        noisy = NoisyRows(self.region, summary, (space.output, noise), theta, output)
         draws = space.scores.theta(self.draws)
         trusted = self.is_calibrated(rng, dataclasses.replace(likelihood, space=space))
         draws = draws[self.region.covers(draws) & trusted]
-        return made(rng, problem, data, draws, summary.reduce(observed))
+        return made(rng, problem, noisy, draws, summary.reduce(observed))
 
     def simulate(
         self, rng: np.random.Generator, n: int, noise: Noise | None
@@ -157,11 +154,16 @@ class Surrogate:
         """θ, flattened data and the row behind each, for those of `n` points where runs work."""
         space = dataclasses.replace(self.emulated.likelihood.space, noise=noise)
         z, rows = self._in_region(rng, n)
+        seeds = draw_seeds(rng, len(z))
 
         def block(index: np.ndarray) -> np.ndarray:
-            return space.redraw(rng, self._output(z[index], rows[index]), z[index])
+            return space.observe(seeds[index], self._output(z[index], rows[index]), z[index])
 
-        return space.scores.theta(z), in_blocks(block, len(z), _block(len(space.observation))), rows
+        return (
+            space.scores.theta(z),
+            in_blocks(block, len(z), block_size(len(space.observation))),
+            rows,
+        )
 
     def refit(self, rng: np.random.Generator, noise: Noise | None) -> Likelihood:
         """The density of `noise` near the posterior, from fresh draws of it."""
@@ -186,29 +188,37 @@ class Surrogate:
 
     def is_calibrated(self, rng: np.random.Generator, likelihood: Likelihood) -> bool:
         """Whether the noise's density tells rightly which way each parameter has moved."""
-        clumps, size = normals.fit(rng, self.draws, self.independent), _PAIRS
-        for column in range(self.draws.shape[1]):
-            middle = rng.choice(self.draws, size)
+        clumps, rngs = normals.fit(rng, self.draws, self.independent), rng.spawn(len(self.draws.T))
+
+        def along(column: int) -> bool:
+            middle = rngs[column].choice(self.draws, _PAIRS)
             factor = clumps.factor[clumps.component(middle)]
-            along = factor[:, column] / np.linalg.norm(factor[:, column], axis=1, keepdims=True)
-            step = 0.8 * np.einsum("nij,nj->ni", factor, along)
-            z = np.stack([middle + step, middle - step])
-            y = for_device(np.stack([self.emulated.output(side)[0] for side in z]))
-            points = list(zip(y, z[..., likelihood.columns], strict=True))
-            sides, odds = rng.integers(2, size=(_PAIR_DRAWS, size)), []
-            for side in sides:
-                source = side, np.arange(size)
-                x = likelihood.space.redraw(rng, y[source], z[source])
-                first, second = (of_rows(likelihood.density, x, point) for point in points)
-                odds.append(np.where(np.isfinite(x).all(axis=1), first - second, np.nan))
-            good = np.isfinite(odds)
-            if not is_calibrated(np.array(odds)[good], sides[good] == 0):
-                return False
-        return True
+            way = factor[:, column] / np.linalg.norm(factor[:, column], axis=1, keepdims=True)
+            step = 0.8 * np.einsum("nij,nj->ni", factor, way)
+            return self._tells_apart(
+                rngs[column], likelihood, np.stack([middle + step, middle - step])
+            )
+
+        return all(threads.each(along, range(len(rngs))))
+
+    def _tells_apart(self, rng: np.random.Generator, likelihood: Likelihood, z: np.ndarray) -> bool:
+        """Whether the density gives the right odds within pairs of points (2, n, d)."""
+        y = for_device(np.stack([self.emulated.output(side)[0] for side in z]))
+        points = list(zip(y, z[..., likelihood.columns], strict=True))
+        sides, odds = rng.integers(2, size=(_PAIR_DRAWS, z.shape[1])), []
+        for side in sides:
+            source = side, np.arange(len(side))
+            x = likelihood.space.redraw(rng, y[source], z[source])
+            first, second = (of_rows(likelihood.density, x, point) for point in points)
+            odds.append(np.where(np.isfinite(x).all(axis=1), first - second, np.nan))
+        good = np.isfinite(odds)
+        # The other choice is heads alone, which get worse with each further parameter.
+        return is_calibrated(np.array(odds)[good], sides[good] == 0, np.clip(z.shape[2] - 2, 1, 4))
 
 
-def _block(elements: int) -> int:
-    return 2 ** int(np.clip(19 - math.log2(elements), 4, 10))
+def feature_count(space: Space) -> int:
+    """The features that heads get: enough for a mean and a width of each parameter."""
+    return min(2 * space.scores.width + 2, 24)
 
 
 def _with_free(

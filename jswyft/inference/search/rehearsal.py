@@ -1,0 +1,34 @@
+"""Compiling the heads' code on an idle core, while the search still runs.
+
+That code depends only on shapes, which are known once the fit steers. So made-up rows serve.
+"""
+
+import dataclasses
+
+import jax
+
+from jswyft.inference.estimate import NoisyRows, Orders, estimate, higher_heads, made
+from jswyft.inference.problem import Problem
+from jswyft.inference.search.surrogate import feature_count
+from jswyft.inference.space import Space
+from jswyft.keys import host_rng
+from jswyft.likelihood.summary import Summary
+from jswyft.posterior.tabulated import tabulate
+from jswyft.progress import Progress
+
+_ROWS = 256
+
+
+def rehearse(key: jax.Array, problem: Problem, space: Space, orders: Orders) -> None:
+    """Train all heads for one step, and look at them once."""
+    rng, silent = host_rng(key), Progress(False)
+    problem = problem.replace(settings=dataclasses.replace(problem.settings, steps=1))
+    theta = space.region.draw_matrix(rng, _ROWS)
+    features = rng.standard_normal((_ROWS, feature_count(space)))
+    rows = NoisyRows(
+        space.region, Summary(None, None), (space.output, space.noise), theta, features
+    )
+    data = made(rng, problem, rows, theta[:0], features[:1])
+    posterior = estimate(key, problem, data, silent).posterior
+    higher_heads(key, problem, data, orders, silent)
+    tabulate(posterior.network(0).replace(summary=None), features[0], posterior.transform)
