@@ -1,20 +1,18 @@
 """One analysis with default settings, and a folder of finished ones that all benchmarks share."""
 
-import contextlib
 import json
+import multiprocessing
+import resource
+import sys
 import time
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from unittest import mock
 
 import jax
 import numpy as np
 
 import jswyft as js
-from jswyft.inference import evidence
-from jswyft.inference.learned import Learned
-
-SECOND_OPINIONS = (evidence, "against_half"), (evidence, "against_likelihood"), (Learned, "halved")
 
 
 def add_results_option(parser):
@@ -37,31 +35,30 @@ def kept(folder, name, measure):
     return json.loads(path.read_text())
 
 
+def alone(job, *arguments):
+    """The figures of `job`, with the time and the peak memory of a process that does only that."""
+    start = time.monotonic()
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        figures = process.submit(with_memory, job, *arguments).result()
+    return figures | {"whole seconds": time.monotonic() - start}
+
+
+def with_memory(job, *arguments):
+    figures, unit = job(*arguments) or {}, 1 if sys.platform == "darwin" else 1024
+    return figures | {"GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9}
+
+
 def infer(seed, *arguments, **options):
     """The posterior, the state, and the figures that need no exact answer."""
-    start, spent = time.monotonic(), []
-    with warnings.catch_warnings(record=True) as caught, contextlib.ExitStack() as stack:
+    start = time.monotonic()
+    with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", js.InferenceWarning)
-        for owner, name in SECOND_OPINIONS:
-            stack.enter_context(mock.patch.object(owner, name, timed(getattr(owner, name), spent)))
         posterior, state = js.infer(jax.random.key(seed), *arguments, progress=False, **options)
     figures = {
         "seconds": time.monotonic() - start,
-        "seconds for the verdict": sum(spent),
         "new": sum(info.new for info in state.history),
         "warnings": sum(issubclass(w.category, js.InferenceWarning) for w in caught),
         "evidence": posterior.evidence,
         "doubts": len(posterior.doubts()),
     }
     return posterior, state, figures
-
-
-def timed(function, spent):
-    def call(*arguments):
-        start = time.monotonic()
-        try:
-            return function(*arguments)
-        finally:
-            spent.append(time.monotonic() - start)
-
-    return call

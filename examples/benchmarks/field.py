@@ -2,10 +2,12 @@
 
 DIR holds `problems.py` and the data that it reads. Its `PROBLEMS[name]()` has a `prior`, a JAX
 `model`, a `noise` or None, `options` for `infer`, and `data` with the `observation` and draws of
-each `reference/<parameter>`. Each cell is the mean over the keys, with the worst in brackets.
+each `reference/<parameter>`. Each analysis is a process of its own. Each cell is the mean over the
+keys, with the worst in brackets.
 """
 
 import argparse
+import functools
 import runpy
 from pathlib import Path
 
@@ -17,8 +19,8 @@ from examples.benchmarks import analyses, measures
 
 CASES = (
     "regression:500", "regression:10000", "lynx_hare:3000", "lynx_hare:10000", "chirp:10000",
-    "planet:10000", "eight_schools:10000", "plateau:3000", "alias:3000",
-    "garch:10000", "two_groups:10000", "spread:3000", "outbreak:3000",
+    "planet:10000", "eight_schools:3000", "eight_schools:10000", "plateau:3000", "alias:3000",
+    "garch:10000", "two_groups:3000", "two_groups:10000", "spread:3000", "outbreak:3000",
 )  # fmt: skip
 
 
@@ -37,10 +39,14 @@ def read(parser, folder):
     return runpy.run_path(str(folder / "problems.py"))["PROBLEMS"]
 
 
-def figures(results, problems, name, budget, seed):
+def figures(results, folder, name, budget, seed):
     """Those of one analysis."""
-    label = f"{name}-{budget}-{seed}"
-    return analyses.kept(results, label, lambda: analyse(problems[name](), budget, seed))
+    measure = functools.partial(analyses.alone, by_name, folder, name, budget, seed)
+    return analyses.kept(results, f"{name}-{budget}-{seed}", measure)
+
+
+def by_name(folder, name, budget, seed):
+    return analyse(read(None, folder)[name](), budget, seed)
 
 
 def analyse(problem, budget, seed):
@@ -70,11 +76,13 @@ def command_line(description, cases):
 
 
 def main():
-    given, problems = command_line(__doc__, CASES)
-    print(measures.markdown(("Problem", "Budget", *measures.COLUMNS), []))
+    given, _ = command_line(__doc__, CASES)
+    print(measures.markdown(("Problem", "Budget", *measures.COLUMNS, "Seconds", "Peak GB"), []))
     for name, budget in (case.split(":") for case in given.only):
-        runs = [figures(given.results, problems, name, int(budget), k) for k in range(given.keys)]
-        print("|", " | ".join([name, f"{int(budget):,}", *measures.cells(runs)]), "|", flush=True)
+        runs = [figures(given.results, given.data, name, int(budget), k) for k in range(given.keys)]
+        seconds = measures.cell([run["whole seconds"] for run in runs], ".0f")
+        cells = *measures.cells(runs), seconds, f"{max(run['GB'] for run in runs):.1f}"
+        print("|", " | ".join([name, f"{int(budget):,}", *cells]), "|", flush=True)
 
 
 if __name__ == "__main__":

@@ -61,8 +61,6 @@ def analyse(real, case, settings, switch, seed):
 def cells(results, real, case, steer, switch, keys):
     jax.clear_caches()  # compiled code holds the heuristics of its time
     label = f"{'steered' if steer else 'plain'}-{case.replace(':', '-')}-{switch}"
-    if ":" in case and switch is None:
-        label = case.replace(":", "-")  # the same analyses as those of `field.py`
     measure = functools.partial(analyse, real, case, js.Settings(steer=steer), switch)
     runs = [analyses.kept(results, f"{label}-{k}", functools.partial(measure, k)) for k in keys]
     errors, new, seconds = ([run[x] for run in runs] for x in ("error", "new", "seconds"))

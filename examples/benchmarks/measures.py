@@ -4,7 +4,7 @@ import numpy as np
 
 DRAWS = 200_000
 EXACT_DRAWS = 1_000_000
-COLUMNS = "New runs", "1-dim error", "Lost mass", "Seconds", "Warnings"
+COLUMNS = "New runs", "1-dim error", "Lost mass", "Warnings"
 
 
 def error_1d(draws, exact):
@@ -44,7 +44,7 @@ def cell(values, form):
 
 def cells(runs):
     """The `COLUMNS` for the figures of some analyses."""
-    forms = {"new": ",.0f", "error": ".3f", "lost": ".0e", "seconds": ".0f"}
+    forms = {"new": ",.0f", "error": ".3f", "lost": ".0e"}
     found = [cell([run[figure] for run in runs], form) for figure, form in forms.items()]
     return [*found, str(sum(run["warnings"] for run in runs))]
 

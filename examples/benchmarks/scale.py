@@ -1,12 +1,8 @@
 """Throughput, memory and growth: `python -m examples.benchmarks.scale [--only PART]`."""
 
 import argparse
-import multiprocessing
-import resource
-import sys
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import jax
@@ -14,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jswyft as js
-from examples.benchmarks import measures, problems
+from examples.benchmarks import analyses, measures, noisy, problems
 
 KEY = jax.random.key(0)
 WORKERS, RUNS, SLEEP = 8, 2000, 0.1
@@ -41,25 +37,16 @@ def throughput(folder):
         yield "The same on Dask", efficiency(folder / "dask", executor=client)
 
 
-def measured(job, *arguments):
-    note = job(*arguments)
-    unit = 1 if sys.platform == "darwin" else 1024
-    return f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9:.2f} GB{note}"
-
-
 def alone(job, *arguments):
-    """The time, with import and compilation, and the peak memory of `job` in its own process."""
-    start = time.monotonic()
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-        rest = process.submit(measured, job, *arguments).result()
-    return f"{time.monotonic() - start:.0f} s, {rest}"
+    found = analyses.alone(job, *arguments)
+    error = f", 1-dim error {found['error']:.3f}" if "error" in found else ""
+    return f"{found['whole seconds']:.0f} s, {found['GB']:.2f} GB{error}"
 
 
-def analyse(name, options, budget, rounds=None):
-    problem = getattr(problems, name)(**options)
+def analyse(make, options, budget, rounds=None):
+    problem = make(**options)
     arguments = problem.simulator, problem.prior, problem.observation
     js.infer(KEY, *arguments, budget=budget, rounds=rounds, progress=False, **problem.options)
-    return ""
 
 
 def stream(path, rows=24_500, width=2**16):
@@ -74,7 +61,7 @@ def stream(path, rows=24_500, width=2**16):
         budget=rows, rounds=1, cache=path, progress=False,
     )  # fmt: skip
     exact = np.random.default_rng(0).normal(0.5, 0.05, (measures.DRAWS, 1))
-    return f", 1-dim error {measures.error_1d(measures.marginal_draws(KEY, posterior), exact):.3f}"
+    return {"error": measures.error_1d(measures.marginal_draws(KEY, posterior), exact)}
 
 
 def streaming(folder):
@@ -84,13 +71,13 @@ def streaming(folder):
 def growth(folder):
     for d, rows in [(2, 5000), (20, 5000), (200, 5000), (20, 50_000)]:
         name = f"One round of the eggbox, d = {d}, {rows:,} rows"
-        yield name, alone(analyse, "eggbox", {"d": d}, rows, 1)
+        yield name, alone(analyse, problems.eggbox, {"d": d}, rows, 1)
 
 
 def wide_outputs(folder):
-    for bins in (500, 5000):
-        yield f"A spectrum of {bins:,} numbers", alone(analyse, "spectrum", {"bins": bins}, 5000)
-    yield "An image of 32 × 32 numbers", alone(analyse, "blob", {}, 5000)
+    for bins in (750, 7500):
+        name = f"smooth_spectrum with {bins:,} numbers, at a budget of 3,000"
+        yield name, alone(analyse, noisy.smooth_spectrum, {"bins": bins}, 3000)
 
 
 def main():

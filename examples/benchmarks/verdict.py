@@ -32,12 +32,10 @@ def warns(result):
 
 
 def shares(results):
-    """For each range of errors, how many of the results in it warn; and the time added."""
+    """For each range of errors, how many of the results in it warn."""
     errors, warned = np.array([[each["error"], warns(each)] for each in results]).T
     ranges = errors > 0.2, errors > 0.1, errors < 0.05
-    counts = [f"{warned[chosen].sum():.0f} of {chosen.sum()}" for chosen in ranges]
-    spent, whole = np.array([[r["seconds for the verdict"], r["seconds"]] for r in results]).T
-    return [*counts, measures.cell(spent / (whole - spent), ".0%")]
+    return [f"{warned[chosen].sum():.0f} of {chosen.sum()}" for chosen in ranges]
 
 
 def main():
@@ -53,11 +51,11 @@ def main():
         if name in accuracy.CASES:
             found = accuracy.figures(given.results, name, budget, seed)
         elif name in problems:
-            found = field.figures(given.results, problems, name, budget, seed)
+            found = field.figures(given.results, given.data, name, budget, seed)
         else:
             continue
         results.setdefault(name in FIRST_HALF, []).append(found)
-    header = "Problems", "Error above 0.2", "Above 0.1", "Below 0.05", "Time added"
+    header = "Problems", "Error above 0.2", "Above 0.1", "Below 0.05"
     halves = [
         ("First half" if first else "Second half", *shares(r)) for first, r in results.items()
     ]
