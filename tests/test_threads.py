@@ -60,6 +60,7 @@ def test_a_job_sees_the_settings_of_the_block_that_starts_it():
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("_brief_training")
+@pytest.mark.filterwarnings("ignore::jswyft.InferenceWarning")  # of so small a budget
 @pytest.mark.parametrize("with_noise", [True, False])
 def test_the_number_of_cores_changes_no_bit_of_the_work_in_threads(monkeypatch, with_noise):
     ring, found = problems.ring(), []

@@ -53,6 +53,8 @@ CASES = {
     "aftershocks": (random_inside.aftershocks, 3000),
     "doses": (random_inside.doses, 3000),
     "mirror": (random_inside.mirror, 3000),
+    "heavy_tails": (random_inside.heavy_tails, 3000),
+    "faint_memory": (random_inside.faint_memory, 3000),
 }
 FOLLOW_UPS = ("ring-500", "ring")
 COVERED = ("ring", "eggbox", "student", "rough", "coupled", "regimes", "long_output", "echo")

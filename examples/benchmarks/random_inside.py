@@ -184,3 +184,37 @@ def mirror():
     return Problem(
         prior, js.Simulator(model), x, lambda rng, n: on_grid(rng, n, log_density, *axes)
     )
+
+
+def heavy_tails(seed=0):
+    """800 draws of Student's law, which are not declared to be trials."""
+
+    def model(key, t):
+        return t["center"] + t["width"] * jax.random.t(key, t["degrees"], (800,))
+
+    def log_likelihood(x, t):
+        return densities.t.logpdf(x, t["degrees"], t["center"], t["width"]).sum()
+
+    prior = {
+        "center": js.Normal(0, 10),
+        "degrees": js.LogUniform(1.5, 30),
+        "width": js.LogUniform(0.1, 10),
+    }
+    return _problem(prior, model, log_likelihood, {"center": 3, "degrees": 4, "width": 0.7}, seed)
+
+
+def faint_memory(seed=0):
+    """A series that looks like independent draws: only its variance has a weak memory."""
+
+    def deviation(t, before):
+        return jnp.sqrt(t["level"] ** 2 + t["memory"] * before**2)
+
+    def model(key, t):
+        steps = jax.random.normal(key, (400,))
+        return jax.lax.scan(lambda x, z: (deviation(t, x) * z,) * 2, 0 * steps[0], steps)[1]
+
+    def log_likelihood(x, t):
+        return densities.norm.logpdf(x, 0, deviation(t, np.pad(x, (1, 0))[:-1])).sum()
+
+    prior = {"level": js.LogUniform(0.1, 10), "memory": js.Uniform(0, 0.3)}
+    return _problem(prior, model, log_likelihood, {"level": 2, "memory": 0.12}, seed)

@@ -16,7 +16,7 @@ def linear_start(
 ) -> tuple[np.ndarray, ...]:
     """The `slope`, `std` and `tilt` of each of `period` kinds, for scaled values (n, elements)."""
     (n, count), window = v.shape, model.sees.shape[1]
-    n = min(n, max(256, 2**17 // count))
+    n = min(n, max(256, 2**17 * min(period, 4) // count))  # each kind needs its own examples
     u, v = u[:n], v[:n]
     padded = np.pad(v, [(0, 0), (window, 0)])
 

@@ -118,7 +118,7 @@ def test_a_search_its_coverage_and_its_predictions_ignore_what_is_masked():
     assert exact.error(posterior, problem.exact) < 0.04
     network = posterior.network(0)
     exact.assert_identical(*(network.features(x.filled(value)[None]) for value in (0, 1e6)))
-    assert js.coverage(KEY, posterior, state, problem.simulator)[0].verdict == "calibrated"
+    assert js.coverage(KEY, posterior, state, problem.simulator, n=4000)[0].verdict == "calibrated"
     data, _ = js.predict(KEY, posterior, state, problem.simulator)
     expected = benchmark.POWERS @ problem.exact(np.random.default_rng(0), 40_000).mean(axis=0)
     np.testing.assert_array_less(abs(data.mean(axis=0) - expected), 4 * data.std(axis=0) / 300**0.5)
