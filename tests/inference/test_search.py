@@ -153,6 +153,17 @@ def test_a_detector_that_saturates_over_nearly_all_the_prior(capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_rows_that_crowd_on_a_steep_slope_still_reach_its_top(seed):
+    simulator = js.Simulator(lambda key, theta: jnp.tanh(theta["a"]), normal_noise(0.01))
+    state, silent = js.init({"a": js.Uniform(-500, 500)}, 0.5), js.progress.Progress(False)
+    _, found = js.inference.search.rounds.search(
+        jax.random.key(seed), state, simulator, 3000, 1e-4, silent, lambda *_: None
+    )
+    assert np.abs(found.runs.output - 0.5).min() < 0.001
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [noisy.unequal_modes, noisy.student])
 def test_a_narrow_mode_beside_a_wide_one_and_heavy_tails(make):
     assert_right(analysis(make(), budget=3000))

@@ -10,6 +10,7 @@ _CENTERS = 96
 _BANDWIDTH = 0.7  # of a normal, against the spread of its center's neighbours
 _BEST, _CLIMBING = 24, 0.3  # rows that are climbed from, and the share of draws for that
 _RIVALS, _STEPS = 4, (0.35, 1.0, 3.0, 9.0)  # other peaks that are climbed, and by what steps
+_STRIDES = np.array([3.0, 9.0, 27.0, 81.0])  # times the way that a cloud has just come
 
 
 def around_rows(
@@ -61,6 +62,23 @@ def _shaped(
     steps = among[np.argsort(gaps, axis=1, kind="stable")[:, :count]] - centers[:, None]
     factors = [normals.covariance_factor(np.concatenate([s, -s])) for s in steps]
     return Normals(shares / shares.sum(), centers, np.stack(factors))
+
+
+def ahead(before: np.ndarray, after: np.ndarray) -> Normals:
+    """Ever longer strides along the way from one cloud (n, k) to the next: a line search.
+
+    An emulator reaches only a little beyond its rows. Rows that crowd on a slope would otherwise
+    shorten its reach in every round, and the search would crawl.
+    """
+    middle, way = after.mean(axis=0), after.mean(axis=0) - before.mean(axis=0)
+    own = after - middle
+    spread = (
+        np.concatenate([own + stride / 2 * way, own - stride / 2 * way]) for stride in _STRIDES
+    )
+    factors = np.stack([normals.covariance_factor(points) for points in spread])
+    return Normals(
+        np.full(len(_STRIDES), 1 / len(_STRIDES)), middle + np.outer(_STRIDES, way), factors
+    )
 
 
 def around(rng: np.random.Generator, z: np.ndarray) -> Normals:

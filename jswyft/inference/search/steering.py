@@ -24,6 +24,7 @@ _FOCUS, _PARTICLES = 512, 256
 _LEADING = 0.35  # of the spread of the best rows' fit: an emulator with smaller errors may lead
 _BOLDNESS = 2.0  # its errors are smaller at its peak than at the rows, so it may lead farther
 _AROUND_RIVALS = 0.12  # of a round
+_AHEAD = 0.15  # of a round, for strides beyond the emulator's reach
 _APART = 4.0  # radii of the best rows' clumps, beyond which a peak is another one
 _REACH = 1.5  # times the distance of its farthest row: beyond that, an emulator knows nothing
 _FEW_COLUMNS = 6
@@ -169,13 +170,15 @@ def choose(
     rows, emulated, steered = found.rows, found.emulated, found.rows.likelihood.steered
     z, beta = runs.good[:, steered], min(BETA, _BOLDNESS / found.error)
     by_rows = proposals.around_rows(rng, z, rows.weight, np.argsort(-rows.rank, kind="stable"))
-    parts, trial, particles = [(by_rows, 1.0)], None, None
+    parts, trial, particles, strides = [(by_rows, 1.0)], None, None, []
     if _leads(found):
         start = rows.scored.z[rng.permutation(rows.focus)[:_PARTICLES]]
         particles = sampling.anneal(rng, emulated, start, rows.beta, beta)
     if particles is not None and np.isfinite(particles.log_likelihood).all():
         # Particles that crowd at the emulator's edge show that the peak lies farther on.
         beyond = np.mean(emulated.output(particles.z)[1] > (1 + _REACH) / 2) > 0.1
+        if beyond:
+            strides = [(proposals.ahead(z[rows.focus], particles.z[:, steered]), _AHEAD)]
         if beta < BETA or beyond:
             parts = [(proposals.around(rng, particles.z[:, steered]), 0.8), (by_rows, 0.2)]
         elif _failing(runs, emulated, particles) <= _FAILING:
@@ -191,7 +194,7 @@ def choose(
         parts = [(by_rows, 0.3), (cloud, 0.45), (cloud.widened(2), 0.25)]
     if len(found.rivals):
         parts.append((among_rivals(runs, found), _AROUND_RIVALS))
-    return Normals.join(*zip(*parts, strict=True)), trial
+    return Normals.join(*zip(*parts, *strides, strict=True)), trial
 
 
 def among_rivals(runs: Runs, found: Fit) -> Normals:
