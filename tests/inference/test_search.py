@@ -9,6 +9,9 @@ from scipy import stats
 import jswyft as js
 from examples.benchmarks import measures, noisy, problems
 from examples.benchmarks.problems import Problem, centres, normal_noise, on_grid
+from jswyft.inference.search import steering
+from jswyft.inference.search.rounds import search
+from jswyft.inference.search.surrogate import Surrogate
 from tests import exact
 from tests.conftest import analysis
 
@@ -152,15 +155,33 @@ def test_a_detector_that_saturates_over_nearly_all_the_prior(capsys):
     assert "Fresh runs confirm the emulator" in capsys.readouterr().err
 
 
+def search_of_tanh(seed, reach, budget):
+    simulator = js.Simulator(lambda key, theta: jnp.tanh(theta["a"]), normal_noise(0.01))
+    state, silent = js.init({"a": js.Uniform(-reach, reach)}, 0.5), js.progress.Progress(False)
+    return search(jax.random.key(seed), state, simulator, budget, 1e-4, silent, lambda *_: None)[1]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
-def test_rows_that_crowd_on_a_steep_slope_still_reach_its_top(seed):
-    simulator = js.Simulator(lambda key, theta: jnp.tanh(theta["a"]), normal_noise(0.01))
-    state, silent = js.init({"a": js.Uniform(-500, 500)}, 0.5), js.progress.Progress(False)
-    _, found = js.inference.search.rounds.search(
-        jax.random.key(seed), state, simulator, 3000, 1e-4, silent, lambda *_: None
+def test_rows_that_crowd_on_a_steep_slope_still_give_its_whole_peak(seed):
+    surrogate = Surrogate.of_emulator(KEY, search_of_tanh(seed, 500, 3000).trial, 1e-4)
+    draws = surrogate.emulated.likelihood.space.scores.theta(surrogate.draws)
+    truth = on_grid(
+        np.random.default_rng(0),
+        100_000,
+        lambda a: stats.norm.logpdf(0.5, np.tanh(a), 0.01),
+        centres(0.4, 0.7, 3000),
     )
-    assert np.abs(found.runs.output - 0.5).min() < 0.001
+    assert measures.error_1d(draws, truth) < 0.05
+
+
+@pytest.mark.slow
+def test_an_emulator_that_reaches_only_part_of_the_posterior_is_refuted(monkeypatch):
+    runs, fit, trial = search_of_tanh(0, 2, 400)
+    assert not steering.validate(trial, runs, 0, fit.rows.scored).missed
+    reach = np.median(trial.emulated.output(trial.particles.z)[1])
+    monkeypatch.setattr(steering, "_REACH", reach)
+    assert steering.validate(trial, runs, 0, fit.rows.scored).missed
 
 
 @pytest.mark.slow

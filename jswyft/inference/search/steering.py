@@ -29,7 +29,7 @@ _APART = 4.0  # radii of the best rows' clumps, beyond which a peak is another o
 _REACH = 1.5  # times the distance of its farthest row: beyond that, an emulator knows nothing
 _FEW_COLUMNS = 6
 _FEWEST_FRESH = 12
-_MISSED = 0.03  # of the real rows' posterior mass, which may lie outside the emulator's region
+_MISSED = 0.03  # of the real rows' posterior mass, which may lie where the emulator's has none
 _FAILING = 0.01  # the share of the posterior where runs may fail, and the emulator still serve
 
 
@@ -101,7 +101,8 @@ class Trial(NamedTuple):
         particles: its posterior, at the power `BETA`.
         error: in the log-likelihood there. Infinite until enough runs have judged it.
         rim_error: in the output, in units of the noise, for nine in ten runs in the region.
-        missed: whether the runs put mass outside the region, as in a mode that particles lost.
+        missed: whether the runs put mass outside the region, as in a mode that particles lost, or
+            beyond the emulator's reach, as in a gap between its clumps.
     """
 
     emulated: Emulated
@@ -222,7 +223,9 @@ def validate(trial: Trial, runs: Runs, before: int, scored: Scored) -> Trial:
     if not len(z) or _failing(runs, trial.emulated, trial.particles) > _FAILING:
         return trial
     covered = trial.region.covers(likelihood.space.scores.theta(scored.z))
-    if normalised(runs.log_weight[runs.ok] + scored.log_likelihood)[~covered].sum() > _MISSED:
+    mass = normalised(runs.log_weight[runs.ok] + scored.log_likelihood)
+    held = covered & (mass > 1e-3 / len(mass))
+    if not held.any() or mass[held] @ np.isfinite(trial.emulated(scored.z[held])) < 1 - _MISSED:
         return trial._replace(missed=True)
     emulated = trial.emulated.output(z)[0]
     guess, truth = likelihood(emulated, z), likelihood(y, z)
