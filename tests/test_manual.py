@@ -6,6 +6,7 @@ import importlib
 import pkgutil
 import re
 import runpy
+from pathlib import Path
 
 import jax
 import matplotlib.pyplot as plt
@@ -18,6 +19,7 @@ from tests import exact
 from tests.cache.helpers import ROOT
 
 README, TUTORIAL = ROOT / "README.md", ROOT / "docs" / "tutorial.md"
+PACKAGE = Path(js.__file__).parent
 PAGES = [README, *sorted((ROOT / "docs").glob("*.md"))]
 SEQUELS = [page for page in PAGES if page not in (README, TUTORIAL)]
 MODULES = [module.name for module in pkgutil.walk_packages(js.__path__, "jswyft.")]
@@ -106,7 +108,7 @@ def test_the_reference_is_current():
 
 
 def test_no_two_classes_share_a_name():
-    sources = (path.read_text("utf-8") for path in (ROOT / "jswyft").rglob("*.py"))
+    sources = (path.read_text("utf-8") for path in PACKAGE.rglob("*.py"))
     names = collections.Counter(re.findall(r"(?m)^class (\w+)", "\n".join(sources)))
     assert [name for name, count in names.items() if count > 1] == []
 
@@ -114,7 +116,7 @@ def test_no_two_classes_share_a_name():
 def test_imports_point_down_the_architecture():
     table = re.findall(r"(?m)^\| (`.*?) \|", (ROOT / "docs" / "architecture.md").read_text("utf-8"))
     level = {part: i for i, row in enumerate(table) for part in re.findall(r"\w+", row)}
-    for path in (ROOT / "jswyft").rglob("*.py"):
-        part = path.relative_to(ROOT / "jswyft").parts[0].removesuffix(".py")
+    for path in PACKAGE.rglob("*.py"):
+        part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
         imported = re.findall(r"from jswyft(?:\.| import )(\w+)", path.read_text("utf-8"))
         assert part.startswith("__") or all(level[name] >= level[part] for name in imported), path
