@@ -164,7 +164,9 @@ def search_of_tanh(seed, reach, budget):
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_rows_that_crowd_on_a_steep_slope_still_give_its_whole_peak(seed):
-    surrogate = Surrogate.of_emulator(KEY, search_of_tanh(seed, 500, 3000).trial, 1e-4)
+    found = search_of_tanh(seed, 500, 3000)
+    assert np.abs(found.runs.output - 0.5).min() < 0.001
+    surrogate = Surrogate.of_emulator(KEY, found.trial, 1e-4)
     draws = surrogate.emulated.likelihood.space.scores.theta(surrogate.draws)
     truth = on_grid(
         np.random.default_rng(0),
