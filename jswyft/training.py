@@ -301,6 +301,7 @@ def _keep_best(
     )
 
 
+@functools.partial(jax.jit, static_argnums=0, inline=True)  # `_begin` and `_advance` share a trace
 def _validate(loss: Loss, model: Any, rows: Any) -> jax.Array:
     blocks = jax.tree.map(
         lambda a: a.reshape(max(1, len(a) // _BLOCK), min(len(a), _BLOCK), *a.shape[1:]), rows

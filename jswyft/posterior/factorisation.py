@@ -1,6 +1,7 @@
 """A product of heads, q(a | x)·q(b | a, x)·…, as the density of a few parameters.
 
-It holds arrays only, so all marginals of one size share their compiled code.
+It holds arrays only, so all marginals of one size share their compiled code. The first factor is
+evaluated apart, so its network is compiled once for all methods, marginals and numbers of draws.
 """
 
 import functools
@@ -44,11 +45,11 @@ class Factorisation(struct.PyTreeNode):
     observation: PyTree
 
     def features(self, network: Network) -> jax.Array:
-        return network.features(jax.tree.map(lambda a: jnp.asarray(a)[None], self.observation))[0]
+        return _features(network, self.observation)
 
     def start(self) -> Density:
         """The density of the first factor."""
-        return self.first.density(self.heads[0], self.features(self.first), self.blank())
+        return _first_density(self.first, self.heads[0], self.observation)
 
     def blank(self) -> jax.Array:
         return jnp.zeros((self.later or self.first).linear.intercept.shape)
@@ -64,16 +65,28 @@ class Factorisation(struct.PyTreeNode):
         return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:n], results)
 
 
-@functools.partial(devices.jit, static=(2,))
-def _log_prob(product: Factorisation, theta: jax.Array, skipped: tuple[int, ...]) -> jax.Array:
-    transform, start = product.transform, product.start()
-    features = product.features(product.later or product.first)
+def _features(network: Network, observation: PyTree) -> jax.Array:
+    return network.features(jax.tree.map(lambda a: jnp.asarray(a)[None], observation))[0]
+
+
+@devices.jit
+def _first_density(network: Network, head: jax.Array, observation: PyTree) -> Density:
+    blank = jnp.zeros(network.linear.intercept.shape)
+    return network.density(head, _features(network, observation), blank)
+
+
+@functools.partial(devices.jit, static=(3,))
+def _log_prob(
+    product: Factorisation, start: Density, theta: jax.Array, skipped: tuple[int, ...]
+) -> jax.Array:
+    transform, later = product.transform, product.later
+    features = None if later is None else product.features(later)
 
     def row(coords: jax.Array) -> jax.Array:
         total = _log_factor(start, coords[0], transform.step[0])
-        if product.later is None:
+        if later is None or features is None:
             return total
-        later, known = product.later, product.blank().at[product.slots].set(coords)
+        known = product.blank().at[product.slots].set(coords)
 
         def factor(rest: tuple[jax.Array, ...]) -> jax.Array:
             return _log_factor(later.density(rest[0], features, known), *rest[1:])
@@ -89,7 +102,7 @@ def log_prob(product: Factorisation, theta: jax.Array, skipped: tuple[int, ...] 
 
     The `skipped` factors follow from the earlier ones, and have no density.
     """
-    return _log_prob(product, theta, skipped)
+    return _log_prob(product, product.start(), theta, skipped)
 
 
 @functools.partial(devices.jit, static=(2,))
@@ -173,10 +186,14 @@ def log_prior(product: Factorisation, theta: jax.Array, factors: tuple[int, ...]
     return transform.log_prior(_harmless(transform, theta)).sum(axis=1)
 
 
-@functools.partial(devices.jit, static=(2,))
 def sample(product: Factorisation, key: jax.Array, n: int) -> jax.Array:
     """Independent draws of θ, (n, k)."""
-    factors, start = len(product.heads), product.start()
+    return _sample(product, product.start(), key, n)
+
+
+@functools.partial(devices.jit, static=(3,))
+def _sample(product: Factorisation, start: Density, key: jax.Array, n: int) -> jax.Array:
+    factors = len(product.heads)
     u = jax.random.uniform(key, (n, factors, 2))
     coords = jax.vmap(start.sample)(u[:, 0])[:, None]
     if factors == 2 and n > _TABLE_FROM:
@@ -248,13 +265,16 @@ def nodes(density: Density) -> jax.Array:
     return jnp.sort(jnp.clip(jnp.concatenate([core, near, whole]), density.low, density.high))
 
 
-@devices.jit
 def moments(product: Factorisation) -> tuple[jax.Array, jax.Array]:
     """The mean and the standard deviation in θ of the first factor."""
-    start = product.start()
+    return _moments(product.start(), product.transform)
+
+
+@devices.jit
+def _moments(start: Density, transform: Transform) -> tuple[jax.Array, jax.Array]:
     coords = jax.lax.stop_gradient(nodes(start))
     mass = jnp.diff(jax.vmap(start.cdf)(coords))
-    theta = product.transform.decode((coords[1:] + coords[:-1])[:, None] / 2)[:, 0]
+    theta = transform.decode((coords[1:] + coords[:-1])[:, None] / 2)[:, 0]
     # About a middle value and in units of the range, so that 1e30 and 1e-21 survive squaring.
     middle = theta[jnp.argmax(mass)]
     distance = jnp.where(mass > 1e-12, theta - middle, 0)
@@ -263,8 +283,11 @@ def moments(product: Factorisation) -> tuple[jax.Array, jax.Array]:
     return middle + unit * shift, unit * jnp.sqrt((mass * (distance / unit - shift) ** 2).sum())
 
 
-@devices.jit
 def quantiles(product: Factorisation, levels: jax.Array) -> jax.Array:
     """The quantiles in θ of the first factor, at `levels` (n,)."""
-    coords = jax.vmap(quantile, (None, 0))(product.start(), levels)
-    return product.transform.decode(coords[:, None])[:, 0]
+    return _quantiles_in_theta(product.start(), product.transform, levels)
+
+
+@devices.jit
+def _quantiles_in_theta(start: Density, transform: Transform, levels: jax.Array) -> jax.Array:
+    return transform.decode(jax.vmap(quantile, (None, 0))(start, levels)[:, None])[:, 0]

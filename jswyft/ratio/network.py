@@ -75,19 +75,22 @@ class Network(struct.PyTreeNode):
 
     def density(self, head: Any, features: jax.Array, s: jax.Array) -> Density:
         """A head's density, given one row's `features` (k,) and coordinates `s` (d,)."""
+        members = self._members(head, features, s)
+        return type(members).average(members)
+
+    def _members(self, head: Any, features: jax.Array, s: jax.Array) -> Any:
         parts = self.params["heads"], self.wiring, self.support
         weights, conditioning, support = jax.tree.map(lambda a: jnp.asarray(a)[head], parts)
         with full_precision():
             rows = self._context(conditioning, support, self.linear(features[None]), s[None])
             row = rows.replace(inputs=rows.inputs[0], center=rows.center[0])
-            members: Any = jax.vmap(lambda member: self.estimator.density(member, row))(weights)
-        return type(members).average(members)
+            return jax.vmap(lambda member: self.estimator.density(member, row))(weights)
 
     @property
     def gridded(self) -> bool:
         """Whether a density is a `Grid`, whose many nodes leave room for few rows at a time."""
         features, coordinates = (jax.ShapeDtypeStruct((n,), "f4") for n in self.linear.slope.shape)
-        return isinstance(jax.eval_shape(Network.density, self, 0, features, coordinates), Grid)
+        return isinstance(jax.eval_shape(Network._members, self, 0, features, coordinates), Grid)
 
     def _context(
         self,

@@ -123,3 +123,17 @@ def test_other_observations_are_valid_only_where_the_region_holds_them(ring):
 def test_wrong_requests_are_refused(ring, call, message):
     with pytest.raises(js.JswyftError, match=message):
         call(ring.posterior)
+
+
+def test_all_methods_and_marginals_share_one_compilation_of_the_first_network(
+    gaussian, compilations, monkeypatch
+):
+    posterior, traced, density = gaussian.posterior, [], js.ratio.Network.density
+    posterior["a"].sample(KEY, 11)
+    monkeypatch.setattr(js.ratio.Network, "density", lambda *a: traced.append(a) or density(*a))
+    with compilations() as compiled:
+        single = posterior["b"]
+        single.sample(KEY, 13), single.log_prob(np.zeros(13)), single.quantile(np.zeros(13))
+        assert compiled and not traced
+        posterior["a", "b"].sample(KEY, 13)
+    assert {len(network.wiring.target) for network, *_ in traced} == {1}  # the conditioned head
