@@ -50,8 +50,7 @@ class Ellipsoid:
 
     def holds(self, y: Array) -> Array:
         """Whether it holds the base coordinates (..., k) of its own columns."""
-        u = matmul(y - self.center, self.inverse.T)
-        return (u * u).sum(-1) <= 1
+        return _holds(self.center, self.inverse, y)
 
     def to_data(self) -> dict[str, Any]:
         """The ellipsoid as JSON values."""
@@ -97,14 +96,18 @@ class Union(Ellipsoid):
         """Whether it holds the base coordinates (..., k) of its own columns."""
         in_part = False
         for center, inverse in zip(self.centers, self.inverses, strict=True):
-            u = matmul(y - center, inverse.T)
-            in_part = in_part | ((u * u).sum(-1) <= 1)
+            in_part = in_part | _holds(center, inverse, y)
         return Ellipsoid.holds(self, y) & in_part
 
     def to_data(self) -> dict[str, Any]:
         """The union as JSON values."""
         parts = {"centers": to_json(self.centers), "factors": to_json(self.factors)}
         return Ellipsoid.to_data(self) | parts
+
+
+def _holds(center: Array, inverse: Array, y: Array) -> Array:
+    u = matmul(y - center, inverse.T)
+    return matmul(u * u, np.ones(u.shape[-1], u.dtype)) <= 1  # NumPy sums a short axis slowly
 
 
 def _checked_columns(columns: Any) -> tuple[int, ...]:
