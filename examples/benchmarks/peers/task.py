@@ -11,10 +11,10 @@ ROUNDS = 4 if RING else 1  # as in the paper: no round can shrink the eggbox's b
 NOISE = np.array([0.03, 0.005, 0.2]) if RING else np.full(DIMENSION, 0.1)
 
 
-def model(z, xp=np):
+def model(z):
     if not RING:
-        return xp.sin(np.pi * z)
-    return xp.stack([z[..., 0], xp.hypot(z[..., 0] - 0.6, z[..., 1] - 0.8), z[..., 2]], axis=-1)
+        return np.sin(np.pi * z)
+    return np.stack([z[..., 0], np.hypot(z[..., 0] - 0.6, z[..., 1] - 0.8), z[..., 2]], axis=-1)
 
 
 OBSERVATION = model(np.array([0.57, 0.8, 1.0]) if RING else np.full(DIMENSION, 0.25))

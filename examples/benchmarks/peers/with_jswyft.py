@@ -1,14 +1,13 @@
-"""jswyft with its defaults."""
+"""jswyft with its defaults, on the same NumPy model as its peers."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import task
 
 import jswyft as js
 
-simulator = js.Simulator(
-    lambda key, theta: task.model(theta["z"], jnp),
+simulator = js.HostSimulator(
+    lambda rng, theta: task.model(theta["z"]),
     lambda key, theta, output: output + task.NOISE * jax.random.normal(key, output.shape),
 )
 key, prior, pair = (
