@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jswyft import devices
+from jswyft import blas, devices
 from jswyft.comparison import evidence
 from jswyft.comparison.analysis import Analysis
 from jswyft.comparison.odds import log_odds
@@ -67,7 +67,7 @@ def bayes_factor(
     keys, sides = split(key, 5), [Analysis.of(a), Analysis.of(b)]
     _check_same_data(*sides)
     found: Sequence[evidence.Evidence | None] = [None, None]
-    with Progress(progress) as display:
+    with Progress(progress) as display, blas.one_thread():
         display.stage("evidence")
         if sides[0].state.problem.trials:
             found = [evidence.by_trials(*pair, display) for pair in zip(keys, sides, strict=False)]

@@ -7,6 +7,7 @@ import flax.linen as nn
 import jax
 import numpy as np
 
+from jswyft import blas
 from jswyft.cache import Rows, misfit
 from jswyft.cache.tables import inspect_rows, read_table
 from jswyft.errors import InputError, warn
@@ -67,7 +68,7 @@ def fit(
     problem = problem.knowing(structure)
     problem.meet(region.columns, structure, noise)
     diagnostics.failures(rows, remedy="")
-    with Progress(progress) as display:
+    with Progress(progress) as display, blas.one_thread():
         display.stage("fit")
         # Tables often come sorted, and the first rows are the ones held out.
         data = prepare(

@@ -6,6 +6,7 @@ from typing import Any
 import flax.linen as nn
 import jax
 
+from jswyft import blas
 from jswyft.inference import evidence, learning, search
 from jswyft.inference.allowed import obeying
 from jswyft.inference.budget import check_budget, plan
@@ -86,7 +87,7 @@ def infer(
     state = obeying(state, simulator)
     state = state.replace(problem=state.problem.deriving(derived, state.region))
     orders = state.problem.orders(state.region.columns, marginals)  # a wrong name costs no run
-    with Progress(progress) as display, simulator.running():
+    with Progress(progress) as display, simulator.running(), blas.one_thread():
         state = _analyse(key, state, simulator, orders, budget, rounds, epsilon, display)
         state = state.replace(posterior=evidence.of_analysis(state, adaptive=rounds is None))
         posterior = fit_marginals(fold_in(key, 0), state, simulator, marginals, progress=display)

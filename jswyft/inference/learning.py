@@ -88,12 +88,12 @@ def learn(
         keys = split(fold_in(key, len(state.history) + 1), 6)
         drawn, rows = draw_round(keys[0], state, simulator, expected, limit, display)
         with cache_on_error(drawn.cache), contextlib.ExitStack() as stack:
+            earlier = _earlier_rows(keys[0], drawn, simulator, every=len(rows) < _FEW_ROWS)
             brief: Callable[[], Heads] = functools.partial(
                 fit_heads, keys, drawn, rows, simulator.noise, ZOOM_EFFORT, display
             )
             if final and _has_plain_rival(state) and last is not None and not last.proven:
                 brief = stack.enter_context(threads.beside(brief))  # the rival, on an idle core
-            earlier = _earlier_rows(keys[0], drawn, simulator, every=len(rows) < _FEW_ROWS)
             effort, rng = 1 if final else ZOOM_EFFORT, host_rng(keys[4])
             try:
                 last = Learned.fit(

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jswyft import blas
 from jswyft.cache import Proposal, Rows, check_model, draw
 from jswyft.cache.cache import declared_structure
 from jswyft.errors import InputError, warn
@@ -64,7 +65,7 @@ def run_round(
     check_round(state, simulator, epsilon, expected)
     check_whole_rows(state, "js.run_round")
     state = obeying(state, simulator)
-    with as_display(progress) as display, simulator.running():
+    with as_display(progress) as display, simulator.running(), blas.one_thread():
         state, info = plain_round(
             key, state, simulator, Plan(expected, limit, final), epsilon, display
         )
@@ -213,7 +214,7 @@ def fit_marginals(
     last, posterior = state.history[-1], state.posterior
     problem = state.problem.deriving(derived, state.history[0].region)
     orders = problem.orders(last.region.columns, marginals)
-    with as_display(progress) as display, cache_on_error(state.cache):
+    with as_display(progress) as display, cache_on_error(state.cache), blas.one_thread():
         noise, source = simulator.noise, state.source
         changed = noise != state.noise
         if source is None or source.surrogate is None:

@@ -10,6 +10,7 @@ import math
 import jax
 import numpy as np
 
+from jswyft import blas
 from jswyft.cache import Rows, check_model, draw
 from jswyft.errors import InputError, SimulatorError, check_count, warn
 from jswyft.inference import State
@@ -66,7 +67,7 @@ def predict(
     key = as_key(key)
     _check(posterior, state, simulator, n)
     columns, cache, runs = posterior.region.columns, state.cache, n
-    with Progress(progress) as display, simulator.running():
+    with Progress(progress) as display, simulator.running(), blas.one_thread():
         joint = joint_of(posterior, state, simulator, display)
         cover, height = joint.cover, _height(joint)
         display.stage("predict")

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jswyft import blas
 from jswyft.errors import InputError, SimulatorError, check_count
 from jswyft.outputs import Structure
 from jswyft.simulators.delivery import Batcher
@@ -154,7 +155,7 @@ class BaseSimulator(abc.ABC):
             on_first: is shown the first output's structure if there was none, and may raise.
         """
         if len(keys):
-            with self.running(), Batcher(deliver) as batcher:
+            with self.running(), blas.one_thread(False), Batcher(deliver) as batcher:
                 trial = min(self.max_failures, len(keys))
                 self._run(keys, theta, Collector(batcher.add, structure, proven, trial, on_first))
 
