@@ -1,7 +1,7 @@
 """One thread for NumPy's linear algebra, except while the user's model runs.
 
 jswyft's matrices are small, and it has threads of its own. Those of BLAS would take the cores from
-them, and would make the rounding, and so the course of a search, depend on the number of cores.
+them, and their number would change the rounding, and so the course of a search.
 """
 
 import contextlib
