@@ -15,9 +15,9 @@ from jswyft import devices
 from jswyft.cache import Layer, check_model, draw
 from jswyft.cache.intensity import log_intensity
 from jswyft.errors import InputError, SimulatorError, UnknownNameError, check_count
+from jswyft.estimation.derived import DerivedLike, Functions
+from jswyft.estimation.problem import noise_arguments
 from jswyft.inference import State
-from jswyft.inference.derived import DerivedLike, Functions
-from jswyft.inference.problem import noise_arguments
 from jswyft.inference.rounds import cache_on_error, check_state, check_whole_rows
 from jswyft.keys import as_key, from_seed, host_rng
 from jswyft.outputs import PyTree

@@ -11,7 +11,7 @@ import pytest
 import jswyft as js
 from jswyft import devices
 from jswyft.comparison import factor
-from jswyft.inference import precision
+from jswyft.estimation import precision
 from jswyft.likelihood import autoregressive
 from jswyft.posterior import factorisation
 from tests import exact

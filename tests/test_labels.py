@@ -17,7 +17,7 @@ from astropy.table import QTable
 import jswyft as js
 from jswyft.cache import check_model
 from jswyft.errors import CacheError, InputError, SimulatorError
-from jswyft.inference.problem import Problem
+from jswyft.estimation.problem import Problem
 from jswyft.outputs import Structure, as_labelled
 from jswyft.posterior.observation import as_observation, conform
 

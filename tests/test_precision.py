@@ -6,7 +6,7 @@ import pytest
 
 import jswyft as js
 from jswyft.errors import InputError
-from jswyft.inference import precision
+from jswyft.estimation import precision
 
 A = np.random.default_rng(0).random(256)
 SPOT = np.exp(-np.add.outer(*[np.linspace(-5, 5, 12) ** 2] * 2))

@@ -10,7 +10,7 @@ import pytest
 import jswyft as js
 from examples.benchmarks import problems
 from jswyft import devices, threads
-from jswyft.inference.search import conclusion
+from jswyft.strategies.search import conclusion
 from tests import exact
 from tests.conftest import analysis
 

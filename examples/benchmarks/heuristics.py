@@ -17,7 +17,7 @@ import numpy as np
 
 import jswyft as js
 from examples.benchmarks import accuracy, analyses, field, measures
-from jswyft.inference.budget import has_stalled
+from jswyft.strategies.budget import has_stalled
 
 # By name: the problem, what is replaced within jswyft, and by what.
 PLAIN = {

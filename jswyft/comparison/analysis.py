@@ -9,17 +9,17 @@ import numpy as np
 from jswyft.cache import Rows
 from jswyft.devices import in_blocks
 from jswyft.errors import InputError
+from jswyft.estimation.missing import presence
+from jswyft.estimation.problem import noise_arguments
 from jswyft.inference import State
-from jswyft.inference.missing import presence
-from jswyft.inference.problem import noise_arguments
 from jswyft.inference.rounds import EPSILON, check_round, last_rows
-from jswyft.inference.search.surrogate import Surrogate
 from jswyft.keys import host_rng
 from jswyft.likelihood.summary import flatten, take
 from jswyft.posterior import Posterior
 from jswyft.priors import Region
 from jswyft.ratio.table import Batch, draw_seeds, for_device, observe
 from jswyft.simulators import BaseSimulator
+from jswyft.strategies.search.surrogate import Surrogate
 
 CALL = "js.bayes_factor(key, (state_a, simulator_a), (state_b, simulator_b))"
 _BLOCK = 64  # rows that get their noise at a time

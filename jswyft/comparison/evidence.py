@@ -13,15 +13,15 @@ from jswyft.cache import Proposal
 from jswyft.comparison.analysis import Analysis
 from jswyft.devices import in_blocks
 from jswyft.errors import InputError
-from jswyft.inference.learned import Learned
-from jswyft.inference.missing import presence
-from jswyft.inference.search.likelihood import Likelihood
-from jswyft.inference.search.runs import Runs
-from jswyft.inference.search.steering import Emulated
+from jswyft.estimation.missing import presence
 from jswyft.keys import host_rng
 from jswyft.likelihood.sampling import LogLikelihood
 from jswyft.normals import Normals
 from jswyft.progress import Progress
+from jswyft.strategies.learned.surrogate import Learned
+from jswyft.strategies.search.likelihood import Likelihood
+from jswyft.strategies.search.runs import Runs
+from jswyft.strategies.search.steering import Emulated
 
 _REPEATS = 4  # fits of a likelihood, whose spread is its error
 _POINTS, _BLOCK = 8192, 512  # of an integral

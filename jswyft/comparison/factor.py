@@ -14,8 +14,8 @@ from jswyft.comparison.analysis import Analysis
 from jswyft.comparison.odds import log_odds
 from jswyft.devices import in_blocks
 from jswyft.errors import InputError
+from jswyft.estimation.space import unflatten
 from jswyft.inference import State
-from jswyft.inference.space import unflatten
 from jswyft.keys import host_rng, split
 from jswyft.outputs import PyTree
 from jswyft.posterior import Posterior

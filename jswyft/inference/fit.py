@@ -11,11 +11,11 @@ from jswyft import blas
 from jswyft.cache import Rows, misfit
 from jswyft.cache.tables import inspect_rows, read_table
 from jswyft.errors import InputError, warn
-from jswyft.inference import diagnostics, evidence
-from jswyft.inference.derived import DerivedLike
-from jswyft.inference.estimate import estimate, prepare
-from jswyft.inference.marginals import complete
-from jswyft.inference.problem import Marginals, Problem
+from jswyft.estimation import diagnostics, review
+from jswyft.estimation.derived import DerivedLike
+from jswyft.estimation.estimate import estimate, prepare
+from jswyft.estimation.marginals import complete
+from jswyft.estimation.problem import Marginals, Problem
 from jswyft.keys import host_rng, split
 from jswyft.outputs import PyTree, Structure, as_tree
 from jswyft.posterior import Posterior
@@ -67,7 +67,7 @@ def fit(
     rows, structure = _as_rows(region, theta, output)
     problem = problem.knowing(structure)
     problem.meet(region.columns, structure, noise)
-    diagnostics.failures(rows, remedy="")
+    review.failures(rows, remedy="")
     with Progress(progress) as display, blas.one_thread():
         display.stage("fit")
         # Tables often come sorted, and the first rows are the ones held out.
@@ -76,8 +76,8 @@ def fit(
         )
         found = estimate(keys[2], problem, data, display)
         posterior = complete(keys[3], problem, data, found.posterior, orders, display)
-    posterior = evidence.noted(posterior, uncovered=evidence.uncovered(found))
-    diagnostics.review(posterior)
+    posterior = diagnostics.noted(posterior, uncovered=diagnostics.uncovered(found))
+    review.posterior(posterior)
     return posterior
 
 

@@ -7,12 +7,11 @@ import flax.linen as nn
 import jax
 
 from jswyft import blas
-from jswyft.inference import evidence, learning, search
+from jswyft.estimation import diagnostics
+from jswyft.estimation.derived import DerivedLike
+from jswyft.estimation.estimate import Orders
+from jswyft.estimation.problem import Marginals
 from jswyft.inference.allowed import obeying
-from jswyft.inference.budget import check_budget, plan
-from jswyft.inference.derived import DerivedLike
-from jswyft.inference.estimate import Orders
-from jswyft.inference.problem import Marginals
 from jswyft.inference.rounds import EPSILON, check_epsilon, check_round, fit_marginals, plain_round
 from jswyft.inference.state import CacheLike, State, init
 from jswyft.keys import as_key, fold_in
@@ -21,6 +20,9 @@ from jswyft.priors import Region
 from jswyft.progress import Progress
 from jswyft.ratio import Settings
 from jswyft.simulators import BaseSimulator
+from jswyft.strategies import search
+from jswyft.strategies.budget import check_budget, plan
+from jswyft.strategies.learned import rounds as learning
 
 
 def infer(
@@ -89,7 +91,7 @@ def infer(
     orders = state.problem.orders(state.region.columns, marginals)  # a wrong name costs no run
     with Progress(progress) as display, simulator.running(), blas.one_thread():
         state = _analyse(key, state, simulator, orders, budget, rounds, epsilon, display)
-        state = state.replace(posterior=evidence.of_analysis(state, adaptive=rounds is None))
+        state = state.replace(posterior=diagnostics.of_analysis(state, adaptive=rounds is None))
         posterior = fit_marginals(fold_in(key, 0), state, simulator, marginals, progress=display)
     return posterior, state
 

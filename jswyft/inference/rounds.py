@@ -14,19 +14,19 @@ from jswyft import blas
 from jswyft.cache import Proposal, Rows, check_model, draw
 from jswyft.cache.cache import declared_structure
 from jswyft.errors import InputError, warn
-from jswyft.inference import constraint, correlation, diagnostics, evidence, precision
+from jswyft.estimation import constraint, correlation, diagnostics, precision, review
+from jswyft.estimation.derived import DerivedLike
+from jswyft.estimation.estimate import FEWEST_ROWS, Estimate, TrainingSet, estimate, extend, prepare
+from jswyft.estimation.marginals import complete
+from jswyft.estimation.problem import Marginals, Problem
 from jswyft.inference.allowed import obeying
-from jswyft.inference.budget import Plan, has_stalled
-from jswyft.inference.derived import DerivedLike
-from jswyft.inference.estimate import FEWEST_ROWS, Estimate, TrainingSet, estimate, extend, prepare
-from jswyft.inference.marginals import complete
-from jswyft.inference.problem import Marginals, Problem
 from jswyft.inference.state import Round, State
 from jswyft.keys import fold_in, split
 from jswyft.posterior import Posterior
 from jswyft.priors import Region
 from jswyft.progress import Progress, as_display
 from jswyft.simulators import BaseSimulator
+from jswyft.strategies.budget import Plan, has_stalled
 
 EPSILON = 1e-4
 ZOOM_EFFORT = 0.3  # a round that only has to find the region trains for this share of the steps
@@ -89,7 +89,7 @@ def plain_round(
     drawn, rows = draw_round(keys[0], state, simulator, expected, limit, display)
     with cache_on_error(drawn.cache):
         if final is not False:
-            diagnostics.failures(rows)
+            review.failures(rows)
         effort = ZOOM_EFFORT if final is False and not has_stalled(state) else 1
         data, found = fit_heads(keys, drawn, rows, simulator.noise, effort, display, second_opinion)
         return close_round(
@@ -134,7 +134,7 @@ def fit_heads(
     data = prepare(keys[1], state.problem, state.region, rows, noise)
     train = functools.partial(estimate, keys[2], state.problem, data, display, effort)
     if second_opinion:
-        return data, evidence.against_half(keys[2], state.problem, data, train)
+        return data, diagnostics.against_half(keys[2], state.problem, data, train)
     return data, train()
 
 
@@ -162,7 +162,7 @@ def close_round(
     display.report(info.describe(len(state.history) + 1))
     return state.replace(
         region=following,
-        posterior=evidence.noted(found.posterior, uncovered=evidence.uncovered(found)),
+        posterior=diagnostics.noted(found.posterior, uncovered=diagnostics.uncovered(found)),
         history=(*state.history, info),
         noise=simulator.noise,
         source=None,
@@ -232,8 +232,8 @@ def fit_marginals(
             if changed:
                 posterior = estimate(keys[2], problem, data, display).posterior
             posterior = complete(keys[3], problem, data, posterior, orders, display)
-        posterior = evidence.noted(posterior, moved=evidence.moved(posterior, state.history))
-        diagnostics.review(posterior)
+        posterior = diagnostics.noted(posterior, moved=diagnostics.moved(posterior, state.history))
+        review.posterior(posterior)
     return posterior
 
 

@@ -11,8 +11,8 @@ import numpy as np
 from flax import struct
 
 from jswyft.cache import Cache, Layer, Proposal, Rows, as_cache
-from jswyft.inference.estimate import TrainingSet
-from jswyft.inference.problem import Problem
+from jswyft.estimation.estimate import TrainingSet
+from jswyft.estimation.problem import Problem
 from jswyft.outputs import PyTree
 from jswyft.posterior import Posterior
 from jswyft.priors import Region

@@ -13,8 +13,8 @@ from jswyft.cache import Layer, Proposal
 from jswyft.cache.intensity import log_prior
 from jswyft.devices import in_blocks
 from jswyft.errors import InferenceWarning, InputError
+from jswyft.estimation.problem import MOST_HEADS
 from jswyft.inference import State, fit_marginals
-from jswyft.inference.problem import MOST_HEADS
 from jswyft.keys import from_seed
 from jswyft.normals import Normals
 from jswyft.posterior import Posterior

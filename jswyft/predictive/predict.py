@@ -13,8 +13,8 @@ import numpy as np
 from jswyft import blas
 from jswyft.cache import Rows, check_model, draw
 from jswyft.errors import InputError, SimulatorError, check_count, warn
+from jswyft.estimation.problem import noise_arguments
 from jswyft.inference import State
-from jswyft.inference.problem import noise_arguments
 from jswyft.inference.rounds import (
     EPSILON,
     cache_on_error,

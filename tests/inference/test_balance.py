@@ -7,7 +7,7 @@ from scipy import stats
 
 import jswyft as js
 from examples.benchmarks.problems import normal_noise
-from jswyft.inference import balance
+from jswyft.estimation import balance
 from jswyft.ratio import Table
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import jswyft as js
-from jswyft.inference.constraint import constrain
+from jswyft.estimation.constraint import constrain
 from jswyft.posterior.tabulated import Tabulated
 
 REGION, STD = js.Region({"a": js.Uniform(0, 1)}), 0.01

@@ -10,7 +10,7 @@ from scipy import stats
 import jswyft as js
 from examples.benchmarks import analysis as benchmark
 from examples.benchmarks import measures
-from jswyft.inference.derived import Functions
+from jswyft.estimation.derived import Functions
 from tests import exact
 from tests.cache.helpers import Counted
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 import jswyft as js
-from jswyft.inference.enclosure import enclose, short_of_failures
-from jswyft.inference.space import Space
+from jswyft.estimation.enclosure import enclose, short_of_failures
+from jswyft.estimation.space import Space
 
 SPACE = Space(js.Region({"a": js.Uniform(0, 1), "b": js.Uniform(0, 1)}), None, None, None)
 

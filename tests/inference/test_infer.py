@@ -7,7 +7,7 @@ import pytest
 
 import jswyft as js
 from examples.benchmarks import measures, problems
-from jswyft.inference.budget import plan
+from jswyft.strategies.budget import plan
 from tests import exact
 from tests.cache.helpers import Counted, start
 

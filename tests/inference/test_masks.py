@@ -8,10 +8,10 @@ from scipy import stats
 import jswyft as js
 from examples.benchmarks import analysis as benchmark
 from examples.benchmarks import random_inside
-from jswyft.inference.learned import _arrange
 from jswyft.outputs import Structure
 from jswyft.posterior.observation import as_observation, meet
 from jswyft.predictive.misfit import misfits
+from jswyft.strategies.learned.surrogate import _arrange
 from tests import exact
 from tests.cache.helpers import Counted
 

@@ -9,9 +9,9 @@ from scipy import stats
 import jswyft as js
 from examples.benchmarks import measures, noisy, problems
 from examples.benchmarks.problems import Problem, centres, normal_noise, on_grid
-from jswyft.inference.search import steering
-from jswyft.inference.search.rounds import search
-from jswyft.inference.search.surrogate import Surrogate
+from jswyft.strategies.search import steering
+from jswyft.strategies.search.rounds import search
+from jswyft.strategies.search.surrogate import Surrogate
 from tests import exact
 from tests.conftest import analysis
 

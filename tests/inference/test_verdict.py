@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 import jswyft as js
-from jswyft.inference import evidence
-from jswyft.inference.estimate import Estimate, prepare
+from jswyft.estimation import diagnostics
+from jswyft.estimation.estimate import Estimate, prepare
 from jswyft.inference.rounds import last_rows
 from tests import exact
 
@@ -25,7 +25,7 @@ def test_the_distance_is_the_total_variation_of_numbers_and_of_integers():
         for shift, share in ((0, 0.3), (0.5, 0.6))
     )
     expected = 2 * stats.norm.cdf(0.25) - 1, 0.3
-    np.testing.assert_allclose(evidence.distance(first, second), expected, atol=0.01)
+    np.testing.assert_allclose(diagnostics.distance(first, second), expected, atol=0.01)
 
 
 def test_a_good_result_is_clean_and_says_so(gaussian):
@@ -37,9 +37,9 @@ def test_a_good_result_is_clean_and_says_so(gaussian):
 
 def test_heads_that_are_wider_than_the_likelihood_or_beside_it_are_named(gaussian):
     draws = gaussian.exact(np.random.default_rng(0), 5000)
-    assert evidence.against_likelihood(gaussian.posterior, draws).verdict.ok
+    assert diagnostics.against_likelihood(gaussian.posterior, draws).verdict.ok
     other = draws.mean(axis=0) + (draws - draws.mean(axis=0)) * [0.5, 1] + draws.std(0) * [0, 0.7]
-    found = evidence.against_likelihood(gaussian.posterior, other)
+    found = diagnostics.against_likelihood(gaussian.posterior, other)
     assert kinds(found) == [("too wide", ("a",)), ("not settled", ("b",))]
 
 
@@ -47,12 +47,12 @@ def test_heads_that_half_of_the_rows_contradict_have_not_settled(gaussian):
     state, trained = gaussian.state, Estimate(gaussian.posterior, None, None, 0)
     rows = last_rows(KEY, state, gaussian.simulator)
     data = prepare(KEY, state.problem, gaussian.posterior.region, rows, lambda key, t, y: y + 2)
-    found = evidence.against_half(KEY, state.problem, data, lambda: trained).posterior
+    found = diagnostics.against_half(KEY, state.problem, data, lambda: trained).posterior
     assert kinds(found) == [("not settled", ("a", "b"))]
 
 
 def test_a_finding_names_its_budget_and_survives_jit_and_saving(gaussian, tmp_path):
-    poor = evidence.noted(gaussian.posterior, halved=[0.01, 0.25], runs=1000)
+    poor = diagnostics.noted(gaussian.posterior, halved=[0.01, 0.25], runs=1000)
     (finding,) = poor.verdict.findings
     assert finding.names == ("b",) and 4000 < finding.budget <= 10_000
     assert f"about {finding.budget:,}" in finding.message

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import jswyft as js
-from jswyft.inference import evidence
-from jswyft.inference.estimate import Estimate
+from jswyft.estimation import diagnostics
+from jswyft.estimation.estimate import Estimate
 from jswyft.posterior.outliers import OutlierTest, measure
 from tests import exact
 
@@ -51,9 +51,9 @@ def test_an_earlier_round_that_is_contradicted(ring):
 def test_overconfidence_on_held_out_rows(gaussian):
     rng = np.random.default_rng(0)
     ranks = np.column_stack([rng.random(400), rng.beta(0.5, 0.5, 400)])
-    missed = evidence.uncovered(Estimate(gaussian.posterior, None, ranks, 400))
+    missed = diagnostics.uncovered(Estimate(gaussian.posterior, None, ranks, 400))
     state = gaussian.state.replace(
-        posterior=evidence.noted(gaussian.state.posterior, uncovered=missed)
+        posterior=diagnostics.noted(gaussian.state.posterior, uncovered=missed)
     )
     with pytest.warns(js.InferenceWarning, match="of 'b' is overconfident"):
         js.fit_marginals(KEY, state, gaussian.simulator)

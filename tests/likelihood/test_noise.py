@@ -7,12 +7,12 @@ import pytest
 from scipy import stats
 
 import jswyft as js
-from jswyft.inference.search.likelihood import Likelihood
-from jswyft.inference.space import Space
+from jswyft.estimation.space import Space
 from jswyft.likelihood import calibration
 from jswyft.likelihood.regression import Regression
 from jswyft.outputs import Structure
 from jswyft.simulators.base import as_noise
+from jswyft.strategies.search.likelihood import Likelihood
 
 REGION = js.Region({"a": js.Normal(0, 1), "s": js.Normal(0, 1)})
 SHAPE = 1 + np.sin(np.linspace(0, 3, 30))

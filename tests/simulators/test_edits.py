@@ -19,7 +19,7 @@ import pytest
 
 import jswyft as js
 from jswyft.cache import check_model
-from jswyft.inference.problem import noise_arguments
+from jswyft.estimation.problem import noise_arguments
 from jswyft.simulators import capture
 from tests.cache.helpers import WHOLE, filled, fingerprint
 

@@ -1,6 +1,6 @@
 """The search for the posterior of a model with `noise`: fit, steer, emulate, and conclude."""
 
-from jswyft.inference.search.conclusion import analyse
-from jswyft.inference.search.rounds import DIFFUSE, applies
+from jswyft.strategies.search.conclusion import analyse
+from jswyft.strategies.search.rounds import DIFFUSE, applies
 
 __all__ = ["DIFFUSE", "analyse", "applies"]

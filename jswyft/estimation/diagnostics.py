@@ -14,8 +14,8 @@ import numpy as np
 
 from jswyft import threads
 from jswyft.errors import TrainingError
-from jswyft.inference.estimate import Estimate, TrainingSet, train_heads
-from jswyft.inference.problem import Problem
+from jswyft.estimation.estimate import Estimate, TrainingSet, train_heads
+from jswyft.estimation.problem import Problem
 from jswyft.inference.state import Round, State
 from jswyft.keys import fold_in
 from jswyft.posterior import Posterior

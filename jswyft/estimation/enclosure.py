@@ -5,7 +5,7 @@ from scipy.special import chdtri, ndtr, ndtri
 
 from jswyft import normals
 from jswyft.errors import InputError
-from jswyft.inference.space import Space
+from jswyft.estimation.space import Space
 from jswyft.priors import Ellipsoid, Region
 from jswyft.priors.regions.box import union
 from jswyft.priors.regions.ellipsoid import Union

@@ -3,10 +3,10 @@
 import numpy as np
 
 from jswyft.cache import Proposal, Rows
-from jswyft.inference.search.runs import Runs
-from jswyft.inference.search.steering import Weighed
 from jswyft.likelihood.summary import flatten, take
 from jswyft.normals import Normals
+from jswyft.strategies.search.runs import Runs
+from jswyft.strategies.search.steering import Weighed
 
 TWINS = 5  # of each kind, on average
 _WIDTH = 1e-7  # of a normal that repeats a point

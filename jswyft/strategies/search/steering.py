@@ -7,15 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from jswyft import threads
-from jswyft.inference.enclosure import enclose
-from jswyft.inference.search import proposals
-from jswyft.inference.search.likelihood import Likelihood, Scored
-from jswyft.inference.search.runs import Runs
+from jswyft.estimation.enclosure import enclose
 from jswyft.likelihood import sampling
 from jswyft.likelihood.emulator import Emulator
 from jswyft.likelihood.sampling import Particles, normalised, resample
 from jswyft.normals import Normals
 from jswyft.priors import Region
+from jswyft.strategies.search import proposals
+from jswyft.strategies.search.likelihood import Likelihood, Scored
+from jswyft.strategies.search.runs import Runs
 
 BETA = 0.5  # the power of the likelihood that the last rounds follow
 REGION_BETA = 0.7  # the power that the region is drawn around, as a margin

@@ -13,15 +13,11 @@ import numpy as np
 
 from jswyft import normals, threads
 from jswyft.devices import block_size, in_blocks
-from jswyft.inference import enclosure
-from jswyft.inference.estimate import NoisyRows, TrainingSet, made
-from jswyft.inference.missing import presence
-from jswyft.inference.problem import Problem
-from jswyft.inference.search.likelihood import Likelihood
-from jswyft.inference.search.rounds import Found
-from jswyft.inference.search.runs import Cells
-from jswyft.inference.search.steering import REGION_BETA, Emulated, Trial
-from jswyft.inference.space import Space
+from jswyft.estimation import enclosure
+from jswyft.estimation.estimate import NoisyRows, TrainingSet, made
+from jswyft.estimation.missing import presence
+from jswyft.estimation.problem import Problem
+from jswyft.estimation.space import Space
 from jswyft.keys import host_rng
 from jswyft.likelihood import sampling
 from jswyft.likelihood.calibration import is_calibrated, of_rows
@@ -30,6 +26,10 @@ from jswyft.likelihood.summary import Summary
 from jswyft.posterior.diagnostics import Edges, edges_of
 from jswyft.priors import Region
 from jswyft.ratio.table import Noise, draw_seeds, for_device
+from jswyft.strategies.search.likelihood import Likelihood
+from jswyft.strategies.search.rounds import Found
+from jswyft.strategies.search.runs import Cells
+from jswyft.strategies.search.steering import REGION_BETA, Emulated, Trial
 
 _CHAINS, _SWEEPS = 512, 32
 _NUMBERS, _FEWEST_ROWS, _MOST_ROWS = 2**25, 2**13, 2**15  # of the rows that are made for the heads

@@ -13,20 +13,20 @@ import jax
 import numpy as np
 
 from jswyft.cache import Proposal, Rows
-from jswyft.inference import precision
-from jswyft.inference.budget import expected_to_add
-from jswyft.inference.problem import Problem, noise_arguments
+from jswyft.estimation import precision
+from jswyft.estimation.problem import Problem, noise_arguments
+from jswyft.estimation.space import Space
 from jswyft.inference.rounds import cache_on_error, draw_round
-from jswyft.inference.search import probe, steering
-from jswyft.inference.search.likelihood import Likelihood
-from jswyft.inference.search.runs import Runs
-from jswyft.inference.search.steering import Fit, Trial
-from jswyft.inference.space import Space
 from jswyft.inference.state import Round, State
 from jswyft.keys import fold_in, host_rng
 from jswyft.likelihood.summary import flatten, take
 from jswyft.progress import Progress
 from jswyft.simulators import BaseSimulator
+from jswyft.strategies.budget import expected_to_add
+from jswyft.strategies.search import probe, steering
+from jswyft.strategies.search.likelihood import Likelihood
+from jswyft.strategies.search.runs import Runs
+from jswyft.strategies.search.steering import Fit, Trial
 
 CONFIRMED = 0.1  # nats: the emulator's error in the log-likelihood on fresh runs
 _REFUTED = 1.0  # nats: an error that undoes an earlier confirmation

@@ -16,11 +16,9 @@ import numpy as np
 from jswyft import normals, threads
 from jswyft.cache import Proposal, Rows, draw
 from jswyft.errors import InputError, TrainingError, warn
-from jswyft.inference import diagnostics, evidence, precision
-from jswyft.inference.budget import SHRINKING, expected_to_add, plan
-from jswyft.inference.enclosure import enclose
-from jswyft.inference.estimate import Estimate, TrainingSet, estimate, held_out_losses
-from jswyft.inference.learned import Learned
+from jswyft.estimation import diagnostics, precision, review
+from jswyft.estimation.enclosure import enclose
+from jswyft.estimation.estimate import Estimate, TrainingSet, estimate, held_out_losses
 from jswyft.inference.rounds import (
     ZOOM_EFFORT,
     cache_on_error,
@@ -34,6 +32,8 @@ from jswyft.keys import fold_in, host_rng, split
 from jswyft.progress import Progress
 from jswyft.ratio import featurizers
 from jswyft.simulators import BaseSimulator
+from jswyft.strategies.budget import SHRINKING, expected_to_add, plan
+from jswyft.strategies.learned.surrogate import Learned
 
 Heads = tuple[TrainingSet, Estimate]
 
@@ -203,7 +203,7 @@ def _conclude(
     display: Progress,
 ) -> State:
     """Train the heads that the likelihood helps and the plain ones, and keep the better."""
-    diagnostics.failures(rows)
+    review.failures(rows)
     plain = functools.partial(fit_heads, keys, state, rows, simulator.noise, display=display)
     if learned is None or not _helps(state, rows, learned):
         data, found = plain(1, second_opinion=True)
@@ -263,11 +263,11 @@ def _with_help(
             if is_better(rivals[0]()[1]) and is_better((full := rivals[1]())[1]):
                 data, found = full
         if makes_rows:  # the likelihood is calibrated, so even plain heads must agree with it
-            found = found._replace(posterior=evidence.against_likelihood(found.posterior, theta))
+            found = found._replace(posterior=diagnostics.against_likelihood(found.posterior, theta))
         if not data.plentiful:
-            return data, evidence.against_half(keys[2], problem, data, lambda: found)
-        gaps = evidence.distance(*halved().resampled(rng, draws))[list(problem.fitted)]
-    return data, found._replace(posterior=evidence.noted(found.posterior, halved=gaps))
+            return data, diagnostics.against_half(keys[2], problem, data, lambda: found)
+        gaps = diagnostics.distance(*halved().resampled(rng, draws))[list(problem.fitted)]
+    return data, found._replace(posterior=diagnostics.noted(found.posterior, halved=gaps))
 
 
 def _contest(

@@ -7,14 +7,14 @@ import dataclasses
 
 import jax
 
-from jswyft.inference.estimate import NoisyRows, Orders, estimate, higher_heads, made
-from jswyft.inference.problem import Problem
-from jswyft.inference.search.surrogate import feature_count
-from jswyft.inference.space import Space
+from jswyft.estimation.estimate import NoisyRows, Orders, estimate, higher_heads, made
+from jswyft.estimation.problem import Problem
+from jswyft.estimation.space import Space
 from jswyft.keys import host_rng
 from jswyft.likelihood.summary import Summary
 from jswyft.posterior.tabulated import tabulate
 from jswyft.progress import Progress
+from jswyft.strategies.search.surrogate import feature_count
 
 _ROWS = 256
 

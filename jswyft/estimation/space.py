@@ -7,7 +7,7 @@ import math
 import jax
 import numpy as np
 
-from jswyft.inference.problem import noise_arguments
+from jswyft.estimation.problem import noise_arguments
 from jswyft.likelihood.summary import flatten
 from jswyft.outputs import PyTree, Structure
 from jswyft.priors import Region

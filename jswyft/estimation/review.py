@@ -6,13 +6,13 @@ import numpy as np
 
 from jswyft.cache import Rows
 from jswyft.errors import warn
-from jswyft.inference import precision
+from jswyft.estimation import precision
 from jswyft.posterior import Posterior
 
 _RETRY = " Once the cause is mended, js.retry(cache, simulator) runs them again."
 
 
-def review(posterior: Posterior) -> None:
+def posterior(posterior: Posterior) -> None:
     """Warn of whatever speaks against a final posterior."""
     ends = posterior.tabulate().quantiles(np.array([0.001, 0.999]), posterior.transform).T
     precision.check_range(posterior.region, posterior.fitted, ends)

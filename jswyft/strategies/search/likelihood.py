@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from jswyft.devices import block_size, in_blocks
-from jswyft.inference.space import Space
+from jswyft.estimation.space import Space
 from jswyft.likelihood import noise_fit
 from jswyft.likelihood.noise import COUNTS, NoiseDensity, log_likelihoods
 

@@ -12,9 +12,9 @@ from jswyft import devices
 from jswyft.cache import Rows
 from jswyft.devices import in_blocks
 from jswyft.errors import InputError, SimulatorError
-from jswyft.inference import balance, precision
-from jswyft.inference.missing import presence
-from jswyft.inference.problem import Problem, noise_arguments
+from jswyft.estimation import balance, precision
+from jswyft.estimation.missing import presence
+from jswyft.estimation.problem import Problem, noise_arguments
 from jswyft.keys import fold_in, host_rng
 from jswyft.likelihood.summary import Summary
 from jswyft.outputs import PyTree, Structure

@@ -12,9 +12,9 @@ import numpy as np
 from jswyft import threads
 from jswyft.cache import Rows
 from jswyft.devices import in_blocks
-from jswyft.inference.estimate import FEWEST_ROWS, NoisyRows, TrainingSet, made, summarised
-from jswyft.inference.problem import Problem
-from jswyft.inference.space import Space, unflatten
+from jswyft.estimation.estimate import FEWEST_ROWS, NoisyRows, TrainingSet, made, summarised
+from jswyft.estimation.problem import Problem
+from jswyft.estimation.space import Space, unflatten
 from jswyft.inference.state import State
 from jswyft.likelihood import autoregressive, autoregressive_fit, calibration, sampling
 from jswyft.likelihood.autoregressive import Autoregressive

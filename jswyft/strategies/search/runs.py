@@ -7,7 +7,7 @@ import numpy as np
 
 from jswyft import normals
 from jswyft.cache import Layer, Proposal, Rows
-from jswyft.inference.space import Space
+from jswyft.estimation.space import Space
 from jswyft.likelihood.sampling import normalised
 from jswyft.likelihood.summary import flatten, take
 

@@ -8,19 +8,19 @@ import numpy as np
 
 from jswyft import threads
 from jswyft.cache import Rows
-from jswyft.inference import constraint, diagnostics, evidence
-from jswyft.inference.estimate import Orders, estimate, higher_heads, with_higher
-from jswyft.inference.problem import Problem
+from jswyft.estimation import constraint, diagnostics, review
+from jswyft.estimation.estimate import Orders, estimate, higher_heads, with_higher
+from jswyft.estimation.problem import Problem
+from jswyft.estimation.space import Space
 from jswyft.inference.rounds import cache_on_error
-from jswyft.inference.search.rehearsal import rehearse
-from jswyft.inference.search.rounds import CONFIRMED, Found, search
-from jswyft.inference.search.surrogate import Surrogate
-from jswyft.inference.space import Space
 from jswyft.inference.state import Round, Source, State
 from jswyft.keys import fold_in, split
 from jswyft.posterior import Posterior
 from jswyft.progress import Progress
 from jswyft.simulators import BaseSimulator
+from jswyft.strategies.search.rehearsal import rehearse
+from jswyft.strategies.search.rounds import CONFIRMED, Found, search
+from jswyft.strategies.search.surrogate import Surrogate
 
 _ENOUGH = 300  # effective real rows, whose noise alone is an error of about 0.05
 _TOLERABLE = 1.0  # nats: an emulator this good is still better than fewer rows than that
@@ -66,7 +66,7 @@ def _conclude(
         display.report(_describe(surrogate, found.error, budget - len(state.used)))
         region = surrogate.region
         problem = problem.replace(stated_edges=(*problem.stated_edges, *surrogate.cliffs))
-        diagnostics.failures(_within(found, surrogate))
+        review.failures(_within(found, surrogate))
         data = surrogate.data(keys[1], problem, space.noise)
         with threads.beside(higher_heads, keys[2], problem, data, orders, display) as higher:
             heads = estimate(keys[2], problem, data, display)
@@ -123,8 +123,8 @@ def _describe(surrogate: Surrogate, error: float, left: int) -> str:
 def _with_evidence(posterior: Posterior, surrogate: Surrogate, found: Found) -> Posterior:
     """With the evidence of the search. Once that has settled, its draws are a second opinion."""
     if surrogate.real is None and found.error >= CONFIRMED:
-        return evidence.noted(posterior, emulator=found.error)
+        return diagnostics.noted(posterior, emulator=found.error)
     if surrogate.real is not None and surrogate.independent < _ENOUGH:
-        return evidence.noted(posterior, scarce=surrogate.independent)
+        return diagnostics.noted(posterior, scarce=surrogate.independent)
     scores = found.fit.rows.likelihood.space.scores
-    return evidence.against_likelihood(posterior, scores.theta(surrogate.draws))
+    return diagnostics.against_likelihood(posterior, scores.theta(surrogate.draws))

@@ -15,8 +15,8 @@ from flax import struct
 from jswyft import devices
 from jswyft.cache.cache import model_arguments
 from jswyft.errors import InputError, JswyftError
-from jswyft.inference import precision
-from jswyft.inference.derived import DerivedLike, Functions
+from jswyft.estimation import precision
+from jswyft.estimation.derived import DerivedLike, Functions
 from jswyft.outputs import Labelled, Labels, PyTree, Structure, as_tree
 from jswyft.posterior.derived import with_derived
 from jswyft.posterior.diagnostics import Edges, edges_of

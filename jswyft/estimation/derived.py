@@ -9,7 +9,7 @@ import numpy as np
 
 from jswyft.cache.cache import model_arguments
 from jswyft.errors import InputError
-from jswyft.inference import precision
+from jswyft.estimation import precision
 from jswyft.priors import Columns, Integer, LogNormal, Normal, Region
 from jswyft.priors.columns import split_name
 

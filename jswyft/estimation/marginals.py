@@ -5,9 +5,9 @@ import dataclasses
 import jax
 import numpy as np
 
-from jswyft.inference import precision
-from jswyft.inference.estimate import Orders, TrainingSet, extend, support_of, train_heads
-from jswyft.inference.problem import Problem
+from jswyft.estimation import precision
+from jswyft.estimation.estimate import Orders, TrainingSet, extend, support_of, train_heads
+from jswyft.estimation.problem import Problem
 from jswyft.keys import fold_in, host_rng
 from jswyft.posterior import Posterior
 from jswyft.posterior.derived import Derived

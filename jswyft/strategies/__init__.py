@@ -1,0 +1,1 @@
+"""Strategies: where to simulate next, and when to stop."""

@@ -1,0 +1,1 @@
+"""The strategy for a stochastic simulator, which a surrogate likelihood guides."""
