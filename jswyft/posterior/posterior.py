@@ -33,6 +33,7 @@ class Posterior(struct.PyTreeNode):
         params: the networks' weights, a pytree of floats.
         observation: the data it is conditioned on, with zeros where those are masked.
         region: the constrained prior it was trained in.
+        method: the method that found it, in words, and why a better one was refused.
 
     Example:
         >>> keys = jax.random.split(jax.random.key(0), 4)
@@ -59,6 +60,7 @@ class Posterior(struct.PyTreeNode):
     )  # the user's own cuts
     derived: Derived | None = None
     evidence: Evidence | None = None  # for the verdict, on each fitted column
+    method: str = struct.field(pytree_node=False, default="")
 
     @property
     def columns(self) -> priors.Columns:
@@ -245,7 +247,7 @@ class Posterior(struct.PyTreeNode):
         for name in self.names:
             (column,) = columns.index(name)
             rows.append(summary.Line(name, by_column[column], columns.discrete[column]))
-        return summary.Report(rows, self.marginals[len(rows) :], self.verdict.lines())
+        return summary.Report(rows, self.marginals[len(rows) :], self.verdict.lines(), self.method)
 
     def __repr__(self) -> str:
         if any(

@@ -24,7 +24,7 @@ from jswyft.posterior.verdict import no_evidence
 from jswyft.priors import Region
 from jswyft.ratio import Classifier, Estimator, MixtureDensity, mlp
 
-FORMAT = 2
+FORMAT = 3
 _MANIFEST = "posterior.json"
 
 
@@ -147,6 +147,7 @@ def _describe(posterior: Posterior, arrays: list[np.ndarray]) -> dict[str, Any]:
         "typical": _encode(posterior.outlier_test, arrays),
         "evidence": _encode(posterior.evidence, arrays),
         "probe": _encode(_probe(posterior), arrays),
+        "method": posterior.method,
     }
 
 
@@ -181,6 +182,7 @@ def _rebuild(
         tuple(map(tuple, manifest.get("stated_edges", ()))),
         Derived.of(Region.from_data(manifest["derived"])) if manifest.get("derived") else None,
         no_evidence(len(fitted)) | (_decode(manifest.get("evidence"), arrays) or {}),
+        method=manifest.get("method", ""),
     )
 
 

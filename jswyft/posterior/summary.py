@@ -31,11 +31,12 @@ class Line(NamedTuple):
 
 
 class Report(NamedTuple):
-    """Each parameter's entry, the higher marginals that were fitted, and the verdict's lines."""
+    """Each parameter's entry, the higher marginals that were fitted, the verdict and the method."""
 
     entries: Sequence[Line]
     higher: Sequence[tuple[str, ...]]
     verdict: Sequence[str] = ()
+    method: str = ""
 
     def text(self) -> str:
         rows = [_HEADER, *self._rows()]
@@ -67,7 +68,8 @@ class Report(NamedTuple):
         named = [f"({', '.join(names)})" for names in self.higher[:_MOST_NAMED]]
         more = f" and {len(self.higher) - len(named)} more" if self.higher[_MOST_NAMED:] else ""
         higher = [f"also fitted: {', '.join(named)}{more}"] * bool(named)
-        return [*wrapped, *higher, *self.verdict]
+        method = [self.method] if self.method else []
+        return [*wrapped, *higher, *method, *self.verdict]
 
 
 def _rounded(values: np.ndarray) -> list[str]:

@@ -70,3 +70,12 @@ def test_a_stored_posterior_of_format_2_gives_the_numbers_it_gave(name):
 
 def test_a_stored_region_keeps_its_intervals():
     assert js.load(STORED).region.intervals["s"] == [(1, 3), (4, 10)]
+
+
+def test_the_method_is_saved_and_printed_under_the_table(tmp_path):
+    stored = js.load(STORED)
+    js.save(tmp_path / "p", stored.replace(method="Truncation, since n < 3 is an integer."))
+    loaded = js.load(tmp_path / "p")
+    assert stored.method == ""
+    assert "\nTruncation, since n < 3 is an integer." in repr(loaded)
+    assert "<p>Truncation, since n &lt; 3 is an integer.</p>" in loaded._repr_html_()
