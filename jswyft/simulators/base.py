@@ -2,7 +2,6 @@
 
 import abc
 import contextlib
-import inspect
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -12,6 +11,8 @@ from jswyft import blas
 from jswyft.errors import InputError, SimulatorError, check_count
 from jswyft.outputs import Structure
 from jswyft.simulators.delivery import Batcher
+from jswyft.simulators.functions import check_function
+from jswyft.simulators.noise import as_noise
 from jswyft.simulators.pinned import Pinned, pin
 from jswyft.simulators.results import Results
 
@@ -162,26 +163,3 @@ class BaseSimulator(abc.ABC):
     @abc.abstractmethod
     def _run(self, keys: np.ndarray, theta: Theta, collector: Collector) -> None:
         """Pass the result of every point to `collector`, in any order."""
-
-
-def as_noise(noise: Callable[..., Any] | None) -> Pinned | None:
-    """A user's `noise`, checked and ready to be a static argument."""
-    if noise is None:
-        return None
-    check_function("noise", noise, "key", "theta", "output")
-    return pin(noise, "noise")
-
-
-def check_function(name: str, function: Any, *arguments: str) -> None:
-    """Refuse what cannot be called with these `arguments`."""
-    wanted = f"{name} must be a function {name}({', '.join(arguments)})"
-    if not callable(function):
-        raise InputError(f"{wanted}, not a {type(function).__name__}.")
-    try:
-        signature = inspect.signature(function, follow_wrapped=False)
-    except (TypeError, ValueError):  # compiled functions may have none
-        return
-    try:
-        signature.bind(*arguments)
-    except TypeError:
-        raise InputError(f"{wanted}, but its arguments are {signature}.") from None

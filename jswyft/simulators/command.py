@@ -8,7 +8,8 @@ from typing import Any
 
 from jswyft.errors import InputError, UnknownNameError
 from jswyft.simulators import pools
-from jswyft.simulators.base import MAX_FAILURES, Theta, check_function
+from jswyft.simulators.base import MAX_FAILURES, Theta
+from jswyft.simulators.functions import check_function
 from jswyft.simulators.guard import Guard
 from jswyft.simulators.host import PooledSimulator
 from jswyft.simulators.program import Program, fill

@@ -15,8 +15,9 @@ import numpy as np
 from jswyft.errors import InputError, SimulatorError, check_count
 from jswyft.simulators import capture, pools, worker
 from jswyft.simulators.adopt import Conditions
-from jswyft.simulators.base import MAX_FAILURES, BaseSimulator, Collector, Theta, check_function
+from jswyft.simulators.base import MAX_FAILURES, BaseSimulator, Collector, Theta
 from jswyft.simulators.dispatch import Dispatch
+from jswyft.simulators.functions import check_function
 from jswyft.simulators.processes import Processes
 from jswyft.simulators.results import Results, Status
 

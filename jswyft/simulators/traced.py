@@ -17,7 +17,8 @@ from jswyft import devices
 from jswyft.errors import InputError, JswyftError, SimulatorError, check_count
 from jswyft.keys import from_seed
 from jswyft.outputs import PyTree, Structure, as_tree
-from jswyft.simulators.base import MAX_FAILURES, BaseSimulator, Collector, Theta, check_function
+from jswyft.simulators.base import MAX_FAILURES, BaseSimulator, Collector, Theta
+from jswyft.simulators.functions import check_function
 from jswyft.simulators.pinned import Pinned, pin
 from jswyft.simulators.results import Results
 

@@ -11,7 +11,7 @@ from jswyft.estimation.space import Space
 from jswyft.likelihood import calibration
 from jswyft.likelihood.regression import Regression
 from jswyft.outputs import Structure
-from jswyft.simulators.base import as_noise
+from jswyft.simulators.noise import as_noise
 from jswyft.strategies.search.likelihood import Likelihood
 
 REGION = js.Region({"a": js.Normal(0, 1), "s": js.Normal(0, 1)})
