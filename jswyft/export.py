@@ -15,6 +15,7 @@ import numpy as np
 
 from jswyft.errors import InputError, check_count, optional
 from jswyft.posterior import Marginal, Posterior
+from jswyft.posterior.rounding import float64_if
 from jswyft.priors.columns import split_name, texts_by_name
 
 __all__ = ["to_arviz", "to_getdist", "to_pandas"]
@@ -100,7 +101,8 @@ def _joint(source: Marginal | Posterior) -> Marginal:
 
 
 def _draws(key: jax.Array, marginal: Marginal, n: int) -> dict[str, np.ndarray]:
-    matrix = np.asarray(marginal.sample(key, n), float).reshape(n, len(marginal.names))
+    with float64_if(marginal.float64):
+        matrix = np.asarray(marginal.sample(key, n), float).reshape(n, len(marginal.names))
     parts = zip(marginal.names, matrix.T, marginal.singles, strict=True)
     return {name: x.astype(int) if single.transform.step[0] else x for name, x, single in parts}
 

@@ -118,7 +118,24 @@ class Structure:
         shapes = tuple(tuple(shape) for shape in data["shapes"])
         labels = tuple(map(Labels.from_data, data.get("labels", ())))
         masked = tuple(data.get("masked", ()))
-        return cls(json.dumps(data["nesting"]), shapes, tuple(data["dtypes"]), labels, masked)
+        structure = cls(json.dumps(data["nesting"]), shapes, tuple(data["dtypes"]), labels, masked)
+        if not structure._is_consistent():
+            raise ValueError("the nesting, shapes, types and masks of the output do not fit")
+        return structure
+
+    def _is_consistent(self) -> bool:
+        """Whether the fields describe the same arrays. None is allocated to find out."""
+        count = len(self.shapes)
+        return (
+            len(self.paths) == len(self.dtypes) == count
+            and {len(self.labels), len(self.masked)} <= {0, count}
+            and all(type(size) is int and size >= 0 for shape in self.shapes for size in shape)
+            and all(isinstance(dtype, str) for dtype in self.dtypes)
+            and all(
+                len(bytes.fromhex(bits)) in (0, (math.prod(shape) + 7) // 8)
+                for bits, shape in zip(self.masked, self.shapes, strict=False)
+            )
+        )
 
     def __str__(self) -> str:
         pairs = zip(self.paths, self.shapes, strict=True)

@@ -100,7 +100,8 @@ def _joint_draws(
     joint = min((group for group in posterior.marginals if set(names) <= set(group)), key=len)
     if (id(posterior), joint) not in drawn:
         count = _GRID_DRAWS if posterior.network(0).gridded else _DRAWS
-        draws = np.asarray(posterior[joint].sample(jax.random.key(0), count), float)
+        with posterior.precision():
+            draws = np.asarray(posterior[joint].sample(jax.random.key(0), count), float)
         drawn[id(posterior), joint] = dict(zip(joint, draws.T, strict=True))
     return drawn[id(posterior), joint]
 
@@ -115,12 +116,14 @@ def _of_posterior(
     marginal, edges, points = posterior[tuple(names)], [], []
     for name, scale in zip(names, scales, strict=True):
         intervals = posterior.intervals[name]
-        ends = np.asarray(posterior[name].quantile(_ENDS), float)
+        with posterior.precision():
+            ends = np.asarray(posterior[name].quantile(_ENDS), float)
         edges.append(scale.edges(ends, _CELLS, (intervals[0][0], intervals[-1][1])))
         centres = scale.value(_centres(edges[-1]))
         points.append(centres.round() if scale.discrete else centres)
     theta = np.stack(np.meshgrid(*points, indexing="ij"), axis=-1)
-    log_mass = np.asarray(marginal.log_prob(theta), float)
+    with posterior.precision():
+        log_mass = np.array(marginal.log_prob(theta), float)
     log_mass += np.log(theta[..., [scale.log for scale in scales]]).sum(axis=-1)
     return edges, np.exp(log_mass - log_mass.max())
 

@@ -1,8 +1,9 @@
 """One marginal of a posterior, as a distribution."""
 
+import functools
 import reprlib
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +14,38 @@ from jswyft.errors import InputError
 from jswyft.keys import as_key, from_seed
 from jswyft.outputs import Labelled, as_labelled, by_rows
 from jswyft.outputs.trees import is_pandas
-from jswyft.posterior import factorisation, limits
+from jswyft.posterior import factorisation, limits, rounding
 from jswyft.posterior.factorisation import Factorisation
 from jswyft.priors import Columns
 from jswyft.priors.arrays import as_count
 from jswyft.priors.support import Limits
 
 _TRIED = 1024  # points at each step of the search for a mode
+
+Method = TypeVar("Method", bound=Callable[..., jax.Array])
+
+
+def _precise(gives_values: bool) -> Callable[[Method], Method]:
+    """Run a method in float64 if its marginal needs that, whatever JAX has.
+
+    Values of the parameters, which it gives or else takes, must then survive float32.
+    """
+
+    def decorate(method: Method) -> Method:
+        @functools.wraps(method)
+        def run(self: "Marginal", *arguments: Any, **options: Any) -> jax.Array:
+            call = functools.partial(method, self, *arguments, **options)
+            if not self.float64 or rounding.is_double():
+                return call()
+            result = rounding.computed_in_float64(call, (self, arguments, options), self.names)
+            dtypes = [getattr(x, "dtype", None) for x in jax.tree.leaves((arguments, options))]
+            takes_rounded = any(dtype == "float32" for dtype in dtypes if dtype is not None)
+            unheld = self._unheld() if gives_values or takes_rounded else []
+            return rounding.as_float32(result, unheld)
+
+        return cast(Method, run)
+
+    return decorate
 
 
 class Marginal(struct.PyTreeNode):
@@ -41,6 +67,7 @@ class Marginal(struct.PyTreeNode):
     factors: tuple[int, ...] = struct.field(pytree_node=False)  # the others are integrated out
     columns: Columns = struct.field(pytree_node=False)
     prior_support: Limits = struct.field(pytree_node=False, default_factory=Limits)
+    float64: bool = struct.field(pytree_node=False, default=False)  # whether it needs that
 
     @property
     def support(self) -> Limits:
@@ -54,6 +81,7 @@ class Marginal(struct.PyTreeNode):
         """Whether it is found from a larger joint, so that each density takes an integral."""
         return len(self.factors) < len(self.product.heads)
 
+    @_precise(gives_values=True)
     def sample(self, key: jax.Array, n: int) -> jax.Array:
         """Independent draws: (n,) for one parameter, else (n, k)."""
         key, n = as_key(key), as_count(n, "n")
@@ -66,11 +94,13 @@ class Marginal(struct.PyTreeNode):
             draws[:, 0] if self.scalar else draws[:, np.take(self.factors, np.argsort(self.order))]
         )
 
+    @_precise(gives_values=False)
     def log_prob(self, values: Any) -> jax.Array:
         """The normalised log density, a log mass for integers; −∞ outside the intervals."""
         rows, shape = self._as_rows(values)
         return self._log_prob(rows).reshape(shape)
 
+    @_precise(gives_values=False)
     def log_ratio(self, values: Any) -> jax.Array:
         """`log_prob` minus the log of each parameter's own prior, cut to its intervals."""
         rows, shape = self._as_rows(values)
@@ -78,18 +108,22 @@ class Marginal(struct.PyTreeNode):
             self._log_prob(rows) - factorisation.log_prior(self.product, rows, self.factors)
         ).reshape(shape)
 
+    @_precise(gives_values=True)
     def mean(self) -> jax.Array:
         """The mean: () for one parameter, else (k,)."""
         return self._stack([factorisation.moments(single)[0] for single in self.singles])
 
+    @_precise(gives_values=True)
     def std(self) -> jax.Array:
         """The standard deviation: () for one parameter, else (k,)."""
         return self._stack([factorisation.moments(single)[1] for single in self.singles])
 
+    @_precise(gives_values=True)
     def median(self) -> jax.Array:
         """The median: () for one parameter, else (k,)."""
         return self.quantile(0.5)
 
+    @_precise(gives_values=True)
     def mode(self) -> jax.Array:
         """Where `log_prob` is highest: () for one parameter, else (k,), the peak of their joint."""
         fixed, count = jax.lax.stop_gradient(self), len(self.names)
@@ -105,6 +139,7 @@ class Marginal(struct.PyTreeNode):
             best = tried[jnp.argmax(fixed.log_prob(tried))]
         return best
 
+    @_precise(gives_values=True)
     def quantile(self, q: Any) -> jax.Array:
         """The quantiles at levels `q` of shape (...): (...) for one parameter, else (..., k)."""
         q = _as_levels("q", q)
@@ -112,10 +147,19 @@ class Marginal(struct.PyTreeNode):
             [factorisation.quantiles(c, q.ravel()).reshape(q.shape) for c in self.singles]
         )
 
+    @_precise(gives_values=True)
     def interval(self, level: Any = 0.68) -> jax.Array:
         """The credible interval with equal tails, as `low, high = marginal.interval(0.95)`."""
         level = _as_levels("level", level)
         return self.quantile(jnp.stack([1 - level, 1 + level]) / 2)
+
+    def _unheld(self) -> list[str]:
+        """Those of `names` whose values float32 cannot resolve."""
+        with jax.enable_x64():
+            quantiles = np.asarray(self.quantile(rounding.LEVELS)).reshape(-1, len(self.names))
+        discrete = [self.columns.discrete[c] for c in self.columns.index(self.names)]
+        parts = zip(self.names, quantiles.T, discrete, strict=True)
+        return [name for name, exact, is_whole in parts if not rounding.is_held(exact, is_whole)]
 
     def _stack(self, values: Sequence[jax.Array]) -> jax.Array:
         return values[0] if self.scalar else jnp.stack(values, axis=-1)

@@ -1,5 +1,6 @@
 """The posterior: trained networks, the region they were trained in, and an observation."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -11,7 +12,7 @@ from flax import struct
 from jswyft import priors
 from jswyft.errors import UnknownNameError
 from jswyft.outputs import PyTree, Structure
-from jswyft.posterior import diagnostics, modes, summary
+from jswyft.posterior import diagnostics, modes, rounding, summary
 from jswyft.posterior.derived import Derived, DerivedMarginal, JoinedTransform, with_derived
 from jswyft.posterior.factorisation import Factorisation
 from jswyft.posterior.marginal import Marginal
@@ -61,6 +62,10 @@ class Posterior(struct.PyTreeNode):
     derived: Derived | None = None
     evidence: Evidence | None = None  # for the verdict, on each fitted column
     method: str = struct.field(pytree_node=False, default="")
+    # The components that float32 gets wrong, or None for all, if it was made in float64.
+    float64: tuple[str, ...] | None = struct.field(
+        pytree_node=False, default_factory=lambda: None if rounding.is_double() else ()
+    )
 
     @property
     def columns(self) -> priors.Columns:
@@ -101,6 +106,7 @@ class Posterior(struct.PyTreeNode):
             factors=tuple(i for i, slot in enumerate(order) if slot in slots),
             columns=columns,
             prior_support=self.region.prior.support,
+            float64=self.float64 is None or any(self._name(s) in self.float64 for s in order),
         )
 
     def __contains__(self, names: Any) -> bool:
@@ -135,7 +141,9 @@ class Posterior(struct.PyTreeNode):
 
     def _doubts(self, tabulated: Tabulated | None = None) -> list[Finding]:
         seen = self.outlier_test, self.network(0), self.observation
-        return diagnostics.strange_observation(*seen, self.names) or diagnostics.cut_tails(
+        with self.precision():
+            strange = diagnostics.strange_observation(*seen, self.names)
+        return strange or diagnostics.cut_tails(
             tabulated or self.tabulate(), self.region, self.fitted, self.stated_edges
         )
 
@@ -163,16 +171,22 @@ class Posterior(struct.PyTreeNode):
         """With its weights: that of the 1-dim heads (0), conditioned (1) or derived ones (-1)."""
         return self.networks[index].replace(params=self.params[index])
 
+    def precision(self) -> contextlib.AbstractContextManager[Any]:
+        """A block in which JAX has float64, if this posterior needs it."""
+        return rounding.float64_if(self.float64 != ())
+
     def tabulate(self) -> Tabulated:
         """The 1-dim marginal of every fitted column, tabulated on the host."""
-        return tabulate(self.network(0), self.observation, self.transform)
+        with self.precision():
+            return tabulate(self.network(0), self.observation, self.transform)
 
     profiles = tabulate  # a released name
 
     def tabulate_derived(self) -> Tabulated:
         """The same for the derived columns, of which there must be some."""
         assert self.derived is not None
-        return tabulate(self.network(-1), self.observation, self.derived.transform)
+        with self.precision():
+            return tabulate(self.network(-1), self.observation, self.derived.transform)
 
     @property
     def _targets(self) -> Columns:

@@ -1,12 +1,9 @@
 """Saving a posterior to one file, and loading it. docs/results.md gives the format."""
 
-import io
-import json
+import contextlib
 import os
 import secrets
-import zipfile
-import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +11,10 @@ import flax.linen as nn
 import jax
 import numpy as np
 
+from jswyft import devices
 from jswyft.errors import CacheError, InputError
 from jswyft.outputs import Structure
+from jswyft.posterior import archive, consistency, rounding
 from jswyft.posterior.derived import Derived
 from jswyft.posterior.outliers import measure
 from jswyft.posterior.posterior import Posterior
@@ -24,8 +23,7 @@ from jswyft.posterior.verdict import no_evidence
 from jswyft.priors import Region
 from jswyft.ratio import Classifier, Estimator, MixtureDensity, mlp
 
-FORMAT = 3
-_MANIFEST = "posterior.json"
+_DAMAGED = 0.1  # a change in the heads' inputs, which are of order one, that no hardware explains
 
 
 def save(path: str | os.PathLike[str], posterior: Posterior) -> None:
@@ -40,12 +38,13 @@ def save(path: str | os.PathLike[str], posterior: Posterior) -> None:
         )
     target = _as_path(path)
     arrays: list[np.ndarray] = []
-    manifest = _describe(jax.device_get(posterior), arrays)
+    with posterior.precision():
+        description = _describe(jax.device_get(posterior), arrays)
     draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.part")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         with open(draft, "xb") as file:
-            _write(file, manifest, arrays)
+            archive.write(file, description, arrays)
             file.flush()
             os.fsync(file.fileno())
         os.replace(draft, target)
@@ -69,41 +68,94 @@ def load(
         >>> posterior = js.load("ring.posterior")  # doctest: +SKIP
     """
     source = _as_path(path)
+    with _reading(source):
+        manifest, arrays = archive.read(source)
+        if "checksum" not in manifest:
+            consistency.check_manifest(manifest, arrays)
+        own = _own_parts(manifest)
+    _check_passed(source, own, featurizer, estimator)
+    with _reading(source):
+        posterior = _rebuild(manifest, arrays, featurizer, estimator)
+        probe = _decode(manifest["probe"], arrays)
+        made_in_float64 = probe.dtype == np.float64
+        if "checksum" not in manifest:
+            consistency.check_parts(posterior)
+        if "estimator" in own:
+            quantiles = _decode(manifest["estimator"]["probe"], arrays)
+
+    with jax.enable_x64(made_in_float64), devices.defaults():
+        if featurizer is not None:
+            name = own.get("featurizer", "built-in one")
+            _check_same(lambda: _probe(posterior), probe, "featurizer", name)
+        if "estimator" in own:
+            _check_same(lambda: _quantiles(posterior), quantiles, "estimator", own["estimator"])
+        if "checksum" not in manifest:
+            with _reading(source):
+                consistency.trace_heads(posterior)
+                is_same = _is_close(_probe(posterior), probe, _DAMAGED)
+                archive.require(is_same, "its networks do not give what they gave")
+    if not made_in_float64:
+        return posterior
+    return posterior.replace(float64=None if rounding.is_double() else _spoiled(posterior))
+
+
+@contextlib.contextmanager
+def _reading(source: Path) -> Iterator[None]:
+    """A block that reads only the file, so that whatever goes wrong in it is the file's fault."""
     try:
-        with zipfile.ZipFile(source) as archive:
-            manifest = json.loads(archive.read(_MANIFEST))
-            _check_format(source, manifest)
-            names = (f"{i}.npy" for i in range(manifest["arrays"]))
-            arrays = [np.load(io.BytesIO(archive.read(name)), allow_pickle=False) for name in names]
-    except CacheError:
+        with np.errstate(all="ignore"):
+            yield
+    except (CacheError, MemoryError):
         raise
-    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+    except (FileNotFoundError, IsADirectoryError, NotADirectoryError, PermissionError) as error:
         raise CacheError(
             f"Cannot read {source}: {error.strerror}. Pass a file from js.save."
         ) from error
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        KeyError,
-        ValueError,
-        EOFError,
-        OSError,
-        RuntimeError,
-    ) as error:
+    except Exception as error:
+        cause = f"it lacks or does not know {error}" if type(error) is KeyError else str(error)
         raise CacheError(
-            f"{source} is damaged, or is no saved posterior ({error}). Restore it from a copy, or "
-            "run the analysis again on its cache, which simulates nothing."
+            f"{source} is damaged, or is no saved posterior ({cause[:200]}). Restore it from a "
+            "copy, or run the analysis again on its cache, which simulates nothing."
         ) from error
-    stored = manifest["featurizers"]
-    modules = [_module(source, each, featurizer) for each in stored]
-    posterior = _rebuild(manifest, arrays, modules, _estimator(source, manifest, arrays, estimator))
-    if featurizer is not None:
-        probe = _decode(manifest["probe"], arrays)
-        _check_same(lambda: _probe(posterior), probe, "featurizer", stored[0]["name"])
-    if isinstance(own := manifest["estimator"], dict):
-        probe = _decode(own["probe"], arrays)
-        _check_same(lambda: _quantiles(posterior), probe, "estimator", own["name"])
-    return posterior
+
+
+def _own_parts(manifest: dict[str, Any]) -> dict[str, str]:
+    """The names of the user's own "featurizer" and "estimator", where the file had one."""
+    names = [module["name"] for module in manifest["featurizers"] if module["fields"] is None]
+    own = {"featurizer": names[0]} if names else {}
+    if isinstance(manifest["estimator"], dict):
+        own["estimator"] = manifest["estimator"]["name"]
+    return own
+
+
+def _check_passed(source: Path, own: dict[str, str], featurizer: Any, estimator: Any) -> None:
+    passed = {"featurizer": isinstance(featurizer, nn.Module), "estimator": estimator is not None}
+    for kind, name in own.items():
+        if not passed[kind]:
+            raise InputError(
+                f"{source} was trained with the {kind} {name}, and code is never stored. Pass it "
+                f"again: js.load(path, {kind}={name}(...))."
+            )
+    if featurizer is not None and not passed["featurizer"]:
+        raise InputError(f"featurizer must be a flax module, not a {type(featurizer).__name__}.")
+
+
+def _spoiled(posterior: Posterior) -> tuple[str, ...]:
+    """The components whose marginals float32 gets wrong, for these data or for ones like them."""
+
+    def quantiles(posterior: Posterior) -> list[np.ndarray]:
+        return [np.asarray(posterior[name].quantile(rounding.LEVELS)) for name in posterior.names]
+
+    with jax.enable_x64():
+        exact = quantiles(posterior)
+        nearby = quantiles(posterior.replace(observation=rounding.jittered(posterior.observation)))
+    with np.errstate(all="ignore"):
+        rounded = quantiles(posterior)
+    columns, spoiled = posterior.columns, []
+    for name, own, *others in zip(posterior.names, exact, nearby, rounded, strict=True):
+        if not rounding.agree(own, np.stack(others), columns.discrete[columns.index(name)[0]]):
+            spoiled.append(name)
+    return tuple(spoiled)
 
 
 def _as_path(path: Any) -> Path:
@@ -112,27 +164,9 @@ def _as_path(path: Any) -> Path:
     return Path(os.path.realpath(os.path.expanduser(path)))
 
 
-def _write(file: Any, manifest: dict[str, Any], arrays: list[np.ndarray]) -> None:
-    with zipfile.ZipFile(file, "w") as archive:
-        text = json.dumps(manifest | {"arrays": len(arrays)})
-        archive.writestr(zipfile.ZipInfo(_MANIFEST), text, zipfile.ZIP_DEFLATED)
-        for i, array in enumerate(arrays):
-            with archive.open(f"{i}.npy", "w", force_zip64=True) as member:
-                np.save(member, array, allow_pickle=False)
-
-
-def _check_format(source: Path, manifest: dict[str, Any]) -> None:
-    if manifest["format"] > FORMAT:
-        raise CacheError(
-            f"{source} has format {manifest['format']}, and this jswyft reads up to {FORMAT}. "
-            "Upgrade jswyft."
-        )
-
-
 def _describe(posterior: Posterior, arrays: list[np.ndarray]) -> dict[str, Any]:
     networks = [NETWORK.parts(network) for network in posterior.networks]
     return {
-        "format": FORMAT,
         "region": posterior.region.to_data(),
         "structure": posterior.structure.to_data(),
         "fitted": posterior.fitted,
@@ -154,9 +188,12 @@ def _describe(posterior: Posterior, arrays: list[np.ndarray]) -> dict[str, Any]:
 def _rebuild(
     manifest: dict[str, Any],
     arrays: list[np.ndarray],
-    modules: list[nn.Module],
-    estimator: Estimator,
+    featurizer: nn.Module | None,
+    estimator: Estimator | None,
 ) -> Posterior:
+    modules = [_module(stored, featurizer) for stored in manifest["featurizers"]]
+    if not isinstance(manifest["estimator"], dict):
+        estimator = _built_in(manifest["estimator"], _decode(manifest["params"], arrays))
     region, fitted = Region.from_data(manifest["region"]), tuple(manifest["fitted"])
     structure = Structure.from_data(manifest["structure"])
     networks = (
@@ -182,7 +219,8 @@ def _rebuild(
         tuple(map(tuple, manifest.get("stated_edges", ()))),
         Derived.of(Region.from_data(manifest["derived"])) if manifest.get("derived") else None,
         no_evidence(len(fitted)) | (_decode(manifest.get("evidence"), arrays) or {}),
-        method=manifest.get("method", ""),
+        method=str(manifest.get("method", "")),
+        float64=(),
     )
 
 
@@ -221,15 +259,8 @@ def _describe_module(module: nn.Module) -> dict[str, Any]:
     return {"name": tag, "fields": {k: int(v) for k, v in FEATURIZERS[tag].parts(module).items()}}
 
 
-def _module(source: Path, stored: dict[str, Any], given: nn.Module | None) -> nn.Module:
-    if isinstance(given, nn.Module):
-        return given
-    if given is not None or stored["fields"] is None:
-        raise InputError(
-            f"{source} was trained with the featurizer {stored['name']}, and code is never stored. "
-            f"Pass that module: js.load(path, featurizer={stored['name']}(...))."
-        )
-    return FEATURIZERS[stored["name"]].build(stored["fields"])
+def _module(stored: dict[str, Any], given: nn.Module | None) -> nn.Module:
+    return FEATURIZERS[stored["name"]].build(stored["fields"]) if given is None else given
 
 
 def _describe_estimator(posterior: Posterior, arrays: list[np.ndarray]) -> Any:
@@ -239,21 +270,13 @@ def _describe_estimator(posterior: Posterior, arrays: list[np.ndarray]) -> Any:
     return {"name": kind.__name__, "probe": _encode(_quantiles(posterior), arrays)}
 
 
-def _estimator(
-    source: Path, manifest: dict[str, Any], arrays: list[np.ndarray], given: Estimator | None
-) -> Estimator:
-    """The user's own, or a built-in one of the size of the stored weights."""
-    if isinstance(stored := manifest["estimator"], str):
-        width, depth, outputs = mlp.sizes(_decode(manifest["params"], arrays)[0]["heads"])
-        if stored == ESTIMATORS[Classifier]:
-            return Classifier(width, depth)
-        return MixtureDensity(width, depth, outputs // 3)
-    if given is None:
-        raise InputError(
-            f"{source} was trained with the estimator {stored['name']}, and code is never stored. "
-            f"Pass it again: js.load(path, estimator={stored['name']}(...))."
-        )
-    return given
+def _built_in(tag: str, params: tuple[Any, ...]) -> Estimator:
+    """The built-in estimator of the size of the stored weights."""
+    width, depth, outputs = mlp.sizes(params[0]["heads"])
+    if tag == ESTIMATORS[Classifier]:
+        return Classifier(width, depth)
+    archive.require(tag == ESTIMATORS[MixtureDensity], f"the estimator {tag!r} is unknown")
+    return MixtureDensity(width, depth, outputs // 3)
 
 
 def _quantiles(posterior: Posterior) -> np.ndarray:
@@ -262,7 +285,10 @@ def _quantiles(posterior: Posterior) -> np.ndarray:
 
 
 def _probe(posterior: Posterior) -> np.ndarray:
-    """The heads' inputs for the observation, by which a featurizer is recognised."""
+    """The heads' inputs for the observation, by which a featurizer is recognised.
+
+    They are float64 if JAX has that, by which a posterior that was made with it is recognised.
+    """
     batch = jax.tree.map(lambda leaf: leaf[None], posterior.observation)
     return jax.device_get(measure(posterior.network(0), batch)[0])
 
@@ -270,8 +296,12 @@ def _probe(posterior: Posterior) -> np.ndarray:
 def _check_same(found: Callable[[], np.ndarray], saved: np.ndarray, kind: str, name: str) -> None:
     message = f"This {kind} is not the {name} that was saved. Pass it with the same arguments."
     try:
-        same = np.allclose(found(), saved, rtol=1e-2, atol=1e-2)
+        same = _is_close(found(), saved, 1e-2)
     except Exception as error:
         raise InputError(message) from error
     if not same:
         raise InputError(message)
+
+
+def _is_close(found: np.ndarray, saved: np.ndarray, tolerance: float) -> bool:
+    return found.shape == saved.shape and np.allclose(found, saved, tolerance, tolerance, True)

@@ -200,7 +200,26 @@ class Columns:
         discrete, log, declared = (tuple(data[name]) for name in ("discrete", "log", "declared"))
         fixed = tuple(map(Fixed.from_data, data.get("fixed", ())))
         simplexes = tuple(map(tuple, data.get("simplexes", ())))
-        return cls(shapes, discrete, log, declared, tuple(data.get("units", ())), fixed, simplexes)
+        columns = cls(
+            shapes, discrete, log, declared, tuple(data.get("units", ())), fixed, simplexes
+        )
+        if not columns._is_consistent():
+            raise ValueError("the names and shapes of the parameters do not fit their columns")
+        return columns
+
+    def _is_consistent(self) -> bool:
+        """Whether the fields describe the same columns. No shape is expanded to find out."""
+        names, sizes = [name for name, _ in self.shapes], [n for _, s in self.shapes for n in s]
+        return (
+            all(isinstance(name, str) for name in names)
+            and len(set(names)) == len(names)
+            and all(type(size) is int and size > 0 for size in sizes)
+            and sum(math.prod(shape) for _, shape in self.shapes) == len(self) == len(self.log)
+            and all(type(column) is int for column in self.declared)
+            and sorted(self.declared) == list(range(len(self)))
+            and len(self.units) in (0, len(self))
+            and all(column in range(len(self)) for own in self.simplexes for column in own)
+        )
 
     def __str__(self) -> str:
         return ", ".join(

@@ -24,7 +24,7 @@ from jswyft.priors.arrays import (
     static,
 )
 from jswyft.priors.columns import Columns
-from jswyft.priors.component import Component
+from jswyft.priors.component import DISCRETE, LOGARITHMIC, Component
 from jswyft.priors.copula import Copula
 from jswyft.priors.declaration import Entry
 from jswyft.priors.distributions.joint import sticks
@@ -161,6 +161,9 @@ class Prior:
     def from_data(cls, data: Mapping[str, Any]) -> "Prior":
         """The inverse of `to_data`."""
         columns, factors = Columns.from_data(data["columns"]), Factors.from_data(data)
+        kinds = tuple(factors.among(DISCRETE)), tuple(factors.among(LOGARITHMIC))
+        if kinds != (columns.discrete, columns.log):
+            raise ValueError("the prior's distributions are not those of its columns")
         if (joint := data.get("joint")) is None:
             return cls(columns, _support(columns, (), 0.0), factors, None)
         edges = tuple(Edge(tuple(own), tuple(normal), x) for own, normal, x in joint["edges"])
