@@ -29,6 +29,7 @@ class Collector:
         proven: whether the model is known to work somewhere.
         trial: how many of the first points may fail before it is given up.
         structure: that of the outputs, once it is known.
+        claim: is asked just before a batch is run. False leaves it to another job.
     """
 
     def __init__(
@@ -38,8 +39,10 @@ class Collector:
         proven: bool,
         trial: int,
         on_first: Callable[[Structure], Any] | None,
+        claim: Callable[[np.ndarray], bool] | None = None,
     ) -> None:
         self.proven, self.trial, self.structure = proven, trial, structure
+        self.claim = claim or (lambda index: True)
         self._send, self._on_first = send, on_first
         self._held: list[Results] = []
         self._failed = 0
@@ -144,6 +147,7 @@ class BaseSimulator(abc.ABC):
         structure: Structure | None = None,
         proven: bool = False,
         on_first: Callable[[Structure], Any] | None = None,
+        claim: Callable[[np.ndarray], bool] | None = None,
     ) -> None:
         """Run the model at every point, and `deliver` the results within a second of each run.
 
@@ -154,11 +158,13 @@ class BaseSimulator(abc.ABC):
             structure: that of earlier outputs, which the new ones must match.
             proven: whether the model is known to work somewhere.
             on_first: is shown the first output's structure if there was none, and may raise.
+            claim: is shown the places of points that are about to run. False skips them.
         """
         if len(keys):
             with self.running(), blas.one_thread(False), Batcher(deliver) as batcher:
                 trial = min(self.max_failures, len(keys))
-                self._run(keys, theta, Collector(batcher.add, structure, proven, trial, on_first))
+                collector = Collector(batcher.add, structure, proven, trial, on_first, claim=claim)
+                self._run(keys, theta, collector)
 
     @abc.abstractmethod
     def _run(self, keys: np.ndarray, theta: Theta, collector: Collector) -> None:

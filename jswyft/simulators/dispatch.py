@@ -41,7 +41,8 @@ class Dispatch:
         try:
             while self._waiting or self._flying:
                 self._fill()
-                self._take_one()
+                if self._waiting or self._flying:
+                    self._take_one()
         except BaseException:
             self._salvage()
             raise
@@ -58,6 +59,9 @@ class Dispatch:
             # Quick failures must not burn the budget while a slow first run is under way.
             if not self._intake.proven and first >= self._intake.trial and self._started >= width:
                 break
+            if not self._intake.claim(index):
+                heapq.heappop(self._waiting)
+                continue
             # An executor that is shutting down still finishes the runs that it has.
             with self._giving_up(drain=True):
                 run = f"{self._name}-{first}-{len(index)}"

@@ -172,6 +172,8 @@ class HostSimulator(PooledSimulator):
             waiting = self._batches(len(keys), collector)[::-1]
             while waiting:
                 index = waiting.pop()
+                if not collector.claim(index):
+                    continue
                 outcome = worker.call(self.model, *self._arguments(keys, theta, index))
                 waiting += self._finish(collector, index, outcome)[::-1]
 

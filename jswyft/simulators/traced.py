@@ -93,6 +93,8 @@ class Simulator(BaseSimulator):
         points = keys, OrderedDict((name, _narrowed(a)) for name, a in theta.items())
         for start in range(0, len(keys), size):
             index = np.arange(start, min(start + size, len(keys)))
+            if not collector.claim(index):
+                continue
             chunk = jax.tree.map(operator.itemgetter(np.resize(index, size)), points)
             output = jax.tree.map(operator.itemgetter(slice(len(index))), self._run_chunk(chunk))
             collector(Results.of(index, output, batched=True))
