@@ -1,11 +1,13 @@
-"""The command line: `python -m jswyft info|verify|repair PATH`."""
+"""The command line: `python -m jswyft info|verify|repair|pending|tell PATH`."""
 
 import argparse
+import os
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 
-from jswyft.cache import Cache, repair, verify
-from jswyft.errors import JswyftError
+from jswyft.cache import Cache, as_cache, asked, repair, sheets, told, verify
+from jswyft.errors import InputError, JswyftError
 
 
 def _info(path: str) -> int:
@@ -28,19 +30,59 @@ def _repair(path: str) -> int:
     return 0
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command and return its exit status."""
+def _pending(path: str) -> int:
+    """Print as CSV the id and the parameters of each point that was asked for and not told."""
+    sheets.write_points(asked.pending(Cache.open(path, read_only=True)), sys.stdout)
+    return 0
+
+
+def _tell(path: str, files: list[str], missing: bool) -> int:
+    """Store results from CSV files with the column `id`, and then the output's numbers."""
+    cache, status = as_cache(path, create=False), 0
+    for name in files:
+        try:
+            sheet = sheets.read_sheet(_read(name), "standard input" if name == "-" else name)
+            results = sheets.given_up(sheet) if missing else sheets.as_told(cache._now(), sheet)
+            _, good, failed, lost, known = told.store(cache, results)
+        except InputError as error:  # one bad file holds back no other
+            print(error, file=sys.stderr)
+            status = 1
+        else:
+            print(f"{name}: {good:,} good, {failed:,} failed, {lost:,} missing, {known:,} known")
+    print(f"{len(asked.pending(cache)):,} still pending")
+    return status
+
+
+def _read(name: str) -> bytes:
+    try:
+        return sys.stdin.buffer.read() if name == "-" else Path(name).read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {name}: {error.strerror}. Check the path.") from None
+
+
+def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("python -m jswyft", description="Look after a cache on disk.")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for name, run in {"info": _info, "verify": _verify, "repair": _repair}.items():
-        command = commands.add_parser(name, help=run.__doc__, description=run.__doc__)
+    for run in (_info, _verify, _repair, _pending, _tell):
+        command = commands.add_parser(run.__name__[1:], help=run.__doc__, description=run.__doc__)
         command.add_argument("path", metavar="PATH", help="the cache's folder")
         command.set_defaults(run=run)
-    given = parser.parse_args(arguments)
+    tell = commands.choices["tell"]
+    tell.add_argument("files", metavar="FILE", nargs="+", help="results; - for standard input")
+    tell.add_argument("--missing", action="store_true", help="give up on the points in the files")
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status."""
+    given = vars(_parser().parse_args(arguments))
     try:
-        return int(given.run(given.path))
+        return int(given.pop("run")(**given))
     except JswyftError as error:
         print(error, file=sys.stderr)
+        return 1
+    except BrokenPipeError:  # as under `head`. Python would complain again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
 
 

@@ -40,6 +40,16 @@ class SimulatorError(JswyftError, RuntimeError):
     """The simulator cannot run, or gives no usable output."""
 
 
+class PendingRuns(SimulatorError):
+    """A call needs runs of an `ExternalSimulator` that have not been told yet.
+
+    Attributes:
+        points: the next batch of them, as `js.ask` returns it.
+    """
+
+    points: Any = None
+
+
 class TrainingError(JswyftError, RuntimeError):
     """Training diverged."""
 

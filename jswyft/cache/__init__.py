@@ -8,6 +8,7 @@ from jswyft.cache.replay import check_model
 from jswyft.cache.requests import draw, retry
 from jswyft.cache.rows import Rows
 from jswyft.cache.tables import add_samples
+from jswyft.cache.told import tell
 
 __all__ = [
     "Cache",
@@ -20,5 +21,6 @@ __all__ = [
     "draw",
     "repair",
     "retry",
+    "tell",
     "verify",
 ]

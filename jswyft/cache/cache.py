@@ -11,7 +11,7 @@ import numpy as np
 
 from jswyft.cache import summary
 from jswyft.cache.intensity import Layer
-from jswyft.cache.snapshot import Snapshot, described
+from jswyft.cache.snapshot import Snapshot, described, rows_of
 from jswyft.cache.store import Commit, Store, resolve
 from jswyft.errors import CacheError, InputError
 from jswyft.outputs import Structure
@@ -106,8 +106,8 @@ class Cache:
         """Refuse other parameters, another version or other outputs. Simulates nothing."""
         if not isinstance(simulator, BaseSimulator):
             raise InputError(
-                f"The simulator must be a js.Simulator, js.HostSimulator or js.CommandSimulator, "
-                f"not a {type(simulator).__name__}. Wrap the model in one of them."
+                f"The simulator must be a js.Simulator, js.HostSimulator, js.CommandSimulator or "
+                f"js.ExternalSimulator, not a {type(simulator).__name__}. Wrap the model in one."
             )
         now = self._now()
         check_columns(self, now.columns, columns)
@@ -244,8 +244,13 @@ class Writer:
         if self._store:
             self._store.require_writable()
 
-    def append(self, commit: Commit, *, replan: bool = False) -> bool:
-        """Commit. With `replan`, return False instead if another writer has added a layer."""
+    def append(self, commit: Commit, *, replan: bool = False, exclusive: bool = False) -> bool:
+        """Commit, or return False if another writer has come between.
+
+        Args:
+            replan: give way to a commit that adds a layer.
+            exclusive: give way to a commit with a result for one of the same rows.
+        """
         self._check(commit)
         commit = self._without_known_labels(commit)
         if self._store is None:  # copy, since the caller may change its arrays
@@ -255,12 +260,13 @@ class Writer:
         record = self._store.stage(commit)
         while not self._store.publish(self._next, record):
             try:
-                outdated = self._catch_up(self._store) and replan
+                met = self._catch_up(self._store)
                 self._check(commit)
             except CacheError:
                 self._store.discard(record)
                 raise
-            if outdated:
+            outdated = replan and any("layer" in other.fields for other in met)
+            if outdated or (exclusive and _share_rows(commit, met)):
                 self._store.discard(record)
                 return False
         self._add(dataclasses.replace(commit, outputs=self._store.decode(record).outputs))
@@ -270,14 +276,14 @@ class Writer:
     def _next(self) -> int:
         return self._snapshot.count + len(self._unfolded) + 1
 
-    def _catch_up(self, store: Store) -> bool:
-        """Read the commits that came first, and return whether one has a layer."""
+    def _catch_up(self, store: Store) -> list[Commit]:
+        """Read the commits that came first."""
         met = [store.read_commit(self._next)]
         while store.has_commit(self._next + len(met)):
             met.append(store.read_commit(self._next + len(met)))
         for commit in met:
             self._add(commit)
-        return any("layer" in commit.fields for commit in met)
+        return met
 
     def _add(self, commit: Commit) -> None:
         self._unfolded.append(commit)
@@ -295,6 +301,10 @@ class Writer:
         structure, version = described(None, None, [commit])
         check_structure(self._cache, self._described[0], structure)
         check_version(self._cache, self._described[1], version)
+
+
+def _share_rows(commit: Commit, others: list[Commit]) -> bool:
+    return bool(np.isin(rows_of(commit), np.concatenate(list(map(rows_of, others)))).any())
 
 
 @contextlib.contextmanager

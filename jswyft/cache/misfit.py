@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from jswyft.cache.intensity import log_prior
-from jswyft.cache.rounding import FINEST, Rounding
+from jswyft.cache.rounding import FINEST, Rounding, last_digit
 from jswyft.errors import InputError
 from jswyft.priors import Region
 from jswyft.priors.scores import NormalScores
@@ -119,16 +119,10 @@ def _tie_chances(region: Region, theta: np.ndarray) -> np.ndarray:
     """Per column, about the chance that two independent rows agree, given their precision."""
     sample = theta[:500]
     discrete = np.array(region.columns.discrete)
-    step = np.maximum(np.vectorize(_last_digit, otypes=[float])(sample), 2.0**-23 * np.abs(sample))
+    step = np.maximum(np.vectorize(last_digit, otypes=[float])(sample), 2.0**-23 * np.abs(sample))
     upper = region.prior.cdf(np.where(discrete, sample, sample + step / 2))
     lower = region.prior.cdf(np.where(discrete, sample - 1, sample - step / 2))
     return np.maximum(np.mean(upper - lower, axis=0), FINEST)
-
-
-def _last_digit(value: float) -> float:
-    """The place value of the last digit that it takes to write `value`."""
-    digits, exponent = np.format_float_scientific(value).split("e")
-    return 10.0 ** (int(exponent) - len(digits.split(".")[1])) if value else 0.0
 
 
 def row_hashes(theta: np.ndarray) -> np.ndarray:

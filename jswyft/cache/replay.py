@@ -17,7 +17,7 @@ from jswyft.cache.snapshot import MISSING, OK, Snapshot
 from jswyft.errors import CacheError, warn
 from jswyft.outputs import Structure
 from jswyft.priors import Columns
-from jswyft.simulators import BaseSimulator, Results
+from jswyft.simulators import BaseSimulator, ExternalSimulator, Results
 
 _SCALE_ROWS, _SCALE_BYTES = 32, 1 << 26  # the most that is read to find a value's typical size
 
@@ -27,11 +27,14 @@ def check_model(cache: Cache, simulator: BaseSimulator, columns: Columns) -> Non
 
     If cache and simulator both have a version, those are compared. Otherwise one good simulated
     row is run again from its key. If that differs, a simulator with a version gets a warning,
-    since giving one vouches for the rows, and a simulator without one is refused.
+    since giving one vouches for the rows, and a simulator without one is refused. Of an
+    external simulator only the version can be checked.
     """
     cache.check(columns, simulator)
     now, version = cache._now(), version_of(simulator)
     if version is not None and now.version is not None:
+        return
+    if isinstance(simulator, ExternalSimulator):
         return
     if not len(rows := allowed_rows(now, simulator, now.simulated())):
         return

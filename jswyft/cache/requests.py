@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jswyft.cache import intensity
+from jswyft.cache import asked, intensity
 from jswyft.cache.cache import (
     Cache,
     Writer,
@@ -42,7 +42,7 @@ from jswyft.keys import as_key
 from jswyft.outputs import Structure
 from jswyft.priors import Columns, Region
 from jswyft.progress import Progress, as_display
-from jswyft.simulators import BaseSimulator, Results
+from jswyft.simulators import BaseSimulator, ExternalSimulator, Results
 
 MAX_VALUES = 5 * 10**8  # of θ and the marks of one request, which are held in memory: 4 GB
 _KINDS = {"all": (FAILED, MISSING), "failed": (FAILED,), "missing": (MISSING,)}
@@ -252,6 +252,8 @@ def _simulate(
     if not len(rows):
         return
     writer.require_writable()
+    if isinstance(simulator, ExternalSimulator):
+        asked.ask_for(writer, simulator, rows)
     now = writer.snapshot()
     points = now.take(rows)
 

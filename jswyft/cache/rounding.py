@@ -7,6 +7,7 @@ import numpy as np
 
 FINEST = 2.0**-22  # of the prior's mass: a table may have been made from float32 uniforms
 _SAMPLE = 100
+_COARSEST = 0.01  # of a vector's largest number: the widest step that still counts as rounding
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,3 +56,31 @@ def _counts(column: np.ndarray) -> list[tuple[int, int]]:
         places = len(digits.split(".")[1])
         counts.append((places - int(exponent), places + 1))
     return counts
+
+
+def last_digit(value: float) -> float:
+    """The place value of the last digit that it takes to write `value`."""
+    digits, exponent = np.format_float_scientific(value).split("e")
+    return 10.0 ** (int(exponent) - len(digits.split(".")[1])) if value else 0.0
+
+
+def same_when_rounded(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """For two vectors, where one's number may be the other's, in float32 or with fewer digits.
+
+    A rounding must keep the largest number to about three digits, or 1 would pass for 1.4.
+    """
+    if "c" in (first.dtype.kind, second.dtype.kind):
+        real = same_when_rounded(first.real, second.real)
+        return real & same_when_rounded(first.imag, second.imag)
+    a, b = first.astype(float), second.astype(float)
+    same = np.isfinite(a) & np.isfinite(b)
+    a, b = np.where(same, a, 0), np.where(same, b, 0)
+    size = np.maximum(np.abs(a), np.abs(b))
+    with np.errstate(over="ignore"):
+        excess = np.abs(a - b) - 2.0**-23 * size
+    largest = size.max(initial=0)
+    for i in np.flatnonzero(excess > 0):
+        step = max(last_digit(a[i]), last_digit(b[i])) if a[i] and b[i] else np.inf
+        are_counts = a[i].is_integer() and b[i].is_integer() and size[i] < 1e6
+        same[i] = not are_counts and excess[i] <= min(step, _COARSEST * largest) / 2
+    return same

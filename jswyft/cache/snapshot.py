@@ -26,7 +26,10 @@ _REPLACES = {
     "repair": np.array([True, True, True, True]),
 }
 # Each row's result. `source` counts the commits of results, and `offset` the outputs in one.
-_RESULT = np.dtype([("status", "i1"), ("source", "i4"), ("offset", "i8"), ("reason", "i4")])
+# `asked` is the number of layers when the row was last asked of a user, and 0 after any result.
+_RESULT = np.dtype(
+    [("status", "i1"), ("source", "i4"), ("offset", "i8"), ("reason", "i4"), ("asked", "i4")]
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -40,7 +43,12 @@ class CommitOutputs:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Snapshot:
-    """A cache after its first `count` commits. Rows are numbered in the order of planning."""
+    """A cache after its first `count` commits. Rows are numbered in the order of planning.
+
+    Attributes:
+        forms: those that the first output which is told may have.
+        header: the names that the first file of results gave the output's numbers.
+    """
 
     count: int = 0
     layers: tuple[Layer, ...] = ()
@@ -49,6 +57,8 @@ class Snapshot:
     sources: tuple[CommitOutputs, ...] = ()
     structure: Structure | None = None
     version: str | None = None
+    forms: tuple[Structure, ...] = ()
+    header: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.results)
@@ -57,6 +67,11 @@ class Snapshot:
     def status(self) -> np.ndarray:
         """Each row's `Status`."""
         return self.results["status"]
+
+    @property
+    def awaited(self) -> np.ndarray:
+        """For each row, whether it was asked of a user after its last result."""
+        return (self.results["asked"] > 0) & (self.status != OK)
 
     @property
     def columns(self) -> Columns | None:
@@ -81,7 +96,7 @@ class Snapshot:
         return taken
 
     def simulated(self) -> np.ndarray:
-        """The good rows that a simulator ran, and that were not imported."""
+        """The good rows that a simulator ran, and that were neither imported nor told."""
         good = np.flatnonzero(self.status == OK)
         imported = np.array([source.imported for source in self.sources], bool)
         return good[~imported[self.results["source"][good]]]
@@ -108,10 +123,15 @@ class Snapshot:
                 )
         results = np.zeros(sum(map(len, points)), _RESULT)
         results[: len(self)] = self.results
-        sources = list(self.sources)
+        sources, forms, header = list(self.sources), self.forms, self.header
         for commit in commits:
             if "results" in commit.fields:
                 sources.append(_apply(commit, results, len(sources)))
+            if asked := commit.fields.get("asked"):
+                results["asked"][asked["rows"]] = asked["layers"]
+            if "forms" in commit.fields:
+                forms = tuple(map(Structure.from_data, commit.fields["forms"]))
+            header = header or tuple(commit.fields.get("header", ()))
         return Snapshot(
             self.count + len(commits),
             tuple(layers),
@@ -119,6 +139,8 @@ class Snapshot:
             results,
             tuple(sources),
             *described(self.structure, self.version, commits),
+            forms=forms,
+            header=header,
         )
 
 
@@ -132,6 +154,11 @@ def groups(labels: np.ndarray) -> Iterable[tuple[int, np.ndarray]]:
 def load(array: np.ndarray | StoredArray) -> np.ndarray:
     """An array of a commit, in memory."""
     return array.read() if isinstance(array, StoredArray) else array
+
+
+def rows_of(commit: Commit) -> np.ndarray:
+    """The rows that a commit has results for."""
+    return load(commit.arrays["results"])[:, 0] if "results" in commit.fields else np.zeros(0, int)
 
 
 def common_dtype(dtypes: Iterable[Any]) -> np.dtype:
@@ -175,13 +202,14 @@ def _apply(commit: Commit, results: np.ndarray, source: int) -> CommitOutputs:
     rows, status, reason = load(commit.arrays["results"]).T
     if rows.max(initial=-1) >= len(results):
         raise CacheError("The last layer of the cache is lost.")
-    entries = np.empty(len(rows), _RESULT)
+    entries = np.zeros(len(rows), _RESULT)
     entries["status"], entries["source"], entries["reason"] = status, source, reason
     entries["offset"] = (status == OK).cumsum() - 1
     about = commit.fields["results"]
     stands = _REPLACES[about["cause"]][results["status"][rows]]
     results[rows[stands]] = entries[stands]
-    return CommitOutputs(commit.outputs, about["reasons"], about["cause"] == "import")
+    imported = about["cause"] == "import" or "told" in commit.fields
+    return CommitOutputs(commit.outputs, about["reasons"], imported)
 
 
 def layer_commit(earlier: Sequence[Layer], layer: Layer, points: MarkedPoints) -> Commit:

@@ -38,8 +38,10 @@ class Overview:
     def of(cls, now: Snapshot, store: Store | None) -> "Overview":
         """Describe the snapshot of a cache in `store`, or in memory."""
         done, pending, failed = _counts(now.status)
+        awaited = now.awaited.sum()
         facts = {
             "rows": f"{len(now):,}: {done} done, {pending} pending, {failed} failed",
+            "asked for": f"{awaited:,} points that are not told yet" if awaited else "",
             "failures": _failures(now),
             "parameters": parameters(now.columns) if now.columns else "",
             "fixed": ", ".join(map(str, now.columns.fixed)) if now.columns else "",

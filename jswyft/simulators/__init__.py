@@ -2,8 +2,17 @@
 
 from jswyft.simulators.base import BaseSimulator
 from jswyft.simulators.command import CommandSimulator
+from jswyft.simulators.external import ExternalSimulator
 from jswyft.simulators.host import HostSimulator
 from jswyft.simulators.results import Results, Status
 from jswyft.simulators.traced import Simulator
 
-__all__ = ["BaseSimulator", "CommandSimulator", "HostSimulator", "Results", "Simulator", "Status"]
+__all__ = [
+    "BaseSimulator",
+    "CommandSimulator",
+    "ExternalSimulator",
+    "HostSimulator",
+    "Results",
+    "Simulator",
+    "Status",
+]
