@@ -9,12 +9,19 @@ import jswyft as js
 
 SECTION = re.compile(r"^(Args|Attributes|Returns|Example):\n((?: .*\n?|\n(?= ))+)", re.MULTILINE)
 EXAMPLE = re.compile(r"^>>> .*(\n.+)*", re.MULTILINE)
-ALSO = {"Round": js.inference.Round, "priors.Ellipsoid": js.priors.Ellipsoid}
+ALSO = {
+    "Method": js.inference.Method,
+    "Pairs": js.likelihood.learner.Pairs,
+    "Task": js.likelihood.learner.Task,
+    "Round": js.inference.Round,
+    "priors.Ellipsoid": js.priors.Ellipsoid,
+}
 # The public methods and properties. Once released, each is promised; all others may change.
 MEMBERS = {
     "Cache": "open path structure columns layers version points check",
     "CommandSimulator": "output_structure",
     "Coverage": "observed band histogram verdicts verdict",
+    "Learner": "refuses fit",
     "Marginal": "sample log_prob log_ratio mean std median mode quantile interval",
     "Posterior": "names marginals intervals given valid_for doubts verdict mean std median "
     "quantile interval network tabulate profiles",
@@ -23,7 +30,8 @@ MEMBERS = {
     "sample check_resolution draw_matrix transform chart to_data from_data",
     "Round": "rows",
     "Simulator": "output_structure",
-    "State": "params observation",
+    "State": "done method used params observation",
+    "SurrogateLikelihood": "log_prob sample",
     "Verdict": "ok",
     "ratio.Estimator": "init density loss",
     "ratio.Grid": "log_prob cdf sample",

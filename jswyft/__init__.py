@@ -5,7 +5,8 @@ from jswyft.cache import Cache, Rows, add_samples, draw, repair, retry
 from jswyft.comparison import BayesFactor, bayes_factor
 from jswyft.diagnostics import Coverage, coverage
 from jswyft.errors import InferenceWarning, JswyftError
-from jswyft.inference import State, fit, fit_marginals, infer, init, run_round
+from jswyft.inference import State, fit, fit_marginals, infer, init, run_round, step
+from jswyft.likelihood.learner import Learner, SurrogateLikelihood
 from jswyft.posterior import Marginal, Posterior, Verdict, load, save
 from jswyft.predictive import predict
 from jswyft.priors import (
@@ -38,6 +39,7 @@ __all__ = [
     "InferenceWarning",
     "Integer",
     "JswyftError",
+    "Learner",
     "LogNormal",
     "LogUniform",
     "Marginal",
@@ -49,6 +51,7 @@ __all__ = [
     "Settings",
     "Simulator",
     "State",
+    "SurrogateLikelihood",
     "TruncatedNormal",
     "Uniform",
     "Verdict",
@@ -71,4 +74,5 @@ __all__ = [
     "retry",
     "run_round",
     "save",
+    "step",
 ]

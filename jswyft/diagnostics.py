@@ -18,7 +18,7 @@ from jswyft.errors import InputError, SimulatorError, UnknownNameError, check_co
 from jswyft.estimation.derived import DerivedLike, Functions
 from jswyft.estimation.problem import noise_arguments
 from jswyft.inference import State
-from jswyft.inference.rounds import cache_on_error, check_state, check_whole_rows
+from jswyft.inference.checks import cache_on_error, check_state, check_whole_rows
 from jswyft.keys import as_key, from_seed, host_rng
 from jswyft.outputs import PyTree
 from jswyft.posterior import Posterior, factorisation

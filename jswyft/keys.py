@@ -32,14 +32,17 @@ def host_rng(key: jax.Array, *words: int) -> np.random.Generator:
 
 def fold_in(key: jax.Array, number: int) -> jax.Array:
     """A new key for each `number`, as from `jax.random.fold_in`, with nothing to compile."""
-    return from_seed(
-        jax.device_put(host_rng(key, _FOLD, number).integers(2**32, size=2, dtype="u4"))
-    )
+    return key_from(host_rng(key, _FOLD, number))
 
 
 def split(key: jax.Array, count: int) -> list[jax.Array]:
     """`count` new keys from a user's."""
     return [fold_in(as_key(key), number) for number in range(count)]
+
+
+def key_from(rng: np.random.Generator) -> jax.Array:
+    """A key that `rng` decides."""
+    return from_seed(jax.device_put(rng.integers(2**32, size=2, dtype="u4")))
 
 
 def from_seed(seed: Any) -> jax.Array:

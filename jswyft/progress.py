@@ -4,7 +4,7 @@ import contextlib
 import sys
 import threading
 import time
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 from tqdm import tqdm
 
@@ -12,6 +12,12 @@ from jswyft.errors import InputError
 
 _FIRST_LOG_LINE = 60.0  # seconds into a phase; each further line waits twice as long
 _FORMAT = "{desc} {percentage:3.0f}%|{bar:20}| {n:,}/{total:,}{postfix} [{remaining} left]"
+
+
+class TrainingMonitor(Protocol):
+    """As much of a display as a training needs."""
+
+    def training(self, step: int, steps: int) -> None: ...
 
 
 class Progress:

@@ -1,5 +1,6 @@
 """The manual's code runs, its links lead somewhere, and its reference is current."""
 
+import ast
 import collections
 import doctest
 import importlib
@@ -113,10 +114,29 @@ def test_no_two_classes_share_a_name():
     assert [name for name, count in names.items() if count > 1] == []
 
 
+def imported_parts(source):
+    """The parts of jswyft that `source` imports, in any form and at any depth."""
+    paths = []
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.ImportFrom):
+            assert not node.level, "a relative import"
+            paths += [f"{node.module}.{alias.name}" for alias in node.names]
+        elif isinstance(node, ast.Import):
+            paths += [alias.name for alias in node.names]
+    return {path.split(".")[1] for path in paths if path.startswith("jswyft.")}
+
+
+def test_every_form_of_import_is_seen():
+    source = (
+        "from jswyft import blas, plot\nimport jswyft.export\nif 0: from jswyft.ratio.a import b"
+    )
+    assert imported_parts(source) == {"blas", "plot", "export", "ratio"}
+
+
 def test_imports_point_down_the_architecture():
     table = re.findall(r"(?m)^\| (`.*?) \|", (ROOT / "docs" / "architecture.md").read_text("utf-8"))
     level = {part: i for i, row in enumerate(table) for part in re.findall(r"\w+", row)}
     for path in PACKAGE.rglob("*.py"):
         part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        imported = re.findall(r"from jswyft(?:\.| import )(\w+)", path.read_text("utf-8"))
+        imported = imported_parts(path.read_text("utf-8"))
         assert part.startswith("__") or all(level[name] >= level[part] for name in imported), path

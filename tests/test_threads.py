@@ -10,7 +10,7 @@ import pytest
 import jswyft as js
 from examples.benchmarks import problems
 from jswyft import devices, threads
-from jswyft.strategies.search import conclusion
+from jswyft.strategies.search import conclusion, strategy
 from tests import exact
 from tests.conftest import analysis
 
@@ -78,8 +78,8 @@ def test_the_number_of_cores_changes_no_bit_of_the_work_in_threads(monkeypatch, 
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("_three_cores", "_brief_training")
-def test_after_the_rehearsal_the_heads_have_nothing_to_compile(monkeypatch, compilations):
-    rehearse, conclude, done = conclusion.rehearse, conclusion._conclude, threading.Event()
+def test_after_precompiling_the_heads_have_nothing_to_compile(monkeypatch, compilations):
+    precompile, conclude, done = strategy.precompile, conclusion.conclude, threading.Event()
     names = []
 
     def watched(*arguments):
@@ -89,8 +89,8 @@ def test_after_the_rehearsal_the_heads_have_nothing_to_compile(monkeypatch, comp
         names.extend(details["fun_name"] for details in compiled)
         return state
 
-    monkeypatch.setattr(conclusion, "rehearse", lambda *a: (rehearse(*a), done.set()))
-    monkeypatch.setattr(conclusion, "_conclude", watched)
+    monkeypatch.setattr(strategy, "precompile", lambda *a: (precompile(*a), done.set()))
+    monkeypatch.setattr(conclusion, "conclude", watched)
     jax.clear_caches()
     analysis(problems.ring(), budget=500, marginals=[("a", "b")])
     assert names and set(names) <= {

@@ -17,32 +17,31 @@ import numpy as np
 
 import jswyft as js
 from examples.benchmarks import accuracy, analyses, field, measures
-from jswyft.strategies.budget import has_stalled
 
 # By name: the problem, what is replaced within jswyft, and by what.
 PLAIN = {
-    "second-look": ("frequency", "inference.budget._has_settled", has_stalled),
-    "brief-zoom": ("ring", "inference.rounds.ZOOM_EFFORT", 1.0),
-    "ellipsoid": ("correlated", "inference.correlation.correlated", lambda *_: ()),
-    "trigger": ("ring", "inference.correlation.correlated", lambda *_: (0, 1, 2)),
-    "bridging": ("frequency", "inference.constraint._bridged", lambda spans: spans),
+    "second-look": ("frequency", "strategies.truncation.is_promising", lambda _: False),
+    "brief-zoom": ("ring", "strategies.truncation.ZOOM_EFFORT", 1.0),
+    "ellipsoid": ("correlated", "estimation.correlation.correlated", lambda *_: ()),
+    "trigger": ("ring", "estimation.correlation.correlated", lambda *_: (0, 1, 2)),
+    "bridging": ("frequency", "estimation.constraint._bridged", lambda spans: spans),
     "quiet-start": ("ring-cluttered", "ratio.start._QUIET", 1.0),
     "band-moments": ("regimes", "ratio.featurizers.Compress._moments", lambda _, x: x[:, :0]),
     "activation": ("ring", "ratio.mlp._ramp", jax.nn.silu),
     "ensemble": ("ring", "ratio.network._ENSEMBLE_HEADS", 0),
-    "row-weights": ("ring", "inference.balance.weights", lambda *a: np.ones(len(a[3]))),
-    "stretch": ("ring", "inference.balance.stretch", lambda z, _: np.eye(z.shape[1])),
-    "raking": ("ring", "inference.balance.rake", lambda *a: a[3] / a[3].mean()),
+    "row-weights": ("ring", "estimation.balance.weights", lambda *a: np.ones(len(a[3]))),
+    "stretch": ("ring", "estimation.balance.stretch", lambda z, _: np.eye(z.shape[1])),
+    "raking": ("ring", "estimation.balance.rake", lambda *a: a[3] / a[3].mean()),
 }
 STEERED = {
-    "rivals": ("unequal_modes", "inference.search.proposals.rivals", lambda *_: np.zeros(0, int)),
-    "climbing": ("lynx_hare:3000", "inference.search.proposals._CLIMBING", 1e-9),
+    "rivals": ("unequal_modes", "strategies.search.proposals.rivals", lambda *_: np.zeros(0, int)),
+    "climbing": ("lynx_hare:3000", "strategies.search.proposals._CLIMBING", 1e-9),
     "kernels": ("ring-500", "likelihood.emulator._moves", lambda *_: []),
-    "draws": ("ring-500", "inference.search.surrogate.is_calibrated", lambda *_: False),
-    "care": ("red_noise", "inference.search.surrogate._CARE", 1),
-    "cells": ("rough", "inference.search.surrogate._FEW_COLUMNS", 0),
-    "near-rows": ("outbreak:3000", "inference.learning._draw_near", lambda _, state, *rest: state),
-    "earlier-rows": ("outbreak:3000", "inference.learning._FEW_ROWS", 0),
+    "draws": ("ring-500", "strategies.search.surrogate.is_calibrated", lambda *_: False),
+    "care": ("red_noise", "strategies.search.surrogate._CARE", 1),
+    "cells": ("rough", "strategies.search.surrogate._FEW_COLUMNS", 0),
+    "near-rows": ("outbreak:3000", "strategies.learned.strategy._NEAR_SHARE", 1e-3),
+    "earlier-rows": ("outbreak:3000", "strategies.learned.strategy._FEW_ROWS", 0),
 }
 SWITCHES = PLAIN | STEERED
 

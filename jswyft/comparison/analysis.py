@@ -12,7 +12,8 @@ from jswyft.errors import InputError
 from jswyft.estimation.missing import presence
 from jswyft.estimation.problem import noise_arguments
 from jswyft.inference import State
-from jswyft.inference.rounds import EPSILON, check_round, last_rows
+from jswyft.inference.checks import check_round
+from jswyft.inference.rounds import last_rows
 from jswyft.keys import host_rng
 from jswyft.likelihood.summary import flatten, take
 from jswyft.posterior import Posterior
@@ -63,13 +64,13 @@ class Analysis(NamedTuple):
         state, simulator = parts
         if state.posterior is None:
             raise InputError("No round has run, so there are no rows. Pass the state of js.infer.")
-        check_round(state, simulator, EPSILON)
+        check_round(state, simulator)
         return cls(state, state.posterior, simulator)
 
     @property
     def prior(self) -> Region:
         """The user's, with any cuts of their own. The evidence is normalised within it."""
-        return self.state.history[0].region
+        return self.state.data.prior
 
     @property
     def log_normaliser(self) -> float:
@@ -87,9 +88,10 @@ class Analysis(NamedTuple):
         """The end of its search, if one steered it."""
         return self.state.source.surrogate if self.state.source else None
 
-    def rows(self, key: jax.Array) -> Rows:
+    @property
+    def rows(self) -> Rows:
         """The last round's, unless that ended a search."""
-        return last_rows(key, self.state, self.simulator)
+        return last_rows(self.state)
 
     def simulate(self, key: jax.Array, n: int) -> Simulated:
         """Up to `n` data sets of the last region, from its rows or its emulator. Nothing is run."""
@@ -110,7 +112,7 @@ class Analysis(NamedTuple):
 
     def _from_rows(self, key: jax.Array, n: int) -> tuple[Any, ...]:
         """Also the share of the runs that worked, and how many there were."""
-        rows, region, noise = self.rows(key), self.posterior.region, self.simulator.noise
+        rows, region, noise = self.rows, self.posterior.region, self.simulator.noise
         theta = np.asarray(region.columns.pack(rows.theta), float)
         coords = region.transform().encode(theta).astype(np.float32)
         weight, rng = 1 / presence(key, coords, rows.missing), host_rng(key, 1)

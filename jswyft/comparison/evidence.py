@@ -13,14 +13,15 @@ from jswyft.cache import Proposal
 from jswyft.comparison.analysis import Analysis
 from jswyft.devices import in_blocks
 from jswyft.errors import InputError
+from jswyft.estimation.dataset import Dataset
 from jswyft.estimation.missing import presence
+from jswyft.inference.loop import setup_of
 from jswyft.keys import host_rng
 from jswyft.likelihood.sampling import LogLikelihood
 from jswyft.normals import Normals
 from jswyft.progress import Progress
 from jswyft.strategies.learned.surrogate import Learned
 from jswyft.strategies.search.likelihood import Likelihood
-from jswyft.strategies.search.runs import Runs
 from jswyft.strategies.search.steering import Emulated
 
 _REPEATS = 4  # fits of a likelihood, whose spread is its error
@@ -58,13 +59,13 @@ def by_noise(key: jax.Array, analysis: Analysis) -> Evidence | None:
 
 def by_trials(key: jax.Array, analysis: Analysis, display: Progress) -> Evidence:
     """From the likelihood of single trials. Fits to half of the rows give its error."""
-    rng, rows = host_rng(key), analysis.rows(key)
+    rng, rows = host_rng(key), analysis.rows
     state = analysis.state.replace(region=analysis.posterior.region)
+    setup = setup_of(state, analysis.simulator, display)
 
     def fitted(kept: np.ndarray) -> Evidence:
         some = dataclasses.replace(rows, ok=rows.ok & kept, missing=rows.missing | ~kept)
-        noise = analysis.simulator.noise
-        learned = Learned.fit(rng, state, analysis.prior, [some], noise, 1, None, display)
+        learned = Learned.fit(rng, setup, state.data, [some])
         if learned is None:
             raise InputError("Too few trials have an output to compare models. Raise the budget.")
         # Failed trials are left out, as the posterior has it.
@@ -93,7 +94,11 @@ def _integral(rng: np.random.Generator, likelihood: LogLikelihood, draws: np.nda
 
 
 def _sum(
-    key: jax.Array, rng: np.random.Generator, likelihood: Likelihood, runs: Runs, draws: np.ndarray
+    key: jax.Array,
+    rng: np.random.Generator,
+    likelihood: Likelihood,
+    runs: Dataset,
+    draws: np.ndarray,
 ) -> Evidence:
     """Over real rows, each weighted by the prior over the intensity that it was drawn at.
 
@@ -117,7 +122,7 @@ def _sum(
 
 
 def _over_free(
-    rng: np.random.Generator, likelihood: Likelihood, runs: Runs, draws: np.ndarray
+    rng: np.random.Generator, likelihood: Likelihood, runs: Dataset, draws: np.ndarray
 ) -> np.ndarray:
     """The good rows' log-likelihoods, averaged over the parameters that only `noise` reads."""
     free, z, values = likelihood.free, runs.good, []

@@ -1,4 +1,4 @@
-"""The evidence for a verdict, from the rows at hand. None of it costs a simulation.
+"""The diagnostics for a verdict, from the rows at hand. None of it costs a simulation.
 
 Most of it is a second opinion: another estimate of the same marginals, whose distance from the
 first is an estimate of their error.
@@ -6,7 +6,7 @@ first is an estimate of their error.
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -14,9 +14,9 @@ import numpy as np
 
 from jswyft import threads
 from jswyft.errors import TrainingError
+from jswyft.estimation.constraint import Intervals
 from jswyft.estimation.estimate import Estimate, TrainingSet, train_heads
 from jswyft.estimation.problem import Problem
-from jswyft.inference.state import Round, State
 from jswyft.keys import fold_in
 from jswyft.posterior import Posterior
 from jswyft.posterior.tabulated import Tabulated, tabulate
@@ -31,23 +31,16 @@ _FEW_RUNS = 400
 _WIDER = 0.8  # a second opinion with less than this share of the width says "too wide"
 
 
-def noted(posterior: Posterior, **evidence: Any) -> Posterior:
-    """`posterior` with more evidence, by the tags of `CHECKS`."""
+def with_diagnostics(posterior: Posterior, **values: Any) -> Posterior:
+    """`posterior` with more diagnostics, by the tags of `CHECKS`."""
     known = posterior.evidence or no_evidence(len(posterior.fitted))
-    more = {tag: np.full(np.shape(known[tag]), x, np.float32) for tag, x in evidence.items()}
+    more = {tag: np.full(np.shape(known[tag]), x, np.float32) for tag, x in values.items()}
     return posterior.replace(evidence={**known, **more})
 
 
-def of_analysis(state: State, adaptive: bool) -> Posterior:
-    """The last posterior, with what its whole analysis adds; `adaptive` if it chose its rounds."""
-    assert state.posterior is not None
-    runs, searched = len(state.used), state.history[-1].purpose == "fit"
-    return noted(
-        state.posterior,
-        runs=runs,
-        few=runs * (runs < _FEW_RUNS and not searched),
-        shrinking=_shrinking(state.posterior, state.region) if adaptive else 0,
-    )
+def few(runs: int) -> int:
+    """The `runs` of an analysis without an emulator, if they are too few to test it; else 0."""
+    return runs if runs < _FEW_RUNS else 0
 
 
 def distance(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -65,7 +58,7 @@ def against_likelihood(posterior: Posterior, theta: np.ndarray) -> Posterior:
     own, other = _draws(posterior.tabulate(), posterior), theta[:, list(posterior.fitted)]
     widths = [np.diff(np.quantile(x, [0.1, 0.9], axis=0), axis=0)[0] for x in (own, other)]
     wider, gaps = widths[1] < _WIDER * widths[0], distance(other, own)
-    return noted(posterior, wider=gaps * wider, shifted=gaps * ~wider)
+    return with_diagnostics(posterior, wider=gaps * wider, shifted=gaps * ~wider)
 
 
 def against_half(
@@ -82,10 +75,10 @@ def against_half(
         try:
             network = others()[0].replace(summary=data.summary)
         except TrainingError:
-            return found._replace(posterior=noted(posterior, halved=1))
+            return found._replace(posterior=with_diagnostics(posterior, halved=1))
     both = posterior.tabulate(), tabulate(network, posterior.observation, posterior.transform)
     halved = distance(*(_draws(each, posterior) for each in both))
-    return found._replace(posterior=noted(posterior, halved=halved))
+    return found._replace(posterior=with_diagnostics(posterior, halved=halved))
 
 
 def _draws(tabulated: Tabulated, posterior: Posterior) -> np.ndarray:
@@ -100,18 +93,24 @@ def uncovered(estimate: Estimate) -> np.ndarray:
     return missed * continuous * (missed > 0.13 + 4 * math.sqrt(0.09 / estimate.independent))
 
 
-def moved(posterior: Posterior, history: Sequence[Round]) -> np.ndarray:
-    """For each head, the first round that saw almost no mass where half of it lies; else 0."""
+def moved(posterior: Posterior, cores: Sequence[Mapping[str, Intervals] | None]) -> np.ndarray:
+    """For each head, the first round that saw almost no mass where half of it lies; else 0.
+
+    Args:
+        cores: for each earlier round, where its heads saw the mass. None if it trained none.
+    """
     draws, first = _draws(posterior.tabulate(), posterior).T, np.zeros(len(posterior.fitted))
-    for number, info in reversed(list(enumerate(history[:-1], 1))):
-        for slot, column in enumerate(posterior.fitted if info.trained else ()):
-            core, x = info.core[posterior.region.columns.names[column]], draws[slot]
-            if sum(np.mean((low <= x) & (x <= high)) for low, high in core) < 0.5:
+    for number, core in reversed(list(enumerate(cores, 1))):
+        if core is None:
+            continue
+        for slot, column in enumerate(posterior.fitted):
+            intervals, x = core[posterior.region.columns.names[column]], draws[slot]
+            if sum(np.mean((low <= x) & (x <= high)) for low, high in intervals) < 0.5:
                 first[slot] = number
     return first
 
 
-def _shrinking(posterior: Posterior, following: Region) -> np.ndarray:
+def shrinking(posterior: Posterior, following: Region) -> np.ndarray:
     """The factor by which the next region would cut each head's prior mass."""
     log_factor = np.asarray(posterior.region.cut.log_mass - following.cut.log_mass)
     return np.exp(log_factor[list(posterior.fitted)].clip(max=80))

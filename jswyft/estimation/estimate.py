@@ -16,6 +16,7 @@ from jswyft.estimation import balance, precision
 from jswyft.estimation.missing import presence
 from jswyft.estimation.problem import Problem, noise_arguments
 from jswyft.keys import fold_in, host_rng
+from jswyft.likelihood.autoregressive_fit import SHORT
 from jswyft.likelihood.summary import Summary
 from jswyft.outputs import PyTree, Structure
 from jswyft.posterior import Posterior
@@ -23,7 +24,7 @@ from jswyft.posterior.outliers import OutlierTest, measure
 from jswyft.posterior.posterior import conditionals_of
 from jswyft.posterior.tabulated import log_prior_in
 from jswyft.priors import Region
-from jswyft.progress import Progress
+from jswyft.progress import TrainingMonitor
 from jswyft.ratio import Batch, MixtureDensity, Network, Support, Table, featurizers, train
 from jswyft.ratio.start import Conditional
 from jswyft.ratio.table import Noise, draw_seeds, observe
@@ -190,13 +191,17 @@ def support_of(region: Region, fitted: list[int]) -> Support:
 
 
 def estimate(
-    key: jax.Array, problem: Problem, data: TrainingSet, display: Progress, effort: float = 1.0
+    key: jax.Array,
+    problem: Problem,
+    data: TrainingSet,
+    monitor: TrainingMonitor,
+    effort: float = 1.0,
 ) -> Estimate:
     """Train a fresh head for every 1-dim marginal."""
     region, table, rng = data.region, data.simulated or data.table, host_rng(key, 2)
     observation, structure = data.meet(problem)
     conditionals = [(slot, ()) for slot in range(len(problem.fitted))]
-    network, curves = train_heads(key, problem, data, conditionals, display, effort)
+    network, curves = train_heads(key, problem, data, conditionals, monitor, effort)
 
     size, held_out = table.fitting(_SAMPLE_BYTES, _SAMPLE_ROWS), hold_out(table)[0]
     some, unseen = (
@@ -225,7 +230,7 @@ def train_heads(
     problem: Problem,
     data: TrainingSet,
     conditionals: Sequence[Conditional],
-    display: Progress,
+    monitor: TrainingMonitor,
     effort: float = 1.0,
 ) -> tuple[Network, Curves]:
     """A head for each of `conditionals`, on the features that suit these rows."""
@@ -236,8 +241,10 @@ def train_heads(
         settings = dataclasses.replace(settings, ensemble=settings.ensemble or 1)
         effort *= _PLENTIFUL_STEPS
     featurizer = problem.featurizer if data.origin is None else featurizers.Flatten()
+    if data.origin is not None and data.summary is None and problem.size > SHORT:
+        featurizer = None  # long synthetic data, from a likelihood that gives no features
     network, curves = train(
-        key, table, conditionals, featurizer, settings, display.training, effort
+        key, table, conditionals, featurizer, settings, monitor.training, effort
     )
     if data.origin is not None and not data.plentiful:
         network = _recalibrated(network, table)
@@ -309,13 +316,13 @@ def extend(
     data: TrainingSet,
     posterior: Posterior,
     orders: Orders,
-    display: Progress,
+    monitor: TrainingMonitor,
     effort: float = 1.0,
 ) -> Posterior:
     """`posterior` with just these higher marginals. Its 1-dim heads start the orders, unchanged."""
     if orders == posterior.orders:
         return posterior
-    return with_higher(posterior, orders, higher_heads(key, problem, data, orders, display, effort))
+    return with_higher(posterior, orders, higher_heads(key, problem, data, orders, monitor, effort))
 
 
 def higher_heads(
@@ -323,14 +330,14 @@ def higher_heads(
     problem: Problem,
     data: TrainingSet,
     orders: Orders,
-    display: Progress,
+    monitor: TrainingMonitor,
     effort: float = 1.0,
 ) -> Network | None:
     """The conditioned heads that `orders` need, if any."""
     if not orders:
         return None
     conditionals, key = conditionals_of(orders), fold_in(key, 1)
-    network, _ = train_heads(key, problem, data, conditionals, display, effort)
+    network, _ = train_heads(key, problem, data, conditionals, monitor, effort)
     return network.replace(summary=data.summary)
 
 

@@ -12,7 +12,7 @@ from jswyft.keys import fold_in, host_rng
 from jswyft.posterior import Posterior
 from jswyft.posterior.derived import Derived
 from jswyft.priors import Region
-from jswyft.progress import Progress
+from jswyft.progress import TrainingMonitor
 
 
 def complete(
@@ -21,18 +21,18 @@ def complete(
     data: TrainingSet,
     posterior: Posterior,
     orders: Orders,
-    display: Progress,
+    monitor: TrainingMonitor,
 ) -> Posterior:
     """`posterior` with the problem's derived parameters, and with these higher marginals."""
     if problem.derived is None:
-        return extend(key, problem, data, posterior, orders, display)
+        return extend(key, problem, data, posterior, orders, monitor)
     values = problem.derived(data.region.columns, data.theta)
     reference = problem.derived.reference(data.region, values)
     wider, count = _with_targets(host_rng(key, 3), data, reference, values), len(problem.fitted)
     conditionals = [(count + column, ()) for column in range(len(reference.columns))]
-    network, _ = train_heads(fold_in(key, 4), problem, wider, conditionals, display)
+    network, _ = train_heads(fold_in(key, 4), problem, wider, conditionals, monitor)
     mixed = any(max(order) >= count for order in orders)
-    posterior = extend(key, problem, wider if mixed else data, posterior, orders, display)
+    posterior = extend(key, problem, wider if mixed else data, posterior, orders, monitor)
     posterior = posterior.replace(
         params=(*posterior.params, network.params),
         networks=(*posterior.networks, network.replace(params=None, summary=data.summary)),

@@ -10,7 +10,6 @@ from typing import Any, Self
 import flax.linen as nn
 import jax
 import numpy as np
-from flax import struct
 
 from jswyft import devices
 from jswyft.cache.cache import model_arguments
@@ -31,7 +30,8 @@ Marginals = str | Sequence[str | Sequence[str]] | None
 MOST_HEADS = 2000
 
 
-class Problem(struct.PyTreeNode):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Problem:
     """The observation, the columns that get a head, and how heads are built.
 
     Attributes:
@@ -44,14 +44,14 @@ class Problem(struct.PyTreeNode):
     """
 
     observation: PyTree
-    fitted: tuple[int, ...] = struct.field(pytree_node=False)
-    featurizer: nn.Module | None = struct.field(pytree_node=False)
-    settings: Settings = struct.field(pytree_node=False)
-    labels: tuple[Labels, ...] = struct.field(pytree_node=False, default=())
-    output: Structure | None = struct.field(pytree_node=False, default=None)
-    trials: int | None = struct.field(pytree_node=False, default=None)
-    stated_edges: Edges = struct.field(pytree_node=False, default=())
-    derived: Functions | None = struct.field(pytree_node=False, default=None)
+    fitted: tuple[int, ...]
+    featurizer: nn.Module | None
+    settings: Settings
+    labels: tuple[Labels, ...] = ()
+    output: Structure | None = None
+    trials: int | None = None
+    stated_edges: Edges = ()
+    derived: Functions | None = None
 
     @classmethod
     def of(
@@ -78,7 +78,16 @@ class Problem(struct.PyTreeNode):
         settings = settings or Settings()
         return cls(plain, fitted, featurizer, settings, labels, stated_edges=edges_of(region))
 
-    def knowing(self, output: Structure | None) -> Self:
+    def replace(self, **changes: Any) -> Self:
+        """An altered copy."""
+        return dataclasses.replace(self, **changes)
+
+    @property
+    def size(self) -> int:
+        """The numbers in the observation."""
+        return sum(np.size(leaf) for leaf in jax.tree.leaves(self.observation))
+
+    def with_output(self, output: Structure | None) -> Self:
         """This problem, for a model whose outputs have the labels of `output`."""
         return self.replace(output=output)
 

@@ -6,7 +6,7 @@ from jswyft.priors import Region
 from jswyft.simulators import BaseSimulator
 
 
-def obeying(state: State, simulator: BaseSimulator) -> State:
+def constrained(state: State, simulator: BaseSimulator) -> State:
     """The state with its prior cut to what `simulator` allows.
 
     A limit on a single parameter becomes the end of an interval, beyond which no head has mass.

@@ -13,6 +13,7 @@ from jswyft.cache.tables import inspect_rows, read_table
 from jswyft.errors import InputError, warn
 from jswyft.estimation import diagnostics, review
 from jswyft.estimation.derived import DerivedLike
+from jswyft.estimation.diagnostics import with_diagnostics
 from jswyft.estimation.estimate import estimate, prepare
 from jswyft.estimation.marginals import complete
 from jswyft.estimation.problem import Marginals, Problem
@@ -65,7 +66,7 @@ def fit(
     )
     orders = problem.orders(region.columns, marginals)
     rows, structure = _as_rows(region, theta, output)
-    problem = problem.knowing(structure)
+    problem = problem.with_output(structure)
     problem.meet(region.columns, structure, noise)
     review.failures(rows, remedy="")
     with Progress(progress) as display, blas.one_thread():
@@ -76,7 +77,7 @@ def fit(
         )
         found = estimate(keys[2], problem, data, display)
         posterior = complete(keys[3], problem, data, found.posterior, orders, display)
-    posterior = diagnostics.noted(posterior, uncovered=diagnostics.uncovered(found))
+    posterior = with_diagnostics(posterior, uncovered=diagnostics.uncovered(found))
     review.posterior(posterior)
     return posterior
 

@@ -1,28 +1,30 @@
-"""The whole analysis in one call: a short recipe over `init`, rounds and `fit_marginals`."""
+"""The whole analysis in one call: a short recipe over `init`, `step` and `fit_marginals`."""
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import flax.linen as nn
 import jax
 
-from jswyft import blas
-from jswyft.estimation import diagnostics
+from jswyft import blas, threads
+from jswyft.cache import as_cache
+from jswyft.errors import InputError
+from jswyft.estimation.dataset import Dataset
 from jswyft.estimation.derived import DerivedLike
-from jswyft.estimation.estimate import Orders
-from jswyft.estimation.problem import Marginals
-from jswyft.inference.allowed import obeying
-from jswyft.inference.rounds import EPSILON, check_epsilon, check_round, fit_marginals, plain_round
-from jswyft.inference.state import CacheLike, State, init
-from jswyft.keys import as_key, fold_in
+from jswyft.estimation.problem import Marginals, Problem
+from jswyft.inference.checks import check_epsilon
+from jswyft.inference.loop import step
+from jswyft.inference.rounds import fit_marginals
+from jswyft.inference.state import EPSILON, CacheLike, Options, State
+from jswyft.keys import as_key
+from jswyft.likelihood.learner import Learner, check_learner
 from jswyft.posterior import Posterior
 from jswyft.priors import Region
 from jswyft.progress import Progress
 from jswyft.ratio import Settings
 from jswyft.simulators import BaseSimulator
-from jswyft.strategies import search
-from jswyft.strategies.budget import check_budget, plan
-from jswyft.strategies.learned import rounds as learning
+from jswyft.strategies.budget import check_budget
 
 
 def infer(
@@ -42,21 +44,23 @@ def infer(
     progress: bool = True,
     trials: bool = False,
     derived: DerivedLike = None,
+    learner: Learner | None = None,
 ) -> tuple[Posterior, State]:
     """Estimate marginal posteriors for one observation, from at most `budget` simulations.
 
     Args:
         key: the same key gives the same result, so running a script again resumes it.
-        simulator: a `Simulator`, `HostSimulator` or `CommandSimulator`.
+        simulator: a `Simulator`, `HostSimulator`, `CommandSimulator` or `ExternalSimulator`.
         prior: a dict of distributions and fixed values, or a `Region` of one.
         observation: data in the form of one output with its noise. Numbers that a `np.ma` array
             masks were not observed.
-        budget: the most rows to use, reused and new together; at least 100. One more run may
-            check that a filled cache belongs to this model.
+        budget: the most rows to use, reused and new together; at least 100. It is a cap: an
+            emulator stops when fresh runs confirm it. One more run may check that a filled cache
+            belongs to this model.
         marginals: tuples of names to fit besides every 1-dim marginal, or `"pairs"`.
         cache: None for one in memory, a path, or a `Cache` such as an earlier `state.cache`.
-        rounds: None lets a learned model of the data steer, and stops when it has found the
-            posterior. A number gives that many rounds of plain heads, and 1 the whole prior.
+        rounds: None lets a learned model of the data guide the rounds. A number gives that many
+            truncation rounds, and 1 the whole prior.
         epsilon: the cutoff on the ratio, and the posterior mass that a cut may lose.
         nuisance: names that are simulated, but get no head and no constraint.
         featurizer: a flax linen module from a batch of scaled outputs to (rows, features).
@@ -66,6 +70,7 @@ def infer(
             its first axis. The budget then counts single trials.
         derived: functions of the parameters by name, which get marginals too. Each takes a dict of
             arrays with the points along their first axis.
+        learner: a `Learner` of your own, whose likelihood then guides the rounds.
 
     Returns:
         The posterior, and the state, which holds the cache and each round's `info`.
@@ -77,49 +82,83 @@ def infer(
         >>> round(float(posterior["a"].mean()), 1)
         0.3
     """
-    key, budget = as_key(key), check_budget(budget, rounds)
-    check_epsilon(epsilon)
+    key = as_key(key)
     state = init(
-        prior, observation, cache, nuisance=nuisance, featurizer=featurizer, settings=settings
+        prior,
+        observation,
+        cache,
+        budget=check_budget(budget, rounds),
+        marginals=marginals,
+        rounds=rounds,
+        epsilon=epsilon,
+        nuisance=nuisance,
+        featurizer=featurizer,
+        settings=settings,
+        trials=trials,
+        derived=derived,
+        learner=learner,
     )
-    if trials:
-        state = state.replace(problem=state.problem.of_trials())
-        learning.check_trials(state)
     state.cache.check(state.region.columns, simulator)
-    state = obeying(state, simulator)
-    state = state.replace(problem=state.problem.deriving(derived, state.region))
-    orders = state.problem.orders(state.region.columns, marginals)  # a wrong name costs no run
     with Progress(progress) as display, simulator.running(), blas.one_thread():
-        state = _analyse(key, state, simulator, orders, budget, rounds, epsilon, display)
-        state = state.replace(posterior=diagnostics.of_analysis(state, adaptive=rounds is None))
-        posterior = fit_marginals(fold_in(key, 0), state, simulator, marginals, progress=display)
+        with contextlib.ExitStack() as background:
+            while not state.done:
+                state, _ = step(key, state, simulator, progress=display)
+                if state.course and state.course.precompile and threads.cores() > 1:
+                    background.enter_context(threads.beside(state.course.precompile))
+        posterior = fit_marginals(key, state, simulator, marginals, progress=display)
     return posterior, state
 
 
-def _analyse(
-    key: jax.Array,
-    state: State,
-    simulator: BaseSimulator,
-    orders: Orders,
-    budget: int,
-    rounds: int | None,
-    epsilon: float,
-    display: Progress,
+def init(
+    prior: Mapping[Any, Any] | Region,
+    observation: Any,
+    cache: CacheLike = None,
+    *,
+    budget: int | None = None,
+    marginals: Marginals = (),
+    rounds: int | None = None,
+    epsilon: float = EPSILON,
+    nuisance: str | Sequence[str] = (),
+    featurizer: nn.Module | None = None,
+    settings: Settings | None = None,
+    progress: bool = False,
+    trials: bool = False,
+    derived: DerivedLike = None,
+    learner: Learner | None = None,
 ) -> State:
-    """All rounds, by the first method that applies: the fit, a learned likelihood, or heads."""
-    learns = bool(state.problem.trials) or (rounds is None and learning.applies(state))
-    if rounds is None and not state.problem.trials and search.applies(state, simulator):
-        check_round(state, simulator, epsilon)
-        early = () if state.problem.derived else orders  # derived ones need further targets
-        state, why_not = search.analyse(key, state, simulator, early, budget, epsilon, display)
-        if why_not is None:
-            return state
-        learns &= why_not != search.DIFFUSE
-    if learns:
-        return learning.learn(key, state, simulator, budget, rounds, epsilon, display)
-    while True:
-        step, own = plan(state, budget, rounds), fold_in(key, len(state.history) + 1)
-        check_round(state, simulator, epsilon)
-        state, _ = plain_round(own, state, simulator, step, epsilon, display, bool(step.final))
-        if step.final:
-            return state
+    """The state before the first round. The arguments are those of `infer`.
+
+    `step` needs a `budget`, and `run_round` none. Give any `marginals` to `fit_marginals` too.
+
+    Example:
+        >>> js.init({"a": js.Uniform(0, 1)}, 0.3)
+        State(0 rounds, 0 rows used, next region of mass 1)
+    """
+    if budget is not None:
+        budget = check_budget(budget, rounds)
+    check_epsilon(epsilon)
+    if learner is not None:
+        check_learner(learner)
+    if learner is not None and trials:
+        raise InputError(
+            "A learner of your own gets whole data sets, so it does not go with trials=True. Let "
+            "the model return all trials at once."
+        )
+    region = prior if isinstance(prior, Region) else Region(prior)
+    problem = Problem.of(region, observation, nuisance, featurizer, settings)
+    options = Options(
+        budget=budget,
+        rounds=rounds,
+        epsilon=epsilon,
+        marginals=marginals,
+        derived=derived,
+        learner=learner,
+        progress=progress,
+    )
+    return State(
+        cache=as_cache(cache),
+        region=region,
+        problem=problem.of_trials() if trials else problem,
+        options=options,
+        data=Dataset.empty(region),
+    )

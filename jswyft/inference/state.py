@@ -2,23 +2,26 @@
 
 import dataclasses
 import os
-from collections.abc import Mapping, Sequence
 from typing import Any
 
-import flax.linen as nn
 import jax
 import numpy as np
 from flax import struct
 
-from jswyft.cache import Cache, Layer, Proposal, Rows, as_cache
-from jswyft.estimation.estimate import TrainingSet
-from jswyft.estimation.problem import Problem
+from jswyft.cache import Cache, Layer, Proposal, Rows
+from jswyft.estimation.dataset import Dataset
+from jswyft.estimation.derived import DerivedLike
+from jswyft.estimation.estimate import Orders
+from jswyft.estimation.problem import Marginals, Problem
+from jswyft.inference.methods import Course, Method
+from jswyft.likelihood.learner import Learner
 from jswyft.outputs import PyTree
 from jswyft.posterior import Posterior
 from jswyft.priors import Region
-from jswyft.ratio import Settings
+from jswyft.strategies.protocol import Request, Source
 from jswyft.training import Curves
 
+EPSILON = 1e-4
 CacheLike = Cache | str | os.PathLike[str] | None
 _UNTRAINED = Curves(np.zeros(1, int), np.full(1, np.nan), np.full(1, np.nan), np.nan, np.nan)
 
@@ -35,10 +38,10 @@ class Round:
         expected: the mean number of rows that it asked for.
         curves: the training and held-out losses, by step.
         core: by name, the intervals that held 99.9% of its estimate of the marginal.
-        purpose: `"heads"` trained heads on its rows. `"search"` was steered by the fit, `"learn"`
-            by a learned likelihood, and `"probe"` repeated a few points; their `curves` are NaN,
-            and their `core` is the range of their rows. `"fit"` ends a search: it runs nothing,
-            and trains the heads.
+        purpose: `"heads"` trained heads on its rows. `"search"` was guided by an emulator,
+            `"learn"` by a learned likelihood, and `"probe"` made replicate runs; their `curves` are
+            NaN, and their `core` is the range of their rows. `"fit"` ends a search: it runs
+            nothing, and trains the heads.
         proposal: the density that it drew from, if that was not the prior.
         emulated: rows that a learned model made for its heads.
         emulator_error: in the log-likelihood, on the last fresh runs. None if none judged it.
@@ -59,12 +62,19 @@ class Round:
     confirmed: bool = False
 
     @classmethod
-    def of(cls, rows: Rows, region: Region, expected: float, **others: Any) -> "Round":
-        new, failed = int(rows.new.sum()), int((~rows.ok).sum())
-        theta = region.columns.pack(rows.theta).T
-        ranges = ([(x.min(), x.max())] if len(x) else [] for x in theta)
-        others.setdefault("core", dict(zip(region.columns.names, ranges, strict=True)))
-        return cls(new, len(rows) - new, failed, region, float(expected), **others)
+    def of(cls, rows: Rows, request: Request) -> "Round":
+        new, columns = int(rows.new.sum()), request.region.columns
+        ranges = ([(x.min(), x.max())] if len(x) else [] for x in columns.pack(rows.theta).T)
+        return cls(
+            new=new,
+            reused=len(rows) - new,
+            failed=int((~rows.ok).sum()),
+            region=request.region,
+            expected=float(request.expected),
+            core=dict(zip(columns.names, ranges, strict=True)),
+            purpose=request.purpose,
+            proposal=request.proposal,
+        )
 
     @property
     def trained(self) -> bool:
@@ -88,36 +98,60 @@ class Round:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Source:
-    """What the last heads learned from, where that was not simply their round's rows.
+class Options:
+    """Arguments of `init`. `orders` stands for the `marginals`, once the first round has begun."""
 
-    Attributes:
-        surrogate: after a search, what makes such `data` for another noise.
-    """
+    budget: int | None
+    rounds: int | None
+    epsilon: float
+    marginals: Marginals
+    derived: DerivedLike
+    learner: Learner | None
+    progress: bool
+    orders: Orders = ()
 
-    data: TrainingSet
-    surrogate: Any = None
+
+def _static(**options: Any) -> Any:
+    return struct.field(pytree_node=False, **options)
 
 
 class State(struct.PyTreeNode):
     """An analysis between two rounds. It never changes: `replace` gives an altered copy.
+
+    Its leaves are those of `posterior`. All else passes through `jit` as it is, in 64 bits.
 
     Attributes:
         cache: every simulation so far.
         region: the next round's region.
         posterior: the last round's marginals, at least the 1-dim ones; None before the first.
         history: the `info` of each round.
-        used: the ids of the distinct rows that the rounds have used, which a budget counts.
     """
 
     cache: Cache
-    region: Region
-    problem: Problem
-    posterior: Posterior | None
-    used: np.ndarray
-    history: tuple[Round, ...] = struct.field(pytree_node=False)
-    noise: Any = struct.field(pytree_node=False)  # that `posterior` was trained with
-    source: Source | None = struct.field(pytree_node=False, default=None)
+    region: Region = _static()
+    problem: Problem = _static()
+    options: Options = _static()
+    data: Dataset = _static()
+    posterior: Posterior | None = None
+    history: tuple[Round, ...] = _static(default=())
+    course: Course | None = _static(default=None)
+    noise: Any = _static(default=None)  # that `posterior` was trained with
+    source: Source | None = _static(default=None)
+
+    @property
+    def used(self) -> np.ndarray:
+        """The ids of the distinct rows that the rounds have used, which a budget counts."""
+        return self.data.used
+
+    @property
+    def done(self) -> bool:
+        """Whether `step` has made its last round."""
+        return self.course is not None and self.course.done
+
+    @property
+    def method(self) -> Method | None:
+        """The method in use, and why better ones were refused; None before the first `step`."""
+        return None if self.course is None else self.course.method
 
     @property
     def params(self) -> Any:
@@ -137,23 +171,3 @@ class State(struct.PyTreeNode):
             f"State({len(self.history)} rounds, {len(self.used):,} rows used, "
             f"next region of mass {float(self.region.mass):.3g})"
         )
-
-
-def init(
-    prior: Mapping[Any, Any] | Region,
-    observation: Any,
-    cache: CacheLike = None,
-    *,
-    nuisance: str | Sequence[str] = (),
-    featurizer: nn.Module | None = None,
-    settings: Settings | None = None,
-) -> State:
-    """The state before the first round. The arguments are those of `infer`.
-
-    Example:
-        >>> js.init({"a": js.Uniform(0, 1)}, 0.3)
-        State(0 rounds, 0 rows used, next region of mass 1)
-    """
-    region = prior if isinstance(prior, Region) else Region(prior)
-    problem = Problem.of(region, observation, nuisance, featurizer, settings)
-    return State(as_cache(cache), region, problem, None, np.zeros(0, np.uint64), (), None)

@@ -17,6 +17,7 @@ from jswyft.likelihood.autoregressive import (
     Examples,
 )
 from jswyft.likelihood.calibration import of_rows
+from jswyft.likelihood.learner import Pairs
 from jswyft.likelihood.linear_start import linear_start
 from jswyft.training import Objective, minimise
 
@@ -47,14 +48,6 @@ class Layout(NamedTuple):
 
     period: int | None = None
     independent: bool = False
-
-
-class Sequences(NamedTuple):
-    """Parameters (n, d) of order one and values (n, elements). The first `held_out` validate."""
-
-    u: np.ndarray
-    x: np.ndarray
-    held_out: int
 
 
 def arrange(shapes: Sequence[tuple[int, ...]]) -> tuple[np.ndarray, int]:
@@ -96,7 +89,7 @@ def _are_alike(x: np.ndarray) -> bool:
 
 def learn(
     rng: np.random.Generator,
-    rows: Sequences,
+    rows: Pairs,
     channels: int,
     candidates: Sequence[Layout],
     effort: float,
@@ -140,10 +133,10 @@ def learn(
     return trained(rng, layout, steps, members), layout
 
 
-def _held_out_loss(model: Autoregressive, rows: Sequences) -> float:
+def _held_out_loss(model: Autoregressive, rows: Pairs) -> float:
     """For one element, on the same whole rows whatever the layout."""
     n = min(rows.held_out, max(16, 4 * _VALIDATION // rows.x.shape[1]))
-    return -float(of_rows(model, rows.x[:n], rows.u[:n]).mean()) / rows.x.shape[1]
+    return -float(of_rows(model, rows.x[:n], rows.theta[:n]).mean()) / rows.x.shape[1]
 
 
 def _span(model: Autoregressive) -> int:
@@ -179,11 +172,11 @@ def _loss(model: Autoregressive, batch: Examples, key: jax.Array | None) -> tupl
 def _train(
     rng: np.random.Generator,
     model: Autoregressive,
-    rows: Sequences,
+    rows: Pairs,
     steps: int,
     report: Callable[[int, int], None] | None,
 ) -> Autoregressive:
-    pool = rows.u.astype("f4"), rows.x, model.scaled(rows.x, xp=np).astype("f4")
+    pool = rows.theta.astype("f4"), rows.x, model.scaled(rows.x, xp=np).astype("f4")
     (n, count), span = rows.x[rows.held_out :].shape, _span(model)
     size = 2 ** math.ceil(math.log2(max(n, min(2**15, 2**23 // count))))
     padded = jax.tree.map(lambda a: a[rows.held_out + np.arange(size) % n], pool)
@@ -204,7 +197,7 @@ def _train(
 
 
 def _start(
-    rng: np.random.Generator, rows: Sequences, channels: int, layout: Layout, members: int
+    rng: np.random.Generator, rows: Pairs, channels: int, layout: Layout, members: int
 ) -> Autoregressive:
     """The linear start, under a network whose output is still zero."""
     x, count = rows.x[rows.held_out :].astype(float), rows.x.shape[1]
@@ -222,8 +215,10 @@ def _start(
         None, place[None], place % period, scaling, ends, whole, active, sees.astype(float), age,
         None, None, None, bool(whole.any()), iid=period == 1 and not (series or sees.any()),
     )  # fmt: skip
-    slope, std, tilt = linear_start(model, rows.u[rows.held_out :], model.scaled(x, xp=np), period)
-    inputs = rows.u.shape[1] + window + 4 + recurrent.SIZE * series
+    slope, std, tilt = linear_start(
+        model, rows.theta[rows.held_out :], model.scaled(x, xp=np), period
+    )
+    inputs = rows.theta.shape[1] + window + 4 + recurrent.SIZE * series
     # Short layouts share compiled code. In long ones, idle weights would slow each step.
     kinds = count if count <= SHORT else max(period, _MOST_PERIOD)
     params: dict[str, Any] = {
@@ -237,7 +232,7 @@ def _start(
     if count <= SHORT:  # a few kinds are told apart from the first step
         params["kinds"] = rng.normal(0, 0.7, (members, count, _WIDTH))
     if series:
-        params["state"] = recurrent.initial_weights(rng, members, rows.u.shape[1], kinds)
+        params["state"] = recurrent.initial_weights(rng, members, rows.theta.shape[1], kinds)
     params = jax.tree.map(lambda a: a.astype(np.float32), params)
     kind = model.kind
     return model.replace(params=params, slope=slope[kind], std=std[kind], tilt=tilt[kind])

@@ -8,7 +8,7 @@ import numpy as np
 from jswyft.cache import Cache, as_cache
 from jswyft.errors import InputError
 from jswyft.inference import Round, State
-from jswyft.inference.rounds import check_state
+from jswyft.inference.checks import check_state
 from jswyft.plot import canvas
 from jswyft.plot.canvas import Figure, Labels, Names
 from jswyft.priors import Region

@@ -71,12 +71,14 @@ class Check(NamedTuple):
         limit: a larger number is a finding.
         cause: a sentence, with the parameters' `names` and the largest number, `worst`.
         falls: whether the number falls as the square root of the budget.
+        remedy: what to do, if a larger budget would not help.
     """
 
     kind: str
     limit: float
     cause: str
     falls: bool = False
+    remedy: str | None = None
 
 
 # By the tags under which the evidence is stored. docs/benchmarks.md measures the limits.
@@ -107,6 +109,12 @@ CHECKS = {
         "The budget ran out before the search had settled: the runs near the posterior are worth "
         "only {worst:.0f} draws. The posterior of {names} may be too wide, shifted, or lack a "
         "mode.",
+    ),
+    "capped": Check(
+        "not settled", 0.0,
+        "The search had not settled at its cap of {worst:,.0f} runs, which a larger budget does "
+        "not raise. The posterior of {names} may be too wide, shifted, or lack a mode.",
+        remedy="Narrow the prior, shorten the output, or pass settings=js.Settings(steer=False).",
     ),
     "few": Check(
         "not settled", 0.0,
@@ -144,10 +152,13 @@ def findings(evidence: Evidence, names: Sequence[str]) -> Iterator[Finding]:
         if not (found := tuple(np.array(names)[values > check.limit].tolist())):
             continue
         worst = float(values.max())
+        cause = check.cause.format(names=listing(found), worst=worst)
+        if check.remedy is not None:
+            yield Finding(check.kind, found, f"{cause} {check.remedy}")
+            continue
         factor = min((worst / check.limit / _AIM) ** 2, _MOST_FACTOR) if check.falls else 2
         budget = _rounded(factor * float(evidence["runs"])) if evidence["runs"] else None
         remedy = f"a budget of about {budget:,}" if budget else "a larger budget"
-        cause = check.cause.format(names=listing(found), worst=worst)
         message = f"{cause} Run js.infer again on the same cache, with {remedy}."
         yield Finding(check.kind, found, message, budget)
 

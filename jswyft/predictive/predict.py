@@ -15,8 +15,7 @@ from jswyft.cache import Rows, check_model, draw
 from jswyft.errors import InputError, SimulatorError, check_count, warn
 from jswyft.estimation.problem import noise_arguments
 from jswyft.inference import State
-from jswyft.inference.rounds import (
-    EPSILON,
+from jswyft.inference.checks import (
     cache_on_error,
     check_round,
     check_state,
@@ -110,7 +109,7 @@ def _check(posterior: Posterior, state: State, simulator: BaseSimulator, n: int)
             f"The posterior is one of {columns}, but the state has {state.region.columns}. Pass "
             "the state that js.infer returned with this posterior."
         )
-    check_round(state, simulator, EPSILON)
+    check_round(state, simulator)
     if not state.history:
         check_model(state.cache, simulator, columns)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jswyft as js
-from jswyft.inference.allowed import obeying
+from jswyft.inference.allowed import constrained
 from tests.cache.helpers import LEFT, PRIOR, WHOLE, Counted, assert_follows, key, stack
 
 
@@ -61,7 +61,7 @@ def test_a_limit_on_one_parameter_becomes_an_interval():
         return (abs(t["a"] - 0.5) >= 0.1) & (t["a"] + t["b"] < 0.9) & (t["n"] != 2)
 
     state = js.init(PRIOR | {"n": js.Integer(1, 4)}, 0.0)
-    intervals = obeying(state, js.HostSimulator(stack, allowed=allowed)).region.intervals
+    intervals = constrained(state, js.HostSimulator(stack, allowed=allowed)).region.intervals
     np.testing.assert_allclose(intervals["a"], [(0, 0.4), (0.6, 1)], atol=1e-12)
     assert (intervals["b"], intervals["n"]) == ([(0, 1)], [(1, 1), (3, 4)])
 

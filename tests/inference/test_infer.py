@@ -7,7 +7,9 @@ import pytest
 
 import jswyft as js
 from examples.benchmarks import measures, problems
-from jswyft.strategies.budget import plan
+from jswyft.strategies.budget import Zoom, plan
+from jswyft.strategies.protocol import Result
+from jswyft.strategies.truncation import is_promising
 from tests import exact
 from tests.cache.helpers import Counted, start
 
@@ -141,12 +143,9 @@ def test_a_log_file_gets_one_line_per_round(ring, capsys):
 
 def test_a_stalled_region_is_looked_at_again_while_heads_learn_or_are_sharp(gaussian):
     def is_final(losses, posterior):
-        last = gaussian.state.history[-1]
-        last = dataclasses.replace(last, curves=last.curves._replace(held_out=np.array(losses)))
-        state = gaussian.state.replace(
-            history=(last, last), region=last.region, posterior=posterior
-        )
-        return plan(state, 100_000, None).final
+        curves = gaussian.state.history[-1].curves._replace(held_out=np.array(losses))
+        promising = is_promising(Result(posterior, curves, posterior.region))
+        return plan(Zoom(2, 1.0, promising), 4000, 100_000, None).final
 
     # The divergence of a normal from the unit normal.
     truth = exact.posterior_of(gaussian.observation)

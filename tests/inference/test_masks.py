@@ -8,10 +8,11 @@ from scipy import stats
 import jswyft as js
 from examples.benchmarks import analysis as benchmark
 from examples.benchmarks import random_inside
+from jswyft.likelihood.autoregressive_learner import arrange
+from jswyft.likelihood.learner import Task
 from jswyft.outputs import Structure
 from jswyft.posterior.observation import as_observation, meet
 from jswyft.predictive.misfit import misfits
-from jswyft.strategies.learned.surrogate import _arrange
 from tests import exact
 from tests.cache.helpers import Counted
 
@@ -81,7 +82,7 @@ def test_a_mask_follows_its_numbers_through_nesting_and_labels():
 )
 def test_a_learned_likelihood_models_what_was_observed(rows, trials, order, channels):
     structure = Structure.of(np.zeros((3, 2))).with_masks([np.array(rows, bool)])
-    found = _arrange(structure, trials)
+    found = arrange(Task((False,), structure.shapes, structure.observed, trials))
     assert (found[0].tolist(), found[1]) == (order, channels)
 
 

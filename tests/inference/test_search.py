@@ -1,4 +1,4 @@
-"""Analyses that the fit steers, with default settings, against their exact posteriors."""
+"""Analyses that an emulator guides, with default settings, against their exact posteriors."""
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,8 @@ import jswyft as js
 from examples.benchmarks import measures, noisy, problems
 from examples.benchmarks.problems import Problem, centres, normal_noise, on_grid
 from jswyft.strategies.search import steering
-from jswyft.strategies.search.rounds import search
-from jswyft.strategies.search.surrogate import Surrogate
+from jswyft.strategies.search.stopping import Phase
+from jswyft.strategies.search.surrogate import Found, Surrogate
 from tests import exact
 from tests.conftest import analysis
 
@@ -62,6 +62,13 @@ def runs(state):
     return sum(info.new for info in state.history)
 
 
+def search(key, state, simulator):
+    """All steps but the last, which would train the heads."""
+    while not state.course or state.course.state.phase is not Phase.FINISHED:
+        state, _ = js.step(key, state, simulator)
+    return state, Found(state.data, state.course.state.fit, state.course.state.record.best)
+
+
 def assert_right(found, most=0.035):
     assert exact.error(found.posterior, found.exact) < most
     assert measures.lost_mass(found.posterior, found.exact(np.random.default_rng(0), 50_000)) < 2e-3
@@ -83,14 +90,8 @@ def test_the_level_costs_no_runs_and_a_parameter_that_both_read_is_steered(needl
         return output + 0.01 * theta["a"] * jax.random.normal(key, output.shape)
 
     simulator = js.Simulator(lambda key, theta: theta["a"] * jnp.ones(2), noise)
-    state, found = js.inference.search.rounds.search(
-        KEY,
-        js.init({"a": js.Uniform(1, 100)}, [7.0, 7.0]),
-        simulator,
-        500,
-        1e-4,
-        js.progress.Progress(False),
-        lambda *_: None,
+    state, found = search(
+        KEY, js.init({"a": js.Uniform(1, 100)}, [7.0, 7.0], budget=500), simulator
     )
     assert (
         found.fit.rows.likelihood.columns.tolist()
@@ -117,7 +118,10 @@ def test_the_mean_moves_with_the_data_as_that_of_least_squares_does(needle):
 
 def test_real_runs_in_the_region_find_it_calibrated_and_the_file_keeps_it(needle, tmp_path):
     report, state = js.coverage(KEY, needle.posterior, needle.state, needle.simulator, n=400)
-    assert report.verdict != "overconfident"
+    # Each share is binomial if the heads are calibrated. Both too narrow and too wide fail.
+    error = np.sqrt(report.levels * (1 - report.levels) / 400)
+    for observed in report.observed.values():
+        assert np.all(np.abs(observed - report.levels) < 0.02 + 3.5 * error)
     assert np.count_nonzero(state.cache.points()[2]) - runs(needle.state) == report.n == 400
     js.save(tmp_path / "p", needle.posterior)
     exact.assert_identical(js.load(tmp_path / "p"), needle.posterior)
@@ -157,8 +161,8 @@ def test_a_detector_that_saturates_over_nearly_all_the_prior(capsys):
 
 def search_of_tanh(seed, reach, budget):
     simulator = js.Simulator(lambda key, theta: jnp.tanh(theta["a"]), normal_noise(0.01))
-    state, silent = js.init({"a": js.Uniform(-reach, reach)}, 0.5), js.progress.Progress(False)
-    return search(jax.random.key(seed), state, simulator, budget, 1e-4, silent, lambda *_: None)[1]
+    state = js.init({"a": js.Uniform(-reach, reach)}, 0.5, budget=budget)
+    return search(jax.random.key(seed), state, simulator)[1]
 
 
 @pytest.mark.slow
@@ -201,7 +205,7 @@ def test_a_rough_model_that_fails_in_places_gets_real_rows_only():
 
 
 @pytest.mark.slow
-def test_a_model_that_is_random_inside_is_not_scored_by_its_luckiest_runs(capsys):
+def test_a_stochastic_model_is_not_scored_by_its_luckiest_runs(capsys):
     def model(key, theta):
         return jnp.exp(theta["s"]) * jax.random.normal(key, (6,))
 
@@ -215,7 +219,7 @@ def test_a_model_that_is_random_inside_is_not_scored_by_its_luckiest_runs(capsys
 
     simulator, x = js.Simulator(model, normal_noise(0.05)), [1, -1, 1, 1, -1, 1]
     posterior, _ = js.infer(KEY, simulator, {"s": js.Uniform(-3, 3)}, x, budget=2000)
-    assert "the model is random inside" in capsys.readouterr().err
+    assert "the model is stochastic" in capsys.readouterr().err
     assert exact.error(posterior, draws) < 0.08
 
 

@@ -45,14 +45,14 @@ def test_heads_that_are_wider_than_the_likelihood_or_beside_it_are_named(gaussia
 
 def test_heads_that_half_of_the_rows_contradict_have_not_settled(gaussian):
     state, trained = gaussian.state, Estimate(gaussian.posterior, None, None, 0)
-    rows = last_rows(KEY, state, gaussian.simulator)
+    rows = last_rows(state)
     data = prepare(KEY, state.problem, gaussian.posterior.region, rows, lambda key, t, y: y + 2)
     found = diagnostics.against_half(KEY, state.problem, data, lambda: trained).posterior
     assert kinds(found) == [("not settled", ("a", "b"))]
 
 
 def test_a_finding_names_its_budget_and_survives_jit_and_saving(gaussian, tmp_path):
-    poor = diagnostics.noted(gaussian.posterior, halved=[0.01, 0.25], runs=1000)
+    poor = diagnostics.with_diagnostics(gaussian.posterior, halved=[0.01, 0.25], runs=1000)
     (finding,) = poor.verdict.findings
     assert finding.names == ("b",) and 4000 < finding.budget <= 10_000
     assert f"about {finding.budget:,}" in finding.message

@@ -1,6 +1,6 @@
 """Each warning fires when it should. In every other test, one that fires is an error."""
 
-import dataclasses
+import warnings
 
 import jax
 import numpy as np
@@ -41,11 +41,17 @@ def test_a_cut_tail():
         js.fit_marginals(KEY, state, problem.simulator)
 
 
-def test_an_earlier_round_that_is_contradicted(ring):
-    first, *rest = ring.state.history
-    wrong = dataclasses.replace(first, purpose="heads", core=rest[-1].core | {"b": [(0.0, 0.7)]})
-    with pytest.warns(js.InferenceWarning, match="'b' lies where round 1 saw almost no mass"):
-        js.fit_marginals(KEY, ring.state.replace(history=(wrong, *rest)), ring.simulator)
+@pytest.mark.slow
+def test_an_earlier_round_that_is_contradicted():
+    """The first round's noise is biased, so its heads put the mass elsewhere."""
+    problem = exact.GAUSSIAN
+    biased = js.Simulator(exact.model, lambda *row: exact.NOISE(*row) + 2)
+    start = js.init(problem.prior, problem.observation)
+    with warnings.catch_warnings(action="ignore", category=js.InferenceWarning):
+        state, _ = js.run_round(KEY, start, biased, 1000, final=False)
+    state, _ = js.run_round(KEY, state.replace(region=start.region), problem.simulator, 1000)
+    with pytest.warns(js.InferenceWarning, match="lies where round 1 saw almost no mass"):
+        js.fit_marginals(KEY, state, problem.simulator)
 
 
 def test_overconfidence_on_held_out_rows(gaussian):
@@ -53,7 +59,7 @@ def test_overconfidence_on_held_out_rows(gaussian):
     ranks = np.column_stack([rng.random(400), rng.beta(0.5, 0.5, 400)])
     missed = diagnostics.uncovered(Estimate(gaussian.posterior, None, ranks, 400))
     state = gaussian.state.replace(
-        posterior=diagnostics.noted(gaussian.state.posterior, uncovered=missed)
+        posterior=diagnostics.with_diagnostics(gaussian.state.posterior, uncovered=missed)
     )
     with pytest.warns(js.InferenceWarning, match="of 'b' is overconfident"):
         js.fit_marginals(KEY, state, gaussian.simulator)

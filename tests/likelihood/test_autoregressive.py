@@ -6,7 +6,8 @@ import pytest
 from scipy import stats
 
 from jswyft.likelihood import autoregressive
-from jswyft.likelihood.autoregressive_fit import Layout, Sequences, _start, arrange, layouts, learn
+from jswyft.likelihood.autoregressive_fit import Layout, _start, arrange, layouts, learn
+from jswyft.likelihood.learner import Pairs
 
 N, LENGTH = 2400, 40
 
@@ -19,7 +20,7 @@ def series(rng, u, memory):
 
 
 def learned(x, u):
-    rows = Sequences(u, np.float32(x), N // 10)
+    rows = Pairs(u, np.float32(x), N // 10)
     return learn(np.random.default_rng(1), rows, 1, layouts(rows.x, 1), effort=0.4)
 
 
@@ -59,7 +60,7 @@ def test_the_start_finds_a_deviation_that_follows_one_parameter_of_two():
     rng = np.random.default_rng(0)
     u = rng.standard_normal((300, 2))
     x = u[:, :1] + np.exp(u[:, 1:] / 2) * rng.standard_normal((300, 10))
-    model = _start(rng, Sequences(u, x, 30), 1, Layout(1, True), 1)
+    model = _start(rng, Pairs(u, x, 30), 1, Layout(1, True), 1)
     # 2,700 examples give the slope to 0.014.
     np.testing.assert_allclose(model.tilt[0], [0, 0.5], atol=0.05)
 
@@ -79,7 +80,7 @@ def test_a_hidden_variance_is_remembered_in_a_series_longer_than_a_span():
     rng = np.random.default_rng(0)
     u, steps = rng.uniform(-1.7, 1.7, (3000, 1)), rng.standard_normal((3000, length))
     x = steps * variances(0.8 + 0.07 * u[:, 0], steps, known=False) ** 0.5
-    model = jax.device_put(learn(rng, Sequences(u, np.float32(x), 300), 1, [Layout(1)], 0.5)[0])
+    model = jax.device_put(learn(rng, Pairs(u, np.float32(x), 300), 1, [Layout(1)], 0.5)[0])
     exact = stats.norm.logpdf(x, 0, variances(0.8 + 0.07 * u[:, 0], x, known=True) ** 0.5)[:256]
     found = jax.jit(jax.vmap(model.log_prob))(x[:256], u[:256])
     blind = stats.norm.logpdf(x[:256], 0, x.std()).mean()
@@ -90,9 +91,7 @@ def test_a_hidden_variance_is_remembered_in_a_series_longer_than_a_span():
 def test_counts_get_masses_that_sum_to_one_and_are_drawn_whole():
     rng = np.random.default_rng(0)
     u = rng.uniform(-1, 1, (4000, 1))
-    model = learn(rng, Sequences(u, np.float32(rng.poisson(2 * np.exp(u))), 400), 1, [Layout()], 1)[
-        0
-    ]
+    model = learn(rng, Pairs(u, np.float32(rng.poisson(2 * np.exp(u))), 400), 1, [Layout()], 1)[0]
     counts = np.arange(model.ends.max() + 1)
     masses = np.exp(jax.vmap(model.log_prob, (0, None))(counts[:, None], np.zeros(1)))
     assert masses.sum() == pytest.approx(1, abs=0.03)
@@ -120,10 +119,10 @@ def test_finding_the_law_of_independent_draws_once_changes_no_value(whole):
     rng = np.random.default_rng(0)
     u = rng.uniform(-1, 1, (200, 1))
     x = np.float32(np.round(3 * series(rng, u, 0)) if whole else series(rng, u, 0))
-    model = _start(rng, Sequences(u, x, 20), 1, Layout(1, True), 2)
+    model = _start(rng, Pairs(u, x, 20), 1, Layout(1, True), 2)
     last = np.float32(rng.normal(0, 0.05, model.params["last"].shape))
     model = model.replace(params=model.params | {"last": last})
-    assert model.iid and not _start(rng, Sequences(u, x, 20), 1, Layout(2, True), 1).iid
+    assert model.iid and not _start(rng, Pairs(u, x, 20), 1, Layout(2, True), 1).iid
     once, each = (
         autoregressive.log_likelihoods(model.replace(iid=iid), x[0], u[:8]) for iid in (True, False)
     )

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -12,20 +12,25 @@ import numpy as np
 from jswyft import threads
 from jswyft.cache import Rows
 from jswyft.devices import in_blocks
+from jswyft.errors import InputError
+from jswyft.estimation.dataset import Dataset
 from jswyft.estimation.estimate import FEWEST_ROWS, NoisyRows, TrainingSet, made, summarised
 from jswyft.estimation.problem import Problem
 from jswyft.estimation.space import Space, unflatten
-from jswyft.inference.state import State
+from jswyft.keys import key_from
 from jswyft.likelihood import autoregressive, autoregressive_fit, calibration, sampling
 from jswyft.likelihood.autoregressive import Autoregressive
-from jswyft.likelihood.autoregressive_fit import SHORT, Layout
+from jswyft.likelihood.autoregressive_fit import Layout
+from jswyft.likelihood.autoregressive_learner import AutoregressiveLearner
 from jswyft.likelihood.emulator import frame
+from jswyft.likelihood.learner import Learner, Pairs, SurrogateLikelihood, Task, Traits
 from jswyft.likelihood.sampling import Particles
 from jswyft.likelihood.summary import Summary, flatten, take
 from jswyft.outputs import PyTree, Structure
-from jswyft.priors import Region
-from jswyft.progress import Progress
-from jswyft.ratio.table import Noise, draw_seeds, for_device
+from jswyft.priors import Prior, Region
+from jswyft.ratio import featurizers
+from jswyft.ratio.table import draw_seeds, for_device
+from jswyft.strategies.protocol import Setup
 
 _REGION_BETA = 0.6  # of the power at which the likelihood is calibrated: a region's margin
 _ROWS_PER_PAIR = 4  # of parameters: with so few, its error is as large as the posterior's width
@@ -36,7 +41,58 @@ _MOST_ROWS, _IMITATIONS = 2**15, 1024
 _BLUR = 2.0  # nats of noise on the features of few rows, or heads would learn those by heart
 _HALF_EFFORT, _SECOND_DRAWS = 0.4, 2048  # of a second opinion from half the rows
 _SURE_TO_FAIL = 1e-3  # a smaller chance of success counts as none
-_NO_NOISE = 3e-4  # of an element's spread: with less left over in all, the model is not random
+
+
+def learner_of(setup: Setup) -> Learner:
+    """The user's, or else the built-in one."""
+    if setup.learner is not None:
+        return setup.learner
+    return AutoregressiveLearner(exchangeable=type(setup.problem.featurizer) is featurizers.Trials)
+
+
+def task_of(setup: Setup, structure: Structure, effort: float = 1.0) -> Task:
+    """What a learner is told of data with this `structure`. Complex arrays count as two."""
+    arrays = zip(structure.shapes, structure.dtypes, strict=True)
+    shapes = (shape for shape, dtype in arrays for _ in range(1 + dtype.startswith("complex")))
+    columns = setup.region.columns
+    return Task(
+        is_integer=tuple(columns.discrete[column] for column in columns.free),
+        shapes=tuple(shapes),
+        observed=structure.observed,
+        trials=setup.problem.trials,
+        effort=effort,
+        report=setup.monitor.training,
+    )
+
+
+class Frame(NamedTuple):
+    """The coordinates that a learner sees: the prior's base coordinates, whitened."""
+
+    prior: Prior
+    location: np.ndarray
+    whitening: np.ndarray
+
+    def __call__(self, theta: Any) -> Any:
+        return (self.prior.to_base(theta) - self.location) @ self.whitening
+
+
+class Lesson(NamedTuple):
+    """All that a likelihood was fitted with, but for the key."""
+
+    learner: Learner
+    task: Task
+    pairs: Pairs
+
+    def fit(
+        self, rng: np.random.Generator, previous: SurrogateLikelihood | None
+    ) -> SurrogateLikelihood:
+        likelihood = self.learner.fit(key_from(rng), self.task, self.pairs, previous)
+        if not isinstance(likelihood, SurrogateLikelihood):
+            raise InputError(
+                f"The learner's fit returned a {type(likelihood).__name__}. Return an instance of "
+                "a subclass of js.SurrogateLikelihood."
+            )
+        return jax.device_get(likelihood)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -47,25 +103,21 @@ class Learned:
         space: with the user's whole region, and the observation.
         region: the round's, beyond which the likelihood knows nothing.
         structure: of the data with their noise.
-        coordinates: the center and the whitening of the base coordinates that `model` sees.
         theta, x: the round's own good rows, with their noise. The first `held` never trained it.
         outcomes: a likelihood of whether a run works; None if all did.
-        table: the rows that `model` has learned from, and their channels.
-        beta: the power, up to 1, at which held-out rows find the likelihood calibrated.
-        wide: its posterior at a lower power, from which a region is made.
+        beta: the inverse temperature, up to 1, at which held-out rows find it calibrated.
+        wide: its posterior at a lower one, from which a region is made.
     """
 
     space: Space
     region: Region
     structure: Structure
-    model: Autoregressive
-    layout: Layout
-    coordinates: tuple[np.ndarray, np.ndarray]
+    likelihood: SurrogateLikelihood
+    frame: Frame
+    lesson: Lesson
     theta: np.ndarray
     x: np.ndarray
-    held: int
     outcomes: Autoregressive | None
-    table: tuple[autoregressive_fit.Sequences, int]
     beta: float = 1.0
     wide: Any = None
 
@@ -73,62 +125,60 @@ class Learned:
     def fit(
         cls,
         rng: np.random.Generator,
-        state: State,
-        prior: Region,
-        rows: Sequence[Rows],
-        noise: Noise | None,
-        effort: float,
-        last: "Learned | None",
-        display: Progress,
+        setup: Setup,
+        data: Dataset,
+        rounds: Sequence[Rows],
+        *,
+        effort: float = 1.0,
+        previous: "Learned | None" = None,
     ) -> Self | None:
-        """From the round's `rows`, and then earlier ones. None if there is nothing to learn."""
-        problem, output, columns = state.problem, state.cache.structure, prior.columns
-        if output is None or rows[0].ok.sum() < 2 * FEWEST_ROWS:
+        """From the last round's rows, and then earlier ones. None if there is nothing to learn."""
+        own, prior = rounds[0], data.prior
+        if data.structure is None or own.ok.sum() < 2 * FEWEST_ROWS:
             return None
-        observation, structure = problem.meet(columns, output, noise)
-        x = flatten(jax.tree.map(lambda leaf: np.asarray(leaf)[None], observation))[0]
-        space, every = Space(prior, output, noise, x), columns.pack(rows[0].theta)
-        center, whitening = frame(prior.prior.to_base(every[rows[0].ok]))
+        observation, structure = setup.problem.meet(prior.columns, data.structure, setup.noise)
+        x_observed = flatten(jax.tree.map(lambda leaf: np.asarray(leaf)[None], observation))[0]
+        space = Space(prior, data.structure, setup.noise, x_observed)
+        points = prior.columns.pack(own.theta)
+        coordinates = Frame(prior.prior, *frame(prior.prior.to_base(points[own.ok])))
 
-        def place(theta: np.ndarray) -> np.ndarray:
-            return (prior.prior.to_base(theta) - center) @ whitening
+        theta, x, own_count = _good_rows(rng, space, rounds, coordinates)
+        held_out = int(np.clip(min(len(theta) // 10, own_count // 5), 1, 2048))
+        pairs = Pairs(coordinates(theta), for_device(x), held_out)
+        lesson = Lesson(learner_of(setup), task_of(setup, structure, effort), pairs)
 
-        theta, values, own = _good_rows(rng, space, rows, place)
-        held = int(np.clip(min(len(theta) // 10, own // 5), 1, 2048))
-        order, channels = _arrange(structure, problem.trials)
-        single = np.argsort(np.argsort(order[0])) if problem.trials else order[0]  # within one row
-        table = autoregressive_fit.Sequences(place(theta), for_device(values[:, single]), held)
-        candidates = autoregressive_fit.layouts(table.x, channels)
-        if structure.masked and not problem.trials:  # after a gap, a step has a law of its own
-            candidates = list(dict.fromkeys([*candidates, Layout()]))
-        if problem.featurizer is not None and not (problem.trials or structure.masked):  # `Trials`
-            candidates = [Layout(len(single) // structure.shapes[0][0], True)]
-        elif last is not None and effort < 1:
-            candidates = [last.layout]
-        known = ~rows[0].missing
-        tried = place(every[known]), rows[0].ok[known]
-        with threads.beside(_outcomes, *rng.spawn(1), *tried, effort) as learn_outcomes:
-            model, layout = autoregressive_fit.learn(
-                rng, table, channels, candidates, effort, display.training
-            )
-            if not np.any(model.std * model.active > _NO_NOISE):
+        finished = coordinates(points[~own.missing]), own.ok[~own.missing]
+        with threads.beside(_outcomes, *rng.spawn(1), *finished, effort) as learn_outcomes:
+            likelihood = lesson.fit(rng, previous.likelihood if previous else None)
+            if not likelihood.traits.random:
                 return None
             outcomes = learn_outcomes()
         learned = cls(
-            space, state.region, structure, model.replace(order=order), layout, (center, whitening),
-            theta[:own], values[:own], held, outcomes, (table, channels),
-        )  # fmt: skip
-        return learned._explored(rng, bool(problem.trials), for_region=effort < 1)
+            space=space,
+            region=setup.region,
+            structure=structure,
+            likelihood=likelihood,
+            frame=coordinates,
+            lesson=lesson,
+            theta=theta[:own_count],
+            x=x[:own_count],
+            outcomes=outcomes,
+        )
+        return learned._explored(rng, bool(setup.problem.trials), for_region=effort < 1)
 
     @property
-    def elements(self) -> int:
-        """The numbers in one data set."""
-        return self.model.order.size
+    def held(self) -> int:
+        """The first rows of `theta` and `x`, which never trained it."""
+        return self.lesson.pairs.held_out
+
+    @functools.cached_property
+    def traits(self) -> Traits:
+        return self.likelihood.traits
 
     @property
     def summarises(self) -> bool:
         """Whether its features beat the raw data: where those are many, or have a structure."""
-        return self.elements > SHORT or self.layout.period is not None or len(self.model.order) > 1
+        return self.traits.density is not None
 
     @property
     def proven(self) -> bool:
@@ -136,13 +186,13 @@ class Learned:
 
         It has then learned from several times the examples that heads on whole rows would get.
         """
-        return self.layout.independent and self.layout.period is not None and self.beta > _EXACT
+        return self.traits.found_trials and self.beta > _EXACT
 
     @property
     def failing(self) -> bool:
         """Whether runs fail in more than 1% of the posterior."""
         theta = self.space.scores.theta(self.wide.z)
-        return bool(self._success(self._place(theta)).mean() < 0.99)
+        return bool(self._success(self.frame(theta)).mean() < 0.99)
 
     def held_out(self) -> tuple[np.ndarray, PyTree]:
         """θ and data of the real rows that nothing was trained on."""
@@ -156,34 +206,35 @@ class Learned:
     def __call__(self, z: np.ndarray) -> np.ndarray:
         """The observation's log-likelihood at scores (n, d), which is −∞ outside the region."""
         theta = self.space.scores.theta(z)
-        u, values = self._place(theta), np.full(len(z), -np.inf)
+        u, values = self.frame(theta), np.full(len(z), -np.inf)
         with np.errstate(divide="ignore"):
             log_success = np.log(self._success(u))
         inside = np.flatnonzero(self.region.covers(theta) & (log_success > -np.inf))
+        likelihood, observation = self._on_device
 
         def block(index: np.ndarray) -> np.ndarray:
             points = jax.device_put(u[inside[index]])
-            return jax.device_get(autoregressive.log_likelihoods(*self._on_device, points))
+            return jax.device_get(likelihood.log_probs(observation, points))
 
         if len(inside):
-            values[inside] = in_blocks(block, len(inside), 32 if self._is_costly else 128)
+            values[inside] = in_blocks(block, len(inside), 32 if self.traits.costly else 128)
         return np.nan_to_num(values + log_success, nan=-np.inf, neginf=-np.inf)
 
     def posterior(self, rng: np.random.Generator) -> Particles:
         """Draws of its posterior at the observation, at the power at which it is calibrated."""
         beta = 1.0 if self.beta > _EXACT else self.beta
-        start = rng.choice(self.wide.z, 128 if self._is_costly else 512)
+        start = rng.choice(self.wide.z, 128 if self.traits.costly else 512)
         return sampling.chains(
             rng, self, sampling.anneal(rng, self, start, self.wide.beta, beta), 24
         )
 
     def halved(self, rng: np.random.Generator) -> Self:
         """Another likelihood, from half of the rows."""
-        rows, channels = self.table
-        index = np.append(np.arange(rows.held_out), np.arange(rows.held_out, len(rows.x), 2))
-        half = rows._replace(u=rows.u[index], x=rows.x[index])
-        model, _ = autoregressive_fit.learn(rng, half, channels, [self.layout], _HALF_EFFORT)
-        return dataclasses.replace(self, model=model.replace(order=self.model.order))
+        learner, task, (theta, x, held) = self.lesson
+        index = np.append(np.arange(held), np.arange(held, len(x), 2))
+        task = task._replace(effort=_HALF_EFFORT, report=None)
+        half = Lesson(learner, task, Pairs(theta[index], x[index], held))
+        return dataclasses.replace(self, likelihood=half.fit(rng, self.likelihood))
 
     def resampled(self, rng: np.random.Generator, draws: Particles) -> np.ndarray:
         """θ (2, n, d): some `draws` under another likelihood, and those resampled for this one."""
@@ -196,10 +247,10 @@ class Learned:
         self, rng: np.random.Generator, problem: Problem, draws: np.ndarray
     ) -> TrainingSet:
         """Rows that it makes in its region, and the `draws` of its posterior at the observation."""
-        cost = self.elements * len(self.model.params["first"]) * (2 * draws.shape[1] + 8)
+        cost = self.structure.observed.sum() * self.traits.members * (2 * draws.shape[1] + 8)
         n = int(np.clip(_WORK // cost, 2**11, _MOST_ROWS)) if self.summarises else _MOST_ROWS
         theta = self.region.draw_matrix(rng, n if self.outcomes is None else 4 * n)
-        theta = theta[rng.random(len(theta)) < self._success(self._place(theta))][:n]
+        theta = theta[rng.random(len(theta)) < self._success(self.frame(theta))][:n]
         rows, observed = self._summarised(rng, theta, self._simulate(rng, theta), draws)
         blur = _BLUR * (1 - n / _MOST_ROWS) * self.summarises
         return made(rng, problem, rows, draws, observed, blur)
@@ -213,10 +264,10 @@ class Learned:
         seeds = draw_seeds(rng, len(theta))
 
         def block(index: np.ndarray) -> np.ndarray:
-            arguments = jax.device_put((seeds[index[0]], self._place(theta[index])))
-            return jax.device_get(autoregressive.sample(self._on_device[0], *arguments))
+            arguments = jax.device_put((seeds[index[0]], self.frame(theta[index])))
+            return jax.device_get(self._on_device[0].samples(*arguments))
 
-        values = in_blocks(block, len(theta), max(16, 1024 // len(self.model.order)))
+        values = in_blocks(block, len(theta), max(16, 1024 // self.traits.repeats))
         x = np.zeros((len(theta), len(self.space.observation)), values.dtype)
         x[:, self.structure.observed] = values
         return x
@@ -237,10 +288,10 @@ class Learned:
         self, rng: np.random.Generator, theta: np.ndarray, x: np.ndarray, draws: np.ndarray
     ) -> tuple[Summary, np.ndarray]:
         """With the log-likelihoods at its points: of the observation, and then of `x`."""
-        d, cost = theta.shape[1], x.size * len(self.model.params["first"])
+        d, cost = theta.shape[1], x.size * self.traits.members
         half = int(np.clip(_WORK // cost, d + 1, d + 4))
         points = np.concatenate([rng.choice(draws, half), rng.choice(theta, half)])
-        summary = Summary(self.model, self._place(points))
+        summary = Summary(self.traits.density, self.frame(points))
         values = summary.log_likelihoods(np.concatenate([self.space.observation[None], x]))
         return summary.fit(values[1:], values[0], most=2 * half - 1), values
 
@@ -250,9 +301,11 @@ class Learned:
         A single trial says too little to judge a sum over many, which gets a wider margin instead.
         So do few rows for many parameters, whose error the few held-out ones cannot show.
         """
-        n, d = self.table[0].u.shape
+        n, d = self.lesson.pairs.theta.shape
         beta = _REGION_BETA / (1 + trials) / (1 + _ROWS_PER_PAIR * d**2 / n)
-        start = self.space.scores.of(self.region.draw_matrix(rng, 128 if self._is_costly else 512))
+        start = self.space.scores.of(
+            self.region.draw_matrix(rng, 128 if self.traits.costly else 512)
+        )
         particles = sampling.anneal(rng, self, start, 0.0, beta)
         power = 1.0 if trials else self._calibration(rng, particles)
         if power < 0.9:
@@ -272,21 +325,15 @@ class Learned:
         if len(valid) < FEWEST_ROWS:
             return 0.5
         x = self.x[rows[valid]]
-        own, other = (calibration.of_rows(self.model, x, self._place(p[valid])) for p in pairs)
+        density = self.likelihood
+        own, other = (calibration.of_rows(density, x, self.frame(p[valid])) for p in pairs)
         prior = self.region.prior
         log_prior = prior.log_prob(pairs[:, valid]) - prior.log_slope(pairs[:, valid])
         return calibration.power(own - other, log_prior[0] - log_prior[1])
 
-    @property
-    def _is_costly(self) -> bool:
-        return self.elements > 128 and not self.model.iid
-
     @functools.cached_property
-    def _on_device(self) -> tuple[Autoregressive, jax.Array]:
-        return jax.device_put((self.model, self.space.observation))
-
-    def _place(self, theta: np.ndarray) -> np.ndarray:
-        return (self.region.prior.to_base(theta) - self.coordinates[0]) @ self.coordinates[1]
+    def _on_device(self) -> tuple[SurrogateLikelihood, jax.Array]:
+        return jax.device_put((self.likelihood, self.space.observation))
 
     def _tree(self, x: np.ndarray) -> PyTree:
         return unflatten(self.structure, x)
@@ -312,28 +359,12 @@ def _outcomes(
     order = rng.permutation(len(u))
     if ok[order[len(u) // 10 :]].all():  # the few failures have to be learned from
         order = order[::-1]
-    rows = autoregressive_fit.Sequences(u[order], ok[order, None].astype("f4"), len(u) // 10)
+    rows = Pairs(u[order], ok[order, None].astype("f4"), len(u) // 10)
     return autoregressive_fit.learn(rng, rows, 1, [Layout()], effort / 2)[0]
 
 
-def _arrange(structure: Structure, trials: int | None) -> tuple[np.ndarray, int]:
-    """The places (repeats, elements) of the observed data in their order, and the channels."""
-    pairs = zip(structure.shapes, structure.dtypes, strict=True)
-    shapes = [shape for shape, dtype in pairs for _ in range(1 + dtype.startswith("complex"))]
-    if not trials:
-        order, channels = autoregressive_fit.arrange(shapes)
-        seen = structure.observed[order].reshape(-1, channels)
-        steps = np.unique(seen[seen.any(axis=1)], axis=0)  # with several kinds, channels are lost
-        return order[seen.ravel()][None], int(steps.sum()) if len(steps) == 1 else 1
-    sizes = [math.prod(shape) for shape in shapes]
-    places = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
-    order, channels = autoregressive_fit.arrange([shape[1:] for shape in shapes])
-    order = np.hstack([part.reshape(trials, -1) for part in places])[:, order]
-    return order[structure.observed[order].all(axis=1)], channels
-
-
 def _good_rows(
-    rng: np.random.Generator, space: Space, rounds: Sequence[Rows], place: Any
+    rng: np.random.Generator, space: Space, rounds: Sequence[Rows], place: Frame
 ) -> tuple[np.ndarray, np.ndarray, int]:
     """θ and data with noise: the first round's own rows, and then the others that lie near."""
     thetas, values, seen = [], [], np.zeros(0, np.uint64)

@@ -1,6 +1,5 @@
-"""The search for the posterior of a model with `noise`: fit, steer, emulate, and conclude."""
+"""The strategy for a deterministic model with `noise`: a search that an emulator guides."""
 
-from jswyft.strategies.search.conclusion import analyse
-from jswyft.strategies.search.rounds import DIFFUSE, applies
+from jswyft.strategies.search.strategy import Search
 
-__all__ = ["DIFFUSE", "analyse", "applies"]
+__all__ = ["Search"]

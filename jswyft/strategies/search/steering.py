@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jswyft import threads
+from jswyft.estimation.dataset import Dataset
 from jswyft.estimation.enclosure import enclose
 from jswyft.likelihood import sampling
 from jswyft.likelihood.emulator import Emulator
@@ -15,7 +16,6 @@ from jswyft.normals import Normals
 from jswyft.priors import Region
 from jswyft.strategies.search import proposals
 from jswyft.strategies.search.likelihood import Likelihood, Scored
-from jswyft.strategies.search.runs import Runs
 
 BETA = 0.5  # the power of the likelihood that the last rounds follow
 REGION_BETA = 0.7  # the power that the region is drawn around, as a margin
@@ -114,7 +114,7 @@ class Trial(NamedTuple):
 
 
 def weigh(
-    rng: np.random.Generator, runs: Runs, likelihood: Likelihood, scored: Scored | None = None
+    rng: np.random.Generator, runs: Dataset, likelihood: Likelihood, scored: Scored | None = None
 ) -> Weighed:
     """Weigh the rows by their fit, and move the noise's density to those that matter.
 
@@ -139,7 +139,7 @@ def weigh(
     return Weighed(likelihood, scored, rank, weight, focus)
 
 
-def fit(rng: np.random.Generator, runs: Runs, rows: Weighed, last: Fit | None = None) -> Fit:
+def fit(rng: np.random.Generator, runs: Dataset, rows: Weighed, last: Fit | None = None) -> Fit:
     """An emulator for the rows that matter, its error, and the peaks that it leaves aside."""
     likelihood, values = rows.likelihood, rows.scored.log_likelihood
     views = likelihood.space.views(runs.good, likelihood.steered)
@@ -162,7 +162,7 @@ def _leads(found: Fit) -> bool:
 
 
 def choose(
-    rng: np.random.Generator, runs: Runs, found: Fit, epsilon: float
+    rng: np.random.Generator, runs: Dataset, found: Fit, epsilon: float
 ) -> tuple[Normals, Trial | None]:
     """The next proposal, and the emulator on trial if that places it at the posterior.
 
@@ -198,7 +198,7 @@ def choose(
     return Normals.join(*zip(*parts, *strides, strict=True)), trial
 
 
-def among_rivals(runs: Runs, found: Fit) -> Normals:
+def among_rivals(runs: Dataset, found: Fit) -> Normals:
     """A proposal that climbs the other peaks."""
     z = runs.good[:, found.rows.likelihood.steered]
     return proposals.around_peaks(z, found.rows.scored.log_likelihood, found.rivals)
@@ -214,7 +214,7 @@ def _trial(rng: np.random.Generator, emulated: Emulated, start: Particles, epsil
     )
 
 
-def validate(trial: Trial, runs: Runs, before: int, scored: Scored) -> Trial:
+def validate(trial: Trial, runs: Dataset, before: int, scored: Scored) -> Trial:
     """`trial` with its errors on the good rows from `before` on, which it has not seen.
 
     The log-likelihood is compared wherever either the emulator or the runs put the posterior.
@@ -238,7 +238,7 @@ def validate(trial: Trial, runs: Runs, before: int, scored: Scored) -> Trial:
     return trial._replace(error=error, rim_error=float(np.quantile(misses, 0.9)))
 
 
-def _failing(runs: Runs, emulated: Emulated, particles: Particles) -> float:
+def _failing(runs: Dataset, emulated: Emulated, particles: Particles) -> float:
     """The share of the emulator's posterior where runs failed. Missing ones are no outcome."""
     if (runs.ok | runs.missing).all():
         return 0.0
@@ -248,7 +248,7 @@ def _failing(runs: Runs, emulated: Emulated, particles: Particles) -> float:
     return float(weight[~runs.ok[~runs.missing]].sum())
 
 
-def is_plain(rng: np.random.Generator, runs: Runs, likelihood: Likelihood) -> bool:
+def is_plain(rng: np.random.Generator, runs: Dataset, likelihood: Likelihood) -> bool:
     """Whether rows of the prior give the model everywhere, so that it hides no needle."""
     rows, unit = np.arange(len(runs.output)), likelihood.unit()
     views = likelihood.space.views(runs.good, likelihood.steered)
@@ -258,7 +258,7 @@ def is_plain(rng: np.random.Generator, runs: Runs, likelihood: Likelihood) -> bo
     return bool(np.quantile(errors, 0.98) < 0.05 * np.median(spread))
 
 
-def is_diffuse(runs: Runs, rows: Weighed) -> bool:
+def is_diffuse(runs: Dataset, rows: Weighed) -> bool:
     """Whether rows that fit well lie all over a prior of many dimensions.
 
     There may then be more modes than rows, and heads of one parameter each do better. A noise of

@@ -6,7 +6,8 @@ that density passes a test, the heads also learn from draws of its posterior at 
 """
 
 import dataclasses
-from typing import Self
+import math
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
@@ -14,6 +15,7 @@ import numpy as np
 from jswyft import normals, threads
 from jswyft.devices import block_size, in_blocks
 from jswyft.estimation import enclosure
+from jswyft.estimation.dataset import Dataset
 from jswyft.estimation.estimate import NoisyRows, TrainingSet, made
 from jswyft.estimation.missing import presence
 from jswyft.estimation.problem import Problem
@@ -26,10 +28,9 @@ from jswyft.likelihood.summary import Summary
 from jswyft.posterior.diagnostics import Edges, edges_of
 from jswyft.priors import Region
 from jswyft.ratio.table import Noise, draw_seeds, for_device
+from jswyft.strategies.search.cells import Cells
 from jswyft.strategies.search.likelihood import Likelihood
-from jswyft.strategies.search.rounds import Found
-from jswyft.strategies.search.runs import Cells
-from jswyft.strategies.search.steering import REGION_BETA, Emulated, Trial
+from jswyft.strategies.search.steering import REGION_BETA, Emulated, Fit, Trial
 
 _CHAINS, _SWEEPS = 512, 32
 _NUMBERS, _FEWEST_ROWS, _MOST_ROWS = 2**25, 2**13, 2**15  # of the rows that are made for the heads
@@ -38,6 +39,19 @@ _POINTS = 48  # at which features take the likelihood
 _PAIRS, _PAIR_DRAWS = 256, 16  # for each parameter, in the test of the noise's density
 _FEW_COLUMNS = 3  # up to which a row's cell gives a steadier weight than the intensity does
 _FEWEST_EFFECTIVE = 50  # real rows behind a posterior. With fewer it is tempered, and so too wide.
+
+
+class Found(NamedTuple):
+    """The end of a search, with the last emulator that fresh runs confirmed, or else judged."""
+
+    runs: Dataset
+    fit: Fit
+    trial: Trial | None
+
+    @property
+    def error(self) -> float:
+        """That emulator's, in the log-likelihood."""
+        return math.inf if self.trial is None else self.trial.error
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

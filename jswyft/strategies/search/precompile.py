@@ -1,27 +1,28 @@
 """Compiling the heads' code on an idle core, while the search still runs.
 
-That code depends only on shapes, which are known once the fit steers. So made-up rows serve.
+That code depends only on shapes, which are known once the proposal adapts. So made-up rows serve.
 """
 
 import dataclasses
 
 import jax
 
-from jswyft.estimation.estimate import NoisyRows, Orders, estimate, higher_heads, made
-from jswyft.estimation.problem import Problem
+from jswyft.estimation.estimate import NoisyRows, estimate, higher_heads, made
 from jswyft.estimation.space import Space
 from jswyft.keys import host_rng
 from jswyft.likelihood.summary import Summary
 from jswyft.posterior.tabulated import tabulate
 from jswyft.progress import Progress
+from jswyft.strategies.protocol import Setup
 from jswyft.strategies.search.surrogate import feature_count
 
 _ROWS = 256
 
 
-def rehearse(key: jax.Array, problem: Problem, space: Space, orders: Orders) -> None:
+def precompile(key: jax.Array, setup: Setup, space: Space) -> None:
     """Train all heads for one step, and look at them once."""
     rng, silent = host_rng(key), Progress(False)
+    problem, orders = setup.problem, setup.early_orders
     problem = problem.replace(settings=dataclasses.replace(problem.settings, steps=1))
     theta = space.region.draw_matrix(rng, _ROWS)
     features = rng.standard_normal((_ROWS, feature_count(space)))

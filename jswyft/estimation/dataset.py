@@ -1,0 +1,166 @@
+"""The dataset of an analysis: every distinct run that its rounds have used."""
+
+import dataclasses
+import functools
+from typing import Self
+
+import jax
+import numpy as np
+
+from jswyft.cache import Cache, Layer, Proposal, Rows
+from jswyft.cache.intensity import log_intensity, log_prior
+from jswyft.cache.lookup import rows_with
+from jswyft.likelihood.summary import flatten
+from jswyft.normals import Normals
+from jswyft.outputs import Structure
+from jswyft.priors import Region
+from jswyft.priors.scores import NormalScores
+
+_PROBES = 2048  # points at which a request is compared with the earlier ones
+_MOST_GROWTH = 4  # times the rows so far: a bound on a request that lies mostly outside the region
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Dataset:
+    """Runs in the order of their first use: a Poisson process under the highest of `layers`.
+
+    Attributes:
+        cache: holds their outputs, which are read when they are needed.
+        layers: one for each round.
+        members: for each round, the ids of its rows. Rounds overlap.
+        theta: (n, d) the points of all runs, the failed ones too.
+        ok, missing, reason, id: (n,) as in `Rows`.
+        log_intensity: (n,) that of the process, at each run.
+        replicates: the ids of runs that only repeat a point. They cost budget, and are no rows.
+    """
+
+    cache: Cache
+    layers: tuple[Layer, ...]
+    members: tuple[np.ndarray, ...]
+    theta: np.ndarray
+    ok: np.ndarray
+    missing: np.ndarray
+    reason: np.ndarray
+    id: np.ndarray
+    log_intensity: np.ndarray
+    replicates: np.ndarray
+
+    @classmethod
+    def empty(cls, region: Region) -> Self:
+        """Before the first round."""
+        flags, ids = np.zeros(0, bool), np.zeros(0, np.uint64)
+        return cls(
+            cache=Cache(),
+            layers=(),
+            members=(),
+            theta=np.zeros((0, len(region.columns))),
+            ok=flags,
+            missing=flags,
+            reason=np.zeros(0, object),
+            id=ids,
+            log_intensity=np.zeros(0),
+            replicates=ids,
+        )
+
+    def after(self, cache: Cache, layer: Layer, rows: Rows, replicates: int = 0) -> Self:
+        """With the `rows` of one more round, whose first `replicates` normals repeat points."""
+        theta = layer.region.columns.pack(rows.theta)
+        layer, is_replicate = _without_replicates(layer, theta, replicates)
+        used_before = np.isin(rows.id, self.used)
+        added = ~used_before & ~is_replicate
+        theta = theta[added]
+        layers = (*self.layers, layer) if layer.expected else self.layers
+        raised = np.maximum(self.log_intensity, log_intensity(layers[-1:], self.theta))
+        return dataclasses.replace(
+            self,
+            cache=cache,
+            layers=layers,
+            members=(*self.members, rows.id[~is_replicate]) if layer.expected else self.members,
+            theta=np.concatenate([self.theta, theta]),
+            ok=np.append(self.ok, rows.ok[added]),
+            missing=np.append(self.missing, rows.missing[added]),
+            reason=np.append(self.reason, rows.reason[added]),
+            id=np.append(self.id, rows.id[added]),
+            log_intensity=np.append(raised, log_intensity(layers, theta)),
+            replicates=np.append(self.replicates, rows.id[~used_before & is_replicate]),
+        )
+
+    def __len__(self) -> int:
+        return len(self.id)
+
+    @functools.cached_property
+    def used(self) -> np.ndarray:
+        """The sorted ids of all that a budget counts."""
+        return np.union1d(self.id, self.replicates)
+
+    @property
+    def prior(self) -> Region:
+        """The first round's region: the user's prior, with any cuts of their own."""
+        return self.layers[0].region
+
+    @property
+    def structure(self) -> Structure | None:
+        """That of one output; None if no run has given one."""
+        return self.cache.structure
+
+    def rows(self, number: int = -1) -> Rows:
+        """Those of one round, as the cache has them now."""
+        return rows_with(self.cache, self.members[number])
+
+    @functools.cached_property
+    def log_weight(self) -> np.ndarray:
+        """(n,) the prior's density over the intensity. So weighted, the runs follow the prior."""
+        return log_prior(self.prior, self.theta) - self.log_intensity
+
+    @functools.cached_property
+    def z(self) -> np.ndarray:
+        """(n, width) the normal scores of all runs."""
+        return NormalScores(self.prior.prior).of(self.theta)
+
+    @property
+    def good(self) -> np.ndarray:
+        """The normal scores of the runs that have an output."""
+        return self.z[self.ok]
+
+    @functools.cached_property
+    def output(self) -> np.ndarray:
+        """(good, elements) their flattened outputs, in memory."""
+        output = rows_with(self.cache, self.id[self.ok]).output
+        return flatten(jax.tree.map(np.asarray, output))
+
+    @property
+    def from_prior(self) -> np.ndarray:
+        """(n,) whether a run belongs to a round without a proposal."""
+        rounds = zip(self.layers, self.members, strict=True)
+        return np.isin(self.id, np.concatenate([ids for at, ids in rounds if not at.proposal]))
+
+    def expected_to_add(
+        self, region: Region, added: float, proposal: Proposal | None = None
+    ) -> float:
+        """The size of a request in `region` that adds `added` runs to these, on average."""
+        if not self.layers:
+            return float(round(added))
+        rng, request = np.random.default_rng(0), Layer(region, 1.0, proposal=proposal)
+        if proposal is None:
+            theta = region.draw_matrix(rng, _PROBES)
+        else:
+            theta = request.scores.theta(proposal.sample(rng, _PROBES, request.scores.width))
+            theta = theta[region.covers(theta)]
+        # A request of size N adds the mean of max(N − held, 0), with `held` in units of its own.
+        log_held = log_intensity(self.layers, theta) - request.log_density(theta)
+        held = np.sort(np.exp(log_held.clip(max=50)))
+        sizes = (added * _PROBES + np.cumsum(held)) / np.arange(1, len(held) + 1)
+        return float(round(min(sizes.min(initial=np.inf), added + _MOST_GROWTH * len(self.used))))
+
+
+def _without_replicates(layer: Layer, theta: np.ndarray, count: int) -> tuple[Layer, np.ndarray]:
+    """`layer` without the first `count` normals of its proposal, and which rows those gave."""
+    if not count:
+        return layer, np.zeros(len(theta), bool)
+    assert layer.proposal is not None
+    columns, normals = layer.proposal.columns, layer.proposal.normals
+    is_replicate = normals.component(layer.scores.of(theta)[:, columns]) < count
+    share = float(normals.weight[count:].sum())
+    rest = Normals(normals.weight[count:] / share, normals.mean[count:], normals.factor[count:])
+    layer = Layer(layer.region, share * layer.expected, proposal=Proposal(columns, rest))
+    return layer, is_replicate
