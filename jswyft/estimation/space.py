@@ -38,6 +38,19 @@ class Space:
     def _is_whole(self) -> bool:
         return self.region == Region(self.region.prior) and not self.region.prior.support
 
+    @functools.cached_property
+    def leaves(self) -> np.ndarray:
+        """(elements,) the array of the output that each number belongs to."""
+        pairs = zip(self.output.shapes, self.output.dtypes, strict=True)
+        sizes = [math.prod(shape) * (1 + dtype.startswith("complex")) for shape, dtype in pairs]
+        return np.repeat(np.arange(len(sizes)), sizes)
+
+    @functools.cached_property
+    def data(self) -> Structure:
+        """The structure of an output with its noise, without labels or masks."""
+        y, z = np.ones((1, len(self.leaves))), np.zeros((1, self.scores.width))
+        return Structure.of(self._noisy(np.zeros((1, 2), np.uint32), y, z).output, batched=True)
+
     def allows(self, z: np.ndarray) -> np.ndarray:
         """Whether each point lies in the region."""
         if self._is_whole:
@@ -62,12 +75,15 @@ class Space:
 
     def observe(self, seeds: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
         """The user's noise on each row, with the key of its `seeds`. NaN where that fails."""
-        theta = jax.tree.map(for_device, noise_arguments(self.region.columns, self.scores.theta(z)))
-        batch = Batch(None, unflatten(self.output, y), np.ones(len(y), np.float32), None, theta)
-        noisy = observe(self.noise, seeds, batch)
+        noisy = self._noisy(seeds, y, z)
         x = flatten(noisy.output)
         x[noisy.weight == 0] = np.nan
         return x
+
+    def _noisy(self, seeds: np.ndarray, y: np.ndarray, z: np.ndarray) -> Batch:
+        theta = jax.tree.map(for_device, noise_arguments(self.region.columns, self.scores.theta(z)))
+        batch = Batch(None, unflatten(self.output, y), np.ones(len(y), np.float32), None, theta)
+        return observe(self.noise, seeds, batch)
 
     def redraw(self, rng: np.random.Generator, y: np.ndarray, z: np.ndarray) -> np.ndarray:
         """`observe`, with fresh keys."""

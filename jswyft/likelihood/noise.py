@@ -117,6 +117,27 @@ class NoiseDensity(struct.PyTreeNode):
     middle: Any
     width: Any
     footprint = 1  # see `Summary`
+    support = 5.0  # widths of the noise's parameters, beyond which this density says nothing
+
+    @property
+    def elements(self) -> np.ndarray:
+        """The places of the numbers that have a density: neither constants nor masked ones."""
+        return np.concatenate([part.index for part in self.parts])
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """The size of the noise of the `elements`."""
+        return np.concatenate([part.unit * (part.origin if part.log else 1) for part in self.parts])
+
+    @property
+    def moves_with_output(self) -> bool:
+        """Whether the density would be another near other outputs."""
+        return any(p.law in COUNTS or p.depends_on_output(len(self.middle)) for p in self.parts)
+
+    def log_constant(self, x: np.ndarray) -> float:
+        """What `log_prob` lacks of the normalised log density of `x`."""
+        parts = (part for part in self.parts if part.law not in COUNTS)
+        return -sum(np.log(p.unit * (x[p.index] if p.log else 1)).sum() for p in parts)
 
     def log_prob(self, x: jax.Array, point: tuple[jax.Array, jax.Array]) -> jax.Array:
         """At a `point` (y, z): a flattened output, and the scores that `noise` reads."""
@@ -127,7 +148,7 @@ class NoiseDensity(struct.PyTreeNode):
 
 
 @devices.jit
-def log_likelihoods(density: NoiseDensity, x: jax.Array, y: jax.Array, z: jax.Array) -> jax.Array:
+def log_likelihoods(density: Any, x: jax.Array, y: jax.Array, z: jax.Array) -> jax.Array:
     """(n, m) of one observation, for outputs (n, elements) that each have m scores (n, m, f)."""
     each = jax.vmap(lambda y, z: density.log_prob(x, (y, z)), (None, 0))
     return jax.vmap(each)(y, z)
@@ -156,17 +177,17 @@ def log_count(law: str, shape: Any, terms: jax.Array, x: jax.Array, mean: jax.Ar
     """The log mass of counts. Each law is a ratio of Poisson masses, which float32 can hold."""
     x, mean = jnp.maximum(x, 0), jnp.clip(mean, 1e-10, 1e20)
     if law == "poisson":
-        return _log_poisson(x, mean)
+        return log_poisson(x, mean)
     if law == "binomial":
-        rest = _log_poisson(jnp.maximum(shape - x, 0), jnp.maximum(shape - mean, 1e-7 * shape))
-        return _log_poisson(x, jnp.minimum(mean, shape)) + rest - _log_poisson(shape, shape)
+        rest = log_poisson(jnp.maximum(shape - x, 0), jnp.maximum(shape - mean, 1e-7 * shape))
+        return log_poisson(x, jnp.minimum(mean, shape)) + rest - log_poisson(shape, shape)
     r = jnp.exp((terms @ shape).clip(-7, 12))
     rate = (x + r) / (mean + r)
-    both = _log_poisson(x, rate * mean) + _log_poisson(r, rate * r)
-    return both - _log_poisson(x + r, x + r) - jnp.log1p(x / r)
+    both = log_poisson(x, rate * mean) + log_poisson(r, rate * r)
+    return both - log_poisson(x + r, x + r) - jnp.log1p(x / r)
 
 
-def _log_poisson(x: jax.Array, mean: jax.Array) -> jax.Array:
+def log_poisson(x: jax.Array, mean: jax.Array) -> jax.Array:
     """The deviance about x, plus the log mass at mean = x, so that nothing large cancels."""
     some, few = jnp.maximum(x, 1e-10), jnp.clip(x, 1e-10, 10)
     stirling = -jnp.log(2 * math.pi * some) / 2 - 1 / (12 * jnp.maximum(x, 10))

@@ -12,11 +12,16 @@ import numpy as np
 from flax import struct
 
 from jswyft import devices
+from jswyft.errors import InputError
 from jswyft.outputs import PyTree
 from jswyft.training import full_precision
 
 _WEAKEST = 0.02  # nats: an axis that moves the log-likelihood by less is left out
 _REACH = 3.0  # posterior deviations by which other data may move the posterior
+_NEEDS_NOISE = (
+    "For other data this posterior needs the log_prob of its js.Noise, and code is never stored. "
+    "Pass that noise again: js.load(path, noise=noise)."
+)
 
 
 def flatten(output: PyTree) -> Any:
@@ -69,7 +74,30 @@ class Summary(struct.PyTreeNode):
     def __call__(self, output: PyTree) -> jax.Array:
         """The features of a batch."""
         with full_precision():
+            if self.lacks_code:
+                return self.reduce(self._remembered(flatten(output), jnp))
             return self.reduce(_log_likelihoods(self.likelihood, self.points, flatten(output)))
+
+    @property
+    def lacks_code(self) -> bool:
+        """Whether it was loaded without the user's noise, and so knows one observation only."""
+        return getattr(self.likelihood, "lacks_code", False)
+
+    def check_can_read(self, observation: PyTree) -> None:
+        """Refuse other data than its own, if it lacks the user's noise."""
+        if not self.lacks_code:
+            return
+        is_traced = any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(observation))
+        if is_traced or np.isnan(self.log_likelihoods(_as_row(observation))).any():
+            raise InputError(_NEEDS_NOISE)
+
+    def _remembered(self, x: Any, xp: Any) -> Any:
+        """The log-likelihoods (1, points) of the observation, and NaN for any other `x`."""
+        if len(x) > 1:
+            raise InputError(_NEEDS_NOISE)
+        law = self.likelihood.law
+        same = xp.isclose(x, law.observation, rtol=1e-6, atol=0) | ~law.observed
+        return xp.where(same.all(axis=1, keepdims=True), self.observed, xp.nan)
 
     def on_host(self, output: PyTree) -> np.ndarray:
         """The same in NumPy."""
@@ -78,6 +106,8 @@ class Summary(struct.PyTreeNode):
 
     def log_likelihoods(self, x: np.ndarray) -> np.ndarray:
         """(n, points) for flattened data on the host. Any number of rows shares compiled code."""
+        if self.lacks_code:
+            return jax.device_get(self)._remembered(x, np).astype(float)
         held = jax.device_put((self.likelihood, self.points))
 
         def block(index: np.ndarray) -> np.ndarray:
@@ -92,15 +122,23 @@ class Summary(struct.PyTreeNode):
         The spread over the posterior of the change in log-likelihood is, for a normal, the
         distance that the posterior moves, in its own deviations.
         """
-        x = flatten(jax.tree.map(lambda leaf: leaf[None], jax.device_get(observation)))
-        values = self.log_likelihoods(x)[0]
+        values = self.log_likelihoods(_as_row(observation))[0]
         observed, worst = jax.device_get((self.observed, self.worst))
         return bool(values.max() < worst), bool(
             (values - observed)[: len(values) // 2].std() > _REACH
         )
 
 
+def _as_row(observation: PyTree) -> np.ndarray:
+    return flatten(jax.tree.map(lambda leaf: leaf[None], jax.device_get(observation)))
+
+
 @devices.jit
 def _log_likelihoods(likelihood: Any, points: Any, x: jax.Array) -> jax.Array:
     likelihood, points = jax.tree.map(jnp.asarray, (likelihood, points))
-    return jax.lax.map(lambda point: jax.vmap(likelihood.log_prob, (0, None))(x, point), points).T
+
+    def at(point: Any) -> jax.Array:
+        return jax.vmap(likelihood.log_prob, (0, None))(x, point)
+
+    at_once = getattr(likelihood, "shares_work", False)
+    return (jax.vmap(at)(points) if at_once else jax.lax.map(at, points)).T

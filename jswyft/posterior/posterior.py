@@ -119,7 +119,10 @@ class Posterior(struct.PyTreeNode):
 
     def given(self, observation: Any) -> Self:
         """The same networks on other data. Valid only inside `region`: see `valid_for`."""
-        return self.replace(observation=conform(as_observation(observation), self.structure))
+        observation = conform(as_observation(observation), self.structure)
+        if (features := self.networks[0].summary) is not None:
+            features.check_can_read(observation)
+        return self.replace(observation=observation)
 
     def valid_for(self, observation: Any) -> bool:
         """Whether `given(observation)` can be trusted. If not, its `doubts()` say why."""

@@ -14,7 +14,7 @@ import numpy as np
 from jswyft import devices
 from jswyft.errors import CacheError, InputError
 from jswyft.outputs import Structure
-from jswyft.posterior import archive, consistency, rounding
+from jswyft.posterior import archive, consistency, rounding, stored_noise
 from jswyft.posterior.derived import Derived
 from jswyft.posterior.outliers import measure
 from jswyft.posterior.posterior import Posterior
@@ -39,7 +39,7 @@ def save(path: str | os.PathLike[str], posterior: Posterior) -> None:
     target = _as_path(path)
     arrays: list[np.ndarray] = []
     with posterior.precision():
-        description = _describe(jax.device_get(posterior), arrays)
+        description = _describe(stored_noise.without_std(jax.device_get(posterior)), arrays)
     draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.part")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
@@ -61,8 +61,12 @@ def load(
     path: str | os.PathLike[str],
     featurizer: nn.Module | None = None,
     estimator: Estimator | None = None,
+    noise: Any = None,
 ) -> Posterior:
     """Read a saved posterior. A `featurizer` or `estimator` of your own must be passed again.
+
+    A `js.Noise` with a `log_prob` or a distribution of your own is needed only for other data than
+    the posterior's own, as in `given`.
 
     Example:
         >>> posterior = js.load("ring.posterior")  # doctest: +SKIP
@@ -84,6 +88,9 @@ def load(
             quantiles = _decode(manifest["estimator"]["probe"], arrays)
 
     with jax.enable_x64(made_in_float64), devices.defaults():
+        if noise is not None and stored_noise.lacks_code(posterior):
+            posterior = stored_noise.with_code(posterior, noise)
+            _check_same(lambda: _probe(posterior), probe, "noise", "js.Noise")
         if featurizer is not None:
             name = own.get("featurizer", "built-in one")
             _check_same(lambda: _probe(posterior), probe, "featurizer", name)

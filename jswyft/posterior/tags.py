@@ -7,6 +7,7 @@ code beside its tag does: `Stored(cls, "a b", c="new_name")` keeps the tag "c" f
 from collections.abc import Mapping
 from typing import Any
 
+from jswyft.likelihood import known
 from jswyft.likelihood.autoregressive import Autoregressive
 from jswyft.likelihood.noise import Elements, NoiseDensity
 from jswyft.likelihood.summary import Summary
@@ -42,15 +43,21 @@ RECORDS = {
         Autoregressive,
         "params order kind scaling ends whole active sees age slope std tilt integers iid",
     ),
+    "CorrelatedNormal": Stored(known.CorrelatedNormal, "index origin whitening"),
     "Elements": Stored(
         Elements, "index origin unit span center log_size memory log_innovation shape law log lags"
     ),
+    "IndependentNormal": Stored(known.IndependentNormal, "index unit tabulated"),
+    "KnownDensity": Stored(known.KnownDensity, "law elements sizes offset middle width"),
     "Linear": Stored(Linear, "center factor whitening slope intercept"),
     "NoiseDensity": Stored(NoiseDensity, "parts middle width"),
+    "PoissonCounts": Stored(known.PoissonCounts, "index"),
     "Scaling": Stored(Scaling, "knee center factor"),
     "Summary": Stored(Summary, "likelihood points axes observed worst"),
     "Support": Stored(Support, "low high step log_prior"),
     "Typical": Stored(OutlierTest, "anchors gain limits"),
+    "UserFunction": Stored(known.UserFunction, "places floor forms"),
+    "UserTerms": Stored(known.UserTerms, "log_prob observed unit observation kept level"),
     "Wiring": Stored(Conditioning, "target given mask decorrelate slope std reads gain"),
 }
 ESTIMATORS: dict[type, str] = {MixtureDensity: "mixture", Classifier: "paper"}

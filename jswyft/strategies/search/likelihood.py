@@ -8,15 +8,23 @@ import numpy as np
 from scipy.special import logsumexp
 
 from jswyft.devices import block_size, in_blocks
+from jswyft.errors import warn
+from jswyft.estimation import known_noise
+from jswyft.estimation.noise_source import NoiseSource
 from jswyft.estimation.space import Space
-from jswyft.likelihood import noise_fit
-from jswyft.likelihood.noise import COUNTS, NoiseDensity, log_likelihoods
+from jswyft.likelihood.known import KnownDensity
+from jswyft.likelihood.noise import NoiseDensity, log_likelihoods
+from jswyft.simulators.noise import with_density
 
 _DRAWN_NUMBERS, _FEWEST_DRAWS, _MOST_DRAWS = 2**17, 256, 2048  # of the noise, for one fit
 _SETTINGS = 32  # of the free parameters, over which a row's likelihood is averaged
-_SUPPORT = 5.0  # widths of the noise's parameters, beyond which its density says nothing
 _FAINT = 1e6  # the unit of a masked number over its noise: it is emulated, but never counts
 _COVER = 1.5  # that width, over their spread in the rows that matter
+_CANNOT_MASK = (
+    "The noise's log_prob cannot leave out the masked numbers, so its density is estimated from "
+    "draws. Let it return a term for each number that reads no other, or for correlated normal "
+    "errors use js.Noise.normal(covariance=c)."
+)
 
 
 class Scored(NamedTuple):
@@ -39,7 +47,7 @@ class Likelihood:
     space: Space
     columns: np.ndarray
     free: np.ndarray
-    density: NoiseDensity
+    density: NoiseDensity | KnownDensity
     spread: np.ndarray
 
     @classmethod
@@ -59,28 +67,20 @@ class Likelihood:
             rows: outputs and scores near which the density is wanted, the best first.
             scores: the middle and the width of the scores that `noise` reads.
         """
-        y, z = rows
-        n = int(
-            np.clip(
-                effort * _DRAWN_NUMBERS // y.shape[1],
-                _FEWEST_DRAWS * effort**0.5,
-                effort * _MOST_DRAWS,
-            )
-        )
-        index, u = np.arange(n) % len(y), rng.standard_normal((n, len(columns[0])))
-        y, z = y[index], z[index]
-        z[:, columns[0]] = scores[0] + scores[1] * u
-        x, twin = space.redraw(rng, y, z), space.redraw(rng, y, z)
-        if (finite := np.isfinite(x + twin).all(axis=1)).mean() < 0.5:
+        source = NoiseSource(space, *rows, columns[0], scores)
+        density: NoiseDensity | KnownDensity | None = None
+        if (noise := with_density(space.noise)) and (near := source.draw(rng, known_noise.DRAWS)):
+            density = known_noise.known_density(rng, source, noise, near)
+        if density is None:
+            fewest, most = _FEWEST_DRAWS * effort**0.5, effort * _MOST_DRAWS
+            n = int(np.clip(effort * _DRAWN_NUMBERS // len(space.observation), fewest, most))
+            if (near := source.draw(rng, n)) is None:
+                return None
+            density = source.estimate(rng, near, effort)
+        if density is None or near is None:
             return None
-        y, u, x, twin = (a[finite] for a in (y, u, x, twin))
-        spread = np.abs(x - twin)[:64].mean(axis=0, dtype=float)
-        # The density leaves out constants, unless they could be counts.
-        x[:, ~space.output.observed] = twin[:, ~space.output.observed] = -1
-        draws = noise_fit.Draws(y, u, x, twin)
-        with np.errstate(all="ignore"):
-            density = noise_fit.fit_noise(rng, draws, space.observation, scores)
-        return None if density is None else cls(space, *columns, density, spread)
+        spread = np.abs(near.x - near.twin)[:64].mean(axis=0, dtype=float)
+        return cls(space, *columns, density, spread)
 
     @classmethod
     def first(
@@ -92,7 +92,15 @@ class Likelihood:
         distance = np.log1p(gaps / (np.median(gaps, axis=0) + 1e-30 * gaps.max() + 1e-300))
         near = np.argsort(distance.sum(axis=1), kind="stable")[: len(y) // 4]
         prior = np.zeros(len(columns)), np.ones(len(columns))
-        return cls.fit(rng, space, (columns, columns), (y[near], z[near]), prior)
+        found = cls.fit(rng, space, (columns, columns), (y[near], z[near]), prior)
+        if found is not None and with_density(space.noise) and not found.is_known:
+            warn(_CANNOT_MASK)
+        return found
+
+    @property
+    def is_known(self) -> bool:
+        """Whether the density is the noise's own, and not an estimate."""
+        return isinstance(self.density, KnownDensity)
 
     @property
     def steered(self) -> np.ndarray:
@@ -102,14 +110,12 @@ class Likelihood:
     @property
     def elements(self) -> np.ndarray:
         """The places of the numbers that have a density: neither constants nor masked ones."""
-        return np.sort(np.concatenate([part.index for part in self.density.parts]))
+        return np.sort(self.density.elements)
 
     @property
     def log_constant(self) -> float:
         """What the log-likelihoods lack of the observation's normalised log density."""
-        x = self.space.observation.astype(float)
-        parts = (part for part in self.density.parts if part.law not in COUNTS)
-        return -sum(np.log(p.unit * (x[p.index] if p.log else 1)).sum() for p in parts)
+        return self.density.log_constant(self.space.observation.astype(float))
 
     def refit(
         self, rng: np.random.Generator, y: np.ndarray, z: np.ndarray, effort: int = 1
@@ -127,10 +133,7 @@ class Likelihood:
     @property
     def moves_with_output(self) -> bool:
         """Whether the density would be another near other outputs."""
-        return any(
-            part.law in COUNTS or part.depends_on_output(len(self.columns))
-            for part in self.density.parts
-        )
+        return self.density.moves_with_output
 
     def _scores_for(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The width narrows by steps, and not while the middle moves: few settings were tried."""
@@ -143,14 +146,13 @@ class Likelihood:
         """(elements,) the size of the noise. A constant's is so large that it never counts."""
         masked = ~self.space.output.observed & (self.spread > 0)
         unit = np.where(masked, _FAINT * self.spread, 1e30)
-        for part in self.density.parts:
-            unit[part.index] = part.unit * (part.origin if part.log else 1)
+        unit[self.density.elements] = self.density.sizes
         return unit
 
     def __call__(self, y: np.ndarray, z: np.ndarray) -> np.ndarray:
         """The log-likelihoods (n,), which are −∞ where the density was not fitted."""
-        own = z[:, self.columns]
-        near = (np.abs(own - self.density.middle) < _SUPPORT * self.density.width).all(axis=1)
+        own, density = z[:, self.columns], self.density
+        near = (np.abs(own - density.middle) < density.support * density.width).all(axis=1)
         return np.where(near, self._table(y, own[:, None])[:, 0], -np.inf)
 
     def score(self, rng: np.random.Generator, y: np.ndarray, z: np.ndarray) -> Scored:
