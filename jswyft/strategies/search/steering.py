@@ -27,7 +27,6 @@ _AROUND_RIVALS = 0.12  # of a round
 _AHEAD = 0.15  # of a round, for strides beyond the emulator's reach
 _APART = 4.0  # radii of the best rows' clumps, beyond which a peak is another one
 _REACH = 1.5  # times the distance of its farthest row: beyond that, an emulator knows nothing
-_FEW_COLUMNS = 6
 _FEWEST_FRESH = 12
 _MISSED = 0.03  # of the real rows' posterior mass, which may lie where the emulator's has none
 _FAILING = 0.01  # the share of the posterior where runs may fail, and the emulator still serve
@@ -164,38 +163,80 @@ def _leads(found: Fit) -> bool:
 def choose(
     rng: np.random.Generator, runs: Dataset, found: Fit, epsilon: float
 ) -> tuple[Normals, Trial | None]:
-    """The next proposal, and the emulator on trial if that places it at the posterior.
+    """The next proposal, and the candidate emulator that it tests, if there is one.
 
-    An error of e nats blurs the likelihood to a power of about 1/e, and it leads that far.
+    The likelihood of an emulator that is off by e nats is tempered with β = min(0.5, 2 / e).
     """
-    rows, emulated, steered = found.rows, found.emulated, found.rows.likelihood.steered
-    z, beta = runs.good[:, steered], min(BETA, _BOLDNESS / found.error)
-    by_rows = proposals.around_rows(rng, z, rows.weight, np.argsort(-rows.rank, kind="stable"))
-    parts, trial, particles, strides = [(by_rows, 1.0)], None, None, []
-    if _leads(found):
-        start = rows.scored.z[rng.permutation(rows.focus)[:_PARTICLES]]
-        particles = sampling.anneal(rng, emulated, start, rows.beta, beta)
-    if particles is not None and np.isfinite(particles.log_likelihood).all():
-        # Particles that crowd at the emulator's edge show that the peak lies farther on.
-        beyond = np.mean(emulated.output(particles.z)[1] > (1 + _REACH) / 2) > 0.1
-        if beyond:
-            strides = [(proposals.ahead(z[rows.focus], particles.z[:, steered]), _AHEAD)]
-        if beta < BETA or beyond:
-            parts = [(proposals.around(rng, particles.z[:, steered]), 0.8), (by_rows, 0.2)]
-        elif _failing(runs, emulated, particles) <= _FAILING:
-            trial = _trial(rng, emulated, particles, epsilon)
-            space = emulated.likelihood.space
-            rim = space.scores.of(trial.region.draw_matrix(rng, 4 * _PARTICLES))
-            clouds = (
-                proposals.around(rng, cloud[:, steered]) for cloud in (trial.particles.z, rim)
-            )
-            parts = list(zip([*clouds, by_rows], (0.65, 0.25, 0.1), strict=True))
-    if trial is None and rows.beta > BETA:  # heads may have to train on these rows, rim and all
-        cloud = proposals.around(rng, z[rows.focus])
-        parts = [(by_rows, 0.3), (cloud, 0.45), (cloud.widened(2), 0.25)]
+    beta = min(BETA, _BOLDNESS / found.error)
+    particles = _tempered_posterior(rng, found, beta)
+    at_edge = particles is not None and _crowds_the_edge(found.emulated, particles)
+    settled = particles is not None and beta == BETA and not at_edge
+    candidate = None
+    if particles is not None and settled and _failing(runs, found.emulated, particles) <= _FAILING:
+        candidate = _candidate(rng, found.emulated, particles, epsilon)
+
+    weighed, steered = found.rows, found.rows.likelihood.steered
+    elite = runs.good[:, steered][weighed.focus]
+    best_first = np.argsort(-weighed.rank, kind="stable")
+    best_runs = proposals.around_rows(rng, runs.good[:, steered], weighed.weight, best_first)
+    if candidate is not None:
+        parts = _to_test(rng, candidate, best_runs)
+    elif weighed.beta > BETA:
+        parts = _to_train_on(rng, elite, best_runs)
+    elif particles is not None and not settled:
+        parts = _to_follow(rng, particles.z[:, steered], best_runs)
+    else:
+        parts = [Part(best_runs, share=1.0)]
+
     if len(found.rivals):
-        parts.append((among_rivals(runs, found), _AROUND_RIVALS))
-    return Normals.join(*zip(*parts, *strides, strict=True)), trial
+        parts.append(Part(among_rivals(runs, found), share=_AROUND_RIVALS))
+    if particles is not None and at_edge:
+        parts.append(Part(proposals.ahead(elite, particles.z[:, steered]), share=_AHEAD))
+    mixture = Normals.join([part.normals for part in parts], [part.share for part in parts])
+    return mixture, candidate
+
+
+class Part(NamedTuple):
+    """A part of a proposal, with its share of the round."""
+
+    normals: Normals
+    share: float
+
+
+def _to_test(rng: np.random.Generator, candidate: Trial, best_runs: Normals) -> list[Part]:
+    """Runs that judge a candidate: most at its posterior, and some in all of its region."""
+    likelihood = candidate.emulated.likelihood
+    in_region = likelihood.space.scores.of(candidate.region.draw_matrix(rng, 4 * _PARTICLES))
+    posterior = proposals.around(rng, candidate.particles.z[:, likelihood.steered])
+    region = proposals.around(rng, in_region[:, likelihood.steered])
+    return [Part(posterior, share=0.65), Part(region, share=0.25), Part(best_runs, share=0.1)]
+
+
+def _to_train_on(rng: np.random.Generator, elite: np.ndarray, best_runs: Normals) -> list[Part]:
+    """The runs have reached the posterior without an emulator. Heads may need them, tails too."""
+    core = proposals.around(rng, elite)
+    tails = core.widened(2)
+    return [Part(best_runs, share=0.3), Part(core, share=0.45), Part(tails, share=0.25)]
+
+
+def _to_follow(rng: np.random.Generator, particles: np.ndarray, best_runs: Normals) -> list[Part]:
+    """The emulator is good enough to lead towards the posterior, and not yet to be tested."""
+    return [Part(proposals.around(rng, particles), share=0.8), Part(best_runs, share=0.2)]
+
+
+def _tempered_posterior(rng: np.random.Generator, found: Fit, beta: float) -> Particles | None:
+    """The emulator's, if that knows more than the runs do, and has it within its trust radius."""
+    if not _leads(found):
+        return None
+    start = found.rows.scored.z[rng.permutation(found.rows.focus)[:_PARTICLES]]
+    particles = sampling.anneal(rng, found.emulated, start, found.rows.beta, beta)
+    return particles if np.isfinite(particles.log_likelihood).all() else None
+
+
+def _crowds_the_edge(emulated: Emulated, particles: Particles) -> bool:
+    """Whether particles press on the trust radius, which shows that the peak lies farther on."""
+    _, distance = emulated.output(particles.z)
+    return bool(np.mean(distance > (1 + _REACH) / 2) > 0.1)
 
 
 def among_rivals(runs: Dataset, found: Fit) -> Normals:
@@ -204,7 +245,9 @@ def among_rivals(runs: Dataset, found: Fit) -> Normals:
     return proposals.around_peaks(z, found.rows.scored.log_likelihood, found.rivals)
 
 
-def _trial(rng: np.random.Generator, emulated: Emulated, start: Particles, epsilon: float) -> Trial:
+def _candidate(
+    rng: np.random.Generator, emulated: Emulated, start: Particles, epsilon: float
+) -> Trial:
     """Longer chains, which also find any peak that the emulator has made up."""
     particles = sampling.chains(rng, emulated, start, 8)
     weight = normalised((REGION_BETA - BETA) * particles.log_likelihood)
@@ -246,23 +289,3 @@ def _failing(runs: Dataset, emulated: Emulated, particles: Particles) -> float:
     z[:, free] = np.median(particles.z[:, free], axis=0)
     weight = normalised(runs.log_weight[~runs.missing] + BETA * emulated(z).clip(min=-1e300))
     return float(weight[~runs.ok[~runs.missing]].sum())
-
-
-def is_plain(rng: np.random.Generator, runs: Dataset, likelihood: Likelihood) -> bool:
-    """Whether rows of the prior give the model everywhere, so that it hides no needle."""
-    rows, unit = np.arange(len(runs.output)), likelihood.unit()
-    views = likelihood.space.views(runs.good, likelihood.steered)
-    emulator = Emulator.fit(rng, views, runs.output, rows, unit, rough=True)
-    errors = np.linalg.norm((emulator.left_out(views, rows) - runs.output) / unit, axis=1)
-    spread = np.linalg.norm((runs.output - np.median(runs.output, axis=0)) / unit, axis=1)
-    return bool(np.quantile(errors, 0.98) < 0.05 * np.median(spread))
-
-
-def is_diffuse(runs: Dataset, rows: Weighed) -> bool:
-    """Whether rows that fit well lie all over a prior of many dimensions.
-
-    There may then be more modes than rows, and heads of one parameter each do better. A noise of
-    unknown level explains any poor fit, so it gives no such sign.
-    """
-    many = len(rows.likelihood.steered) > _FEW_COLUMNS and not len(rows.likelihood.free)
-    return many and rows.beta > 0.2 and runs.good[rows.focus].std(axis=0).min() > 0.5

@@ -52,7 +52,8 @@ class Record(NamedTuple):
             return type(self)(candidate, 0)
         if candidate.error < CONFIRMED:
             return type(self)(candidate, self.passes + 1)
-        return self if self.passes else type(self)(candidate, 0)
+        unjudged = candidate.error == math.inf and self.error < math.inf
+        return self if self.passes or unjudged else type(self)(candidate, 0)
 
 
 def next_phase(record: Record, has_secondary_modes: bool) -> Phase:

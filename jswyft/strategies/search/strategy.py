@@ -16,7 +16,8 @@ from jswyft.cache import Proposal, Rows
 from jswyft.estimation.dataset import Dataset
 from jswyft.keys import fold_in, host_rng
 from jswyft.strategies.protocol import Refusal, Request, Result, Setup, Update, unguided
-from jswyft.strategies.search import conclusion, opening, steering, stopping
+from jswyft.strategies.search import conclusion, doubt, opening, steering, stopping
+from jswyft.strategies.search.doubt import Survey
 from jswyft.strategies.search.precompile import precompile
 from jswyft.strategies.search.sizes import Sizes
 from jswyft.strategies.search.steering import Fit, Trial, Weighed
@@ -24,7 +25,7 @@ from jswyft.strategies.search.stopping import Phase, Record
 from jswyft.strategies.search.surrogate import Found
 
 MOST_COLUMNS, MOST_ELEMENTS = 16, 2**15
-_MOST_ROUNDS = 49  # twice what the budget pays for, in case rounds add few rows
+_MOST_ROUNDS = 60  # more than the largest budget pays for, in case rounds add few runs
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -34,6 +35,7 @@ class SearchState:
     Attributes:
         weighed: the runs, weighed by the noise's density, until there is a `fit`.
         plain: whether runs of the prior show the model everywhere, so that it hides no needle.
+        wanted: the runs that the next round should add.
         proposal: the next round's, in the phases that have one.
         candidate: the emulator that the next round's runs will test.
     """
@@ -41,6 +43,7 @@ class SearchState:
     phase: Phase = Phase.OPEN
     weighed: Weighed | None = None
     plain: bool = False
+    wanted: float = 0.0
     fit: Fit | None = None
     proposal: Proposal | None = None
     candidate: Trial | None = None
@@ -75,26 +78,18 @@ class Search:
         return next((Refusal(reason) for reason, holds in reasons.items() if holds), None)
 
     def init(self) -> SearchState:
-        return SearchState()
+        return SearchState(wanted=self._sizes.first())
 
     def propose(self, key: jax.Array, state: SearchState, data: Dataset) -> Request | None:
-        sizes, region = self._sizes, self.setup.region
-        left = sizes.cap - len(data.used)
-        match state.phase:
-            case Phase.FINISHED:
-                return None
-            case Phase.REPLICATE:
-                assert state.weighed is not None
-                rng = host_rng(key, 1)
-                return opening.request_replicates(rng, self.setup, data, state.weighed, (0, left))
-            case Phase.OPEN:
-                added = sizes.first()
-            case Phase.EXPLORE:
-                added = sizes.more_of_prior(len(data))
-            case _:
-                added = sizes.adaptive(tests_candidate=state.candidate is not None)
-        expected = data.expected_to_add(region, min(added, left), state.proposal)
-        return Request(region, expected, left, state.proposal, purpose="search")
+        if state.phase is Phase.FINISHED:
+            return None
+        batch = self._sizes.batch(state.wanted, len(data.used), self.setup.workers)
+        if state.phase is Phase.REPLICATE:
+            assert state.weighed is not None
+            rng = host_rng(key, 1)
+            return opening.request_replicates(rng, self.setup, data, state.weighed, batch)
+        expected = data.expected_to_add(self.setup.region, batch.added, state.proposal)
+        return Request(self.setup.region, expected, batch.limit, state.proposal, purpose="search")
 
     def update(
         self, key: jax.Array, state: SearchState, data: Dataset, fresh: Rows
@@ -105,8 +100,8 @@ class Search:
                 following = self._after_first_runs(rng, data, fresh)
             case Phase.REPLICATE:
                 following = self._after_replicates(rng, state, data, fresh)
-            case Phase.EXPLORE:
-                following = self._start_adapting(rng, state, data)
+            case Phase.EXPLORE if state.fit is None:
+                following = self._after_prior_runs(rng, state, data)
             case _:
                 following = self._adapt(rng, state, data)
         if isinstance(following, Refusal):
@@ -124,7 +119,7 @@ class Search:
 
     @property
     def _sizes(self) -> Sizes:
-        return Sizes(self.setup.budget, self.setup.problem.size, self.setup.workers)
+        return Sizes(self.setup.budget, self.setup.problem.size)
 
     def _after_first_runs(
         self, rng: np.random.Generator, data: Dataset, fresh: Rows
@@ -139,21 +134,22 @@ class Search:
         likelihood = opening.after_replicates(data, state.weighed, fresh)
         if isinstance(likelihood, Refusal):
             return likelihood
-        plain = steering.is_plain(rng, data, likelihood)
-        state = state.replace(weighed=state.weighed._replace(likelihood=likelihood), plain=plain)
-        if not plain and self._sizes.more_of_prior(len(data)):
-            return state.replace(phase=Phase.EXPLORE)
-        return self._start_adapting(rng, state, data)
+        weighed = state.weighed._replace(likelihood=likelihood)
+        return self._after_prior_runs(rng, state.replace(weighed=weighed), data)
 
-    def _start_adapting(
+    def _after_prior_runs(
         self, rng: np.random.Generator, state: SearchState, data: Dataset
     ) -> SearchState | Refusal:
+        """Look at more of the prior while its runs leave doubt, and then begin to adapt."""
         assert state.weighed is not None
+        survey = Survey.of(rng, data, state.weighed.likelihood)
+        if more := self._sizes.before_adapting(survey, int(data.from_prior.sum())):
+            return state.replace(phase=Phase.EXPLORE, wanted=more)
         weighed = steering.weigh(rng, data, state.weighed.likelihood)
-        if not state.plain and steering.is_diffuse(data, weighed):
+        if not survey.is_plain and doubt.is_diffuse(data, weighed):
             return Refusal("the data barely narrow the prior", guided=True)
-        state = state.replace(weighed=None, fit=steering.fit(rng, data, weighed))
-        return self._plan(rng, state, data)
+        state = SearchState(plain=survey.is_plain, fit=steering.fit(rng, data, weighed))
+        return self._plan(rng, state, data, Phase.ADAPT)
 
     def _adapt(self, rng: np.random.Generator, state: SearchState, data: Dataset) -> SearchState:
         """Refit to all runs, and judge by the fresh ones what the round was drawn for."""
@@ -162,29 +158,52 @@ class Search:
         first_fresh = len(last.rows.weight)
         scored = last.rows.likelihood.score(rng, data.output, data.good)
         fit = steering.fit(rng, data, steering.weigh(rng, data, last.rows.likelihood, scored), last)
+
         if state.candidate is not None and self.setup.problem.settings.emulate:
             judged = steering.validate(state.candidate, data, first_fresh, scored)
             record = record.after(judged._replace(error=max(judged.error, fit.error)))
-        elif state.phase is Phase.SECONDARY:
-            if fit.rows.focus.max() >= first_fresh:  # another mode matters, and is not emulated
-                record = Record()
-            elif not stopping.is_gaining(last.lead, fit.lead):
-                return state.replace(phase=Phase.FINISHED, fit=fit)
-        return self._plan(rng, state.replace(fit=fit, record=record), data)
+        elif record.is_confirmed and _found_another_mode(record, fit, first_fresh):
+            record = Record()
+        if record.is_confirmed:
+            fit = _without_false_modes(rng, data, fit, state.plain)
 
-    def _plan(self, rng: np.random.Generator, state: SearchState, data: Dataset) -> SearchState:
-        """`state` with the next phase, and its proposal."""
+        stalled = state.phase is Phase.SECONDARY and not stopping.is_gaining(last.lead, fit.lead)
+        phase = stopping.next_phase(record, len(fit.rivals) > 0 and not stalled)
+        return self._plan(rng, state.replace(fit=fit, record=record), data, phase)
+
+    def _plan(
+        self, rng: np.random.Generator, state: SearchState, data: Dataset, phase: Phase
+    ) -> SearchState:
+        """`state` before a round of `phase`, if the budget allows one."""
         fit, sizes = state.fit, self._sizes
         assert fit is not None
-        phase = stopping.next_phase(state.record, len(fit.rivals) > 0 and not state.plain)
-        exhausted = (
-            sizes.cap - len(data.used) <= sizes.round / 4 or len(data.layers) >= _MOST_ROUNDS
-        )
-        if exhausted or phase is Phase.FINISHED:
+        state = state.replace(phase=phase, proposal=None, candidate=None)
+        if sizes.is_spent(len(data.used)) or len(data.layers) >= _MOST_ROUNDS:
             return state.replace(phase=Phase.FINISHED)
+        if phase is Phase.FINISHED:
+            more = 0 if state.plain else sizes.after_misfit(int(data.from_prior.sum()))
+            looks_further = more > 0 and doubt.is_misfit(rng, data, fit.rows)
+            return state.replace(phase=Phase.EXPLORE, wanted=more) if looks_further else state
         if phase is Phase.SECONDARY:
             normals, candidate = steering.among_rivals(data, fit), None
         else:
             normals, candidate = steering.choose(rng, data, fit, self.setup.epsilon)
-        proposal = Proposal(tuple(fit.rows.likelihood.steered.tolist()), normals)
-        return state.replace(phase=phase, proposal=proposal, candidate=candidate)
+        return state.replace(
+            wanted=sizes.adaptive(len(data), tests_candidate=candidate is not None),
+            proposal=Proposal(tuple(fit.rows.likelihood.steered.tolist()), normals),
+            candidate=candidate,
+        )
+
+
+def _found_another_mode(record: Record, fit: Fit, first_fresh: int) -> bool:
+    """Whether fresh runs have joined the elite set outside the confirmed emulator's region."""
+    assert record.best is not None
+    joined = fit.rows.focus[fit.rows.focus >= first_fresh]
+    theta = fit.rows.likelihood.space.scores.theta(fit.rows.scored.z[joined])
+    return len(joined) > 0 and not record.best.region.covers(theta).all()
+
+
+def _without_false_modes(rng: np.random.Generator, data: Dataset, fit: Fit, plain: bool) -> Fit:
+    """`fit` with only those secondary modes that deserve runs. A `plain` model hides none."""
+    modes = [] if plain else [m for m in fit.rivals if not doubt.is_slope(rng, data, fit.rows, m)]
+    return fit._replace(rivals=np.array(modes, int))
