@@ -10,6 +10,7 @@ import jswyft as js
 SECTION = re.compile(r"^(Args|Attributes|Returns|Example):\n((?: .*\n?|\n(?= ))+)", re.MULTILINE)
 EXAMPLE = re.compile(r"^>>> .*(\n.+)*", re.MULTILINE)
 ALSO = {
+    "AskedPoints": js.cache.asked.AskedPoints,
     "Method": js.inference.Method,
     "Pairs": js.likelihood.learner.Pairs,
     "Task": js.likelihood.learner.Task,

@@ -1,11 +1,12 @@
 """Simulation-based inference in JAX: marginal posteriors from few runs, none paid for twice."""
 
 from jswyft import export, plot, ppp, ratio
-from jswyft.cache import Cache, Rows, add_samples, draw, repair, retry
+from jswyft.cache import Cache, Rows, add_samples, draw, repair, retry, tell
 from jswyft.comparison import BayesFactor, bayes_factor
 from jswyft.diagnostics import Coverage, coverage
-from jswyft.errors import InferenceWarning, JswyftError
+from jswyft.errors import InferenceWarning, JswyftError, PendingRuns
 from jswyft.inference import State, fit, fit_marginals, infer, init, run_round, step
+from jswyft.inference.external import ask
 from jswyft.likelihood.learner import Learner, SurrogateLikelihood
 from jswyft.posterior import Marginal, Posterior, Verdict, load, save
 from jswyft.predictive import predict
@@ -23,7 +24,7 @@ from jswyft.priors import (
     Uniform,
 )
 from jswyft.ratio import Settings, featurizers
-from jswyft.simulators import CommandSimulator, HostSimulator, Simulator
+from jswyft.simulators import CommandSimulator, ExternalSimulator, HostSimulator, Simulator
 
 __version__ = "0.1.0"
 
@@ -33,6 +34,7 @@ __all__ = [
     "Cache",
     "CommandSimulator",
     "Coverage",
+    "ExternalSimulator",
     "FromSamples",
     "Gamma",
     "HostSimulator",
@@ -45,6 +47,7 @@ __all__ = [
     "Marginal",
     "MultivariateNormal",
     "Normal",
+    "PendingRuns",
     "Posterior",
     "Region",
     "Rows",
@@ -56,6 +59,7 @@ __all__ = [
     "Uniform",
     "Verdict",
     "add_samples",
+    "ask",
     "bayes_factor",
     "coverage",
     "draw",
@@ -75,4 +79,5 @@ __all__ = [
     "run_round",
     "save",
     "step",
+    "tell",
 ]

@@ -14,6 +14,7 @@ from jswyft.cache import Rows, check_model, draw
 from jswyft.errors import InputError
 from jswyft.estimation import constraint
 from jswyft.estimation.diagnostics import with_diagnostics
+from jswyft.estimation.expected import announce
 from jswyft.inference.allowed import constrained
 from jswyft.inference.checks import cache_on_error, check_round, check_state
 from jswyft.inference.methods import Course
@@ -94,6 +95,7 @@ def simulate(
     display.stage(f"round {number}")
     if not state.history:
         check_model(state.cache, simulator, columns)
+        state = state.replace(cache=announce(state.cache, state.problem, columns, simulator))
     cache, rows = draw(
         fold_in(key, 0),
         state.cache,
