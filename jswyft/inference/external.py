@@ -8,8 +8,8 @@ import jax
 from jswyft.cache.asked import AskedPoints
 from jswyft.errors import InputError, PendingRuns
 from jswyft.estimation.expected import announce
-from jswyft.inference.infer import infer
-from jswyft.inference.state import CacheLike, init
+from jswyft.inference.infer import infer, init
+from jswyft.inference.state import CacheLike
 from jswyft.priors import Region
 from jswyft.simulators import ExternalSimulator
 
