@@ -98,6 +98,9 @@ def _check_diagnostics(posterior: Posterior) -> None:
     test, features = posterior.outlier_test, len(posterior.network(0).linear.center)
     shapes = test.anchors.shape[1:], test.gain.shape, test.limits.shape
     require(shapes == ((features,), (features,), (3,)), "its typical rows are misshapen")
+    if summary := posterior.network(0).summary:
+        is_sound = summary.observed.shape == summary.axes.shape[:1] and summary.worst.shape == ()
+        require(is_sound, "its summary is misshapen")
     for tag, values in (posterior.evidence or {}).items():
         if tag == "runs":
             require(values.shape == () and 0 <= values < np.inf, "its count of runs is no count")

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import cloudpickle
 import numpy as np
 
+from jswyft.simulators.ownership import fingerprint
 from jswyft.simulators.worker import Job, Outcome, shared
 
 _JAX_DEFAULTS = {
@@ -82,12 +83,18 @@ class Setting(NamedTuple):
     Attributes:
         file: that of the module, in the analysis.
         pickled: the value; None if it is too large, and only its `digest` is sent.
+        doubtful: whether the worker keeps its own value. Then `digest` is the `fingerprint`.
     """
 
     path: tuple[Any, ...]
     file: str | None
     pickled: bytes | None
     digest: bytes | None
+    doubtful: bool = False
+
+    @property
+    def name(self) -> str:
+        return ".".join(str(step[0] if isinstance(step, tuple) else step) for step in self.path)
 
     @classmethod
     def of(cls, path: Any, pickled: bytes | None, digest: bytes | None = None) -> "Setting":
@@ -118,10 +125,36 @@ def _unpack(pickled: bytes, settings: list[Setting], conditions: Conditions) -> 
             if _get(place, step) is new:
                 _set(place, step, old)
         _reload_outdated(settings)
+        unsent = [setting for setting in settings if setting.doubtful]
         for setting in settings:
-            if reason := _apply(setting, undo):
+            if not setting.doubtful and (reason := _apply(setting, undo, unsent)):
                 return lambda keys, theta: ("fatal", reason)
-        return functools.partial(conditions.run, pickle.loads(pickled))
+        return _doubting(functools.partial(conditions.run, pickle.loads(pickled)), unsent)
+
+
+def _doubting(job: Job, unsent: list[Setting]) -> Job:
+    """`job`, but its outcomes are "doubted" if this process has other values than the `unsent`.
+
+    They are compared after the first run, in which a model loads its tables.
+    """
+
+    @functools.cache
+    def differing() -> list[str]:
+        return [setting.name for setting in unsent if _may_differ(setting)]
+
+    def run(keys: np.ndarray, theta: dict[str, Any]) -> Outcome:
+        outcome = job(keys, theta)
+        is_doubted = outcome[0] in ("ok", "failed") and differing()
+        return ("doubted", (differing(), outcome)) if is_doubted else outcome
+
+    return run if unsent else job
+
+
+def _may_differ(setting: Setting) -> bool:
+    if setting.path[0] not in sys.modules:  # the run did not need it
+        return False
+    value = _get(_place(setting), setting.path[-1])
+    return setting.digest is None or fingerprint(value) != setting.digest
 
 
 _ABSENT: Any = types.SimpleNamespace()
@@ -156,8 +189,8 @@ def _reload_outdated(settings: list[Setting]) -> None:
             importlib.reload(sys.modules[name])
 
 
-def _apply(setting: Setting, undo: list[Any]) -> str | None:
-    """Give this process the value, if it has another. Returns why that is impossible."""
+def _apply(setting: Setting, undo: list[Any], unsent: list[Setting]) -> str | None:
+    """Give this process the value, or else add it to `unsent`. Returns why neither will do."""
     try:
         place, step = _place(setting), setting.path[-1]
     except Exception:  # the job may never get there, and will report it if it does
@@ -173,11 +206,13 @@ def _apply(setting: Setting, undo: list[Any]) -> str | None:
         new = pickle.loads(setting.pickled)
         moved = getattr(sys.modules[setting.path[0]], "__file__", None) != setting.file
         if moved and isinstance(new, str | os.PathLike) and os.path.isabs(new):
-            return None  # a path of the other machine
+            unsent.append(setting)  # a path of the other machine
+            return None
         if isinstance(new, types.CodeType) and new == old:
             return None
         _set(place, step, new)
     except ImportError:
+        unsent.append(setting)
         return None
     except Exception as error:
         return _refusal(setting, f"it cannot be set: {error}")
@@ -204,9 +239,8 @@ def _again(pickled: bytes) -> bytes:
 
 
 def _refusal(setting: Setting, why: str) -> str:
-    name = ".".join(str(step[0] if isinstance(step, tuple) else step) for step in setting.path)
     return (
-        f"{name} is not the same in a worker as in this process, and {why}. Set it in the "
+        f"{setting.name} is not the same in a worker as in this process, and {why}. Set it in the "
         "module's own file and start Python and the workers again, or give it to the model as "
         "an argument, with functools.partial."
     )

@@ -2,6 +2,7 @@
 
 A function of a module is pickled by its name, and a worker imports the module afresh. What the
 script has set in it since would be missing there, so the values that the job can reach go along.
+Of those that cannot, a fingerprint goes, and a worker that has another says so with its outputs.
 """
 
 import ast
@@ -12,7 +13,6 @@ import io
 import linecache
 import os
 import pickle
-import random
 import site
 import sys
 import sysconfig
@@ -26,12 +26,14 @@ import numpy as np
 from jswyft.errors import SimulatorError
 from jswyft.simulators import adopt
 from jswyft.simulators.adopt import Item, Setting
+from jswyft.simulators.ownership import fingerprint, is_own
 
 _MOST_SENT = 1 << 26  # bytes of one value; a larger array is only compared with the worker's
 _MOST_DEPTH = 6
-# What belongs to one process: generators would repeat each other's draws in every worker.
-_NOT_SENT = (np.random.Generator, np.random.RandomState, random.Random, np.memmap, io.IOBase)
 _PLAIN = (type(None), bool, int, float, str, list, dict, tuple)
+_NUMBERS = (bool, int, float, complex)
+_BY_COMPUTED_NAME = {"getattr", "globals", "vars", "__dict__", "eval", "attrgetter"}
+_OURS = {"jswyft", "jax", "jaxlib", "numpy", *sys.stdlib_module_names}
 _OF_A_PROCESS = {
     "getpid", "gethostname", "current_process", "Get_rank", "uuid1", "uuid4",
     "mkdtemp", "mkstemp", "mktemp", "TemporaryDirectory", "NamedTemporaryFile",
@@ -59,14 +61,9 @@ class _Inspector(cloudpickle.Pickler):
         self._meet, self._choosy = meet, choosy
 
     def persistent_id(self, value: Any) -> None:
-        if self._choosy and (isinstance(value, _NOT_SENT) or _is_address(value)):
+        if self._choosy and is_own(value):
             raise pickle.PicklingError
         self._meet(value)
-
-
-def _is_address(value: Any) -> bool:
-    """As ctypes gives for a handle of a library."""
-    return type(value) is int and 1 << 44 <= value < 1 << 48 and not value % 8
 
 
 class _Limited(io.BytesIO):
@@ -81,11 +78,12 @@ class _Reach:
 
     def __init__(self, functions: tuple[Any, ...]) -> None:
         self._packages = {_module_of(function).partition(".")[0] for function in functions}
-        self._packages -= {"jswyft", "jax", "jaxlib", "numpy", *sys.stdlib_module_names}
+        self._packages -= _OURS
         self._names: set[str] = set()
         self._assigned: set[tuple[str, str]] = set()  # globals that the job's own code sets
         self._imported: set[str] = set()  # modules that it may import inside a function
         self._spaces: dict[tuple[str, ...], Any] = {}
+        self._installed: set[str] = set()  # modules of other packages that it uses directly
         self._met: dict[int, Any] = {}
 
     def dumps(self, value: Any, choosy: bool = False) -> bytes:
@@ -99,8 +97,11 @@ class _Reach:
         while new := [(path, value) for path, value in self._slots() if path not in found]:
             for path, value in new:
                 found[path] = list(self._settings(path, value))
-        kept = (path for path in sorted(found) if path[:2] not in self._assigned)
-        return [setting for path in kept for setting in found[path]]
+        for path, value in list(self._slots()):
+            if path[:2] in self._assigned and found[path]:  # it may be state of this process
+                found[path] = [_unsent(path, value)]
+        settings = [setting for path in sorted(found) for setting in found[path]]
+        return settings + [each for name in sorted(self._installed) for each in _options(name)]
 
     def _slots(self) -> Iterator[tuple[tuple[str, ...], Any]]:
         for name in self._imported & sys.modules.keys():
@@ -110,12 +111,22 @@ class _Reach:
                 if name.startswith("__") and name.endswith("__"):
                     if isinstance(value, types.FunctionType):
                         yield (*path, name), value
-                elif name in self._names:
+                elif name in self._names or (
+                    self._names & _BY_COMPUTED_NAME and isinstance(value, (*_PLAIN, np.ndarray))
+                ):
                     yield (*path, name), value
 
     def _settings(self, path: tuple[Any, ...], value: Any) -> Iterator[Setting]:
         """`value` as a whole, or else those of its parts that can be sent."""
-        if len(path) == 2 and _is_left_to_workers(sys.modules[path[0]], path[1], value):
+        own, placeholders = _source_of(path[0]) if len(path) == 2 else (set(), {})
+        if path[-1] in own:
+            with contextlib.suppress(Exception):  # it may lead to values that can be sent
+                self.dumps(value, choosy=True)
+            yield _unsent(path, value)
+            return
+        # An executor's initializer may fill a placeholder that is here as its source wrote it.
+        is_plain = path[-1] in placeholders and type(value) in _PLAIN
+        if is_plain and repr(value) == placeholders[path[-1]]:
             return
         if _is_defined_at(path, value):
             yield from self._definition(path, value)
@@ -126,9 +137,10 @@ class _Reach:
             self._meet(type(value))
             if type(value) is np.ndarray and not value.dtype.hasobject:
                 yield Setting.of(path, None, adopt.digest(value))
-            elif len(path) < _MOST_DEPTH:
-                for step, part in _parts(value):
-                    yield from self._settings((*path, step), part)
+                return
+            for step, part in _parts(value) if len(path) < _MOST_DEPTH else ():
+                yield from self._settings((*path, step), part)
+            yield _unsent(path, value)
 
     def _definition(self, path: tuple[Any, ...], value: Any) -> Iterator[Setting]:
         """The code and the defaults of a function: its file may have been edited since."""
@@ -147,6 +159,9 @@ class _Reach:
         if not (callable(value) or isinstance(value, types.ModuleType)) or id(value) in self._met:
             return
         self._met[id(value)] = value
+        home = value.__name__ if isinstance(value, types.ModuleType) else _module_of(value)
+        if self._is_installed(home):
+            self._installed.add(home)
         if isinstance(value, types.FunctionType):
             self._meet_function(value)
         elif isinstance(value, types.ModuleType):
@@ -174,12 +189,30 @@ class _Reach:
             self._meet(sys.modules[name])
             self._names.add(function.__qualname__.partition(".")[0])
 
+    def _is_installed(self, name: Any) -> bool:
+        is_known = isinstance(name, str) and _file(sys.modules.get(name))
+        is_other = is_known and name.partition(".")[0] not in {"__main__", "cloudpickle", *_OURS}
+        return bool(is_other) and not self._is_users(name)
+
     def _is_users(self, name: str) -> bool:
         """Whether a module is imported by name, and is the model's package or no installed one."""
         package, file = name.partition(".")[0], _file(sys.modules.get(name))
         if package in ("__main__", "jswyft") or not file:
             return False
         return package in self._packages or not file.startswith(_libraries())
+
+
+def _unsent(path: tuple[Any, ...], value: Any) -> Setting:
+    return Setting.of(path, None, fingerprint(value))._replace(doubtful=True)
+
+
+def _options(module: str) -> Iterator[Setting]:
+    """The public numbers, words and flat dicts of an installed module, which are only compared."""
+    for name, value in list(vars(sys.modules[module]).items()):
+        items = list(value.values()) if type(value) is dict else [value]
+        are_plain = all(type(x) in _NUMBERS or (type(x) is str and os.sep not in x) for x in items)
+        if items and are_plain and not name.startswith("_"):
+            yield _unsent((module, name), value)
 
 
 def _file(module: Any) -> str:
@@ -218,20 +251,14 @@ def _is_defined_at(path: tuple[Any, ...], value: Any) -> bool:
 def _parts(value: Any) -> list[tuple[Any, Any]]:
     if isinstance(value, dict):
         return [(Item(key), part) for key, part in value.items() if isinstance(key, str | int)]
-    plain = not isinstance(value, _NOT_SENT) and not callable(value)
+    plain = not is_own(value) and not callable(value)
     return list(getattr(value, "__dict__", {}).items()) if plain else []
 
 
-def _is_left_to_workers(module: Any, name: str, value: Any) -> bool:
-    """Whether each process has a value of its own, such as a scratch folder.
-
-    So has a placeholder that is here as its source wrote it: an executor's initializer fills it.
-    """
-    linecache.checkcache(_file(module))
-    own, placeholders = _read_source("".join(linecache.getlines(_file(module))))
-    if name in own:
-        return True
-    return name in placeholders and type(value) in _PLAIN and repr(value) == placeholders[name]
+def _source_of(module: str) -> tuple[set[str], dict[str, str]]:
+    file = _file(sys.modules[module])
+    linecache.checkcache(file)
+    return _read_source("".join(linecache.getlines(file)))
 
 
 @functools.lru_cache(256)

@@ -111,5 +111,5 @@ class Dispatch:
             with contextlib.suppress(Exception):  # the first error is the one to report
                 if not future.done():
                     future.cancel()
-                elif (outcome := self._pool.outcome(future))[0] == "ok":
+                elif (outcome := self._pool.outcome(future))[0] in ("ok", "doubted"):
                     self._finish(index, outcome)

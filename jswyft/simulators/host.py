@@ -8,7 +8,7 @@ import os
 import random
 from collections.abc import Callable, Iterator
 from concurrent import futures
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,21 @@ from jswyft.simulators.dispatch import Dispatch
 from jswyft.simulators.functions import check_function
 from jswyft.simulators.processes import Processes
 from jswyft.simulators.results import Results, Status
+from jswyft.simulators.witness import Witness
+
+
+class Plan(NamedTuple):
+    """How to run the model as it is now.
+
+    Attributes:
+        identity: all that the workers depend on. While it stays equal, they are kept.
+        open: starts the pool.
+        job: what the workers run, for this process.
+    """
+
+    identity: Any
+    open: Callable[[], pools.Pool]
+    job: worker.Job
 
 
 class PooledSimulator(BaseSimulator):
@@ -42,37 +57,48 @@ class PooledSimulator(BaseSimulator):
             )
         self.workers, self.executor, self.timeout = int(workers), executor, timeout
         self._pool: pools.Pool | None = None
-        self._plan: Any = None  # what the pool was opened for
+        self._plan: Plan | None = None  # what the pool was opened for
+        self._witness: Witness | None = None
 
     def _close(self) -> None:
         pool, self._pool, self._plan = self._pool, None, None
         if pool is not None:
             pool.close()
 
-    def _keep(self, plan: Any, open_pool: Callable[[], pools.Pool]) -> pools.Pool:
+    def _open(self) -> pools.Pool:
         """The open pool, or a new one if its workers would run an outdated model."""
-        if self._pool is None or plan != self._plan:
+        plan = self._planned()
+        if self._pool is None or self._plan is None or plan.identity != self._plan.identity:
             self._close()
-            self._pool, self._plan = open_pool(), plan
+            self._pool, self._plan = plan.open(), plan
+            self._witness = Witness(self.batched, vouched=self.version is not None)
         return self._pool
 
-    def _borrow(self, job: worker.Job, timeout: float | None, *functions: Any) -> pools.Pool:
+    def _planned(self) -> Plan:
+        raise NotImplementedError
+
+    def _borrow(self, job: worker.Job, timeout: float | None, *functions: Any) -> Plan:
         conditions, options = Conditions.here(), (self.executor, self.workers, timeout)
         if timeout is None and isinstance(self.executor, futures.ThreadPoolExecutor):
-            return pools.Borrowed(functools.partial(conditions.run, job), *options)
+            local = functools.partial(conditions.run, job)
+            return Plan(local, lambda: pools.Borrowed(local, *options), job)
         payload = capture.payload(job, conditions, *functions)
         kind = pools.Dask if pools.is_dask(self.executor) else pools.Borrowed
-        return self._keep((payload, options), lambda: kind(payload, *options))
-
-    def _open(self) -> pools.Pool:
-        """The pool for the model as it is now."""
-        raise NotImplementedError
+        return Plan((payload, options), lambda: kind(payload, *options), job)
 
     def _run(self, keys: np.ndarray, theta: Theta, collector: Collector) -> None:
         arguments = functools.partial(self._arguments, keys, theta)
-        dispatch = Dispatch(
-            self._open(), arguments, functools.partial(self._finish, collector), collector
-        )
+
+        def finish(index: np.ndarray, outcome: worker.Outcome) -> list[np.ndarray]:
+            if outcome[0] == "doubted":
+                names, outcome = outcome[1]
+                assert self._plan is not None and self._witness is not None
+                job = self._plan.job
+                if self._witness.check(names, index, outcome, lambda: job(*arguments(index))):
+                    self._plan = self._planned()  # what that run has changed here is no edit
+            return self._finish(collector, index, outcome)
+
+        dispatch = Dispatch(self._open(), arguments, finish, collector)
         try:
             dispatch.run(self._batches(len(keys), collector))
         except BaseException:
@@ -152,17 +178,15 @@ class HostSimulator(PooledSimulator):
         self.model, self.batched, self.replayable = model, bool(batched), not batched
         self.batch_size = int(batch_size) if batched else 1
 
-    def _open(self) -> pools.Pool:
+    def _planned(self) -> Plan:
         if self.executor is not None:
             return self._borrow(worker.Threadsafe(self.model), self.timeout, self.model)
         conditions, count = Conditions.here(), max(1, self.workers)
-        payload = capture.payload(
-            functools.partial(worker.call, self.model), conditions, self.model
-        )
-        plan = payload, count, self.timeout, conditions.environment()
-        return self._keep(
-            (plan, dict(os.environ), os.getcwd()), lambda: pools.Threads(Processes(*plan), count)
-        )
+        job = functools.partial(worker.call, self.model)
+        payload = capture.payload(job, conditions, self.model)
+        setup = payload, count, self.timeout, conditions.environment()
+        identity = setup, dict(os.environ), os.getcwd()
+        return Plan(identity, lambda: pools.Threads(Processes(*setup), count), job)
 
     def _run(self, keys: np.ndarray, theta: Theta, collector: Collector) -> None:
         with _global_generators_restored():

@@ -14,16 +14,21 @@ from typing import IO, Any
 import cloudpickle
 import numpy as np
 
+from jswyft.simulators.blame import (
+    REASON_LENGTH,
+    ended_from_outside,
+    ending_in,
+    fault_in,
+    full_disk,
+    plain,
+)
 from jswyft.simulators.guard import Guard, end
 from jswyft.simulators.printout import Unreadable, read_numbers
-from jswyft.simulators.worker import REASON_LENGTH, Outcome, attempt, outside_signal, timed_out
+from jswyft.simulators.worker import Outcome, attempt, timed_out
 
 _FIELD = re.compile(r"\{\{|\}\}|\{([^{}]*)\}")
-# How a shell that goes on to its next command reports a child that was killed.
-_SHELLS_REPORT = re.compile(
-    r"(?m)^(\S.*: line \d+: +\d+ )?(Killed|Terminated)(:? \d+)?(\s{2,}.*)?$"
-)
 _MOST_PRINTED = 1 << 28
+_MAKE_ROOM = "Free some space, or set TMPDIR to another folder, and run again. No run is lost."
 
 
 def fill(command: Sequence[str], seed: int, theta: dict[str, Any]) -> list[str]:
@@ -72,6 +77,8 @@ class Program:
         seed = 1 + (int(keys[0]) << 32 | int(keys[1])) % (2**31 - 2)
         try:
             with tempfile.TemporaryDirectory(prefix="jswyft-", ignore_cleanup_errors=True) as name:
+                if full := full_disk(name):
+                    return "fatal", f"{full} {_MAKE_ROOM}"
                 return self._in_folder(Path(name), fill(self._command, seed, theta), theta)
         except OSError as error:
             return "fatal", f"Cannot run {self._command[0]}: {error}. Check the path and the disk."
@@ -81,20 +88,27 @@ class Program:
             return written
         with open(folder / "stdout", "wb") as out, tempfile.TemporaryFile() as err:
             status = self._execute(arguments, folder, out, err)
-            err.seek(max(0, err.seek(0, os.SEEK_END) - REASON_LENGTH))
-            complaint = err.read().decode(errors="replace").strip()
+            err.seek(max(0, err.seek(0, os.SEEK_END) - 4 * REASON_LENGTH))
+            complaint = plain(err.read())
+            no_room = full_disk(folder) or _cut_short(folder)
         if self._stopped:
             return "unbegun", "The analysis has stopped."
         if status is None:
             return timed_out(self._timeout)
+        if no_room:  # even numbers that can be read may then lack their last digits
+            return "missing", ending_in(complaint, no_room)
         if status:
-            kind, value = _failure(status, complaint)
+            kind, value = _failure(status, arguments, complaint)
         elif self._read:
             kind, value = attempt(self._read, folder)
         else:
             kind, value = _printed(folder / "stdout", complaint)
-        killed = kind == "failed" and _SHELLS_REPORT.search(complaint)
-        return "missing" if killed else kind, value
+        gave_nan = kind == "ok" and isinstance(value, np.ndarray | float) and _has_nan(value)
+        if (kind == "failed" or gave_nan) and (fault := fault_in(complaint)):
+            reason = complaint if gave_nan else value
+            is_quoted = fault in reason.rpartition("\n")[2]
+            return "missing", reason[-REASON_LENGTH:] if is_quoted else ending_in(reason, fault)
+        return kind, value
 
     def _execute(
         self, arguments: list[str], folder: Path, out: IO[Any], err: IO[Any]
@@ -119,13 +133,30 @@ class Program:
                 guard.forget(process.pid)
 
 
-def _failure(status: int, complaint: str) -> Outcome:
-    outside = outside_signal(status)
+def _has_nan(value: Any) -> bool:
+    return np.asarray(value).dtype.kind in "fc" and not np.isfinite(value).all()
+
+
+def _cut_short(folder: Path) -> str | None:
+    """Which file in `folder` has reached the limit on a file's size, if any."""
+    if os.name != "posix":
+        return None
+    import resource
+
+    limit = resource.getrlimit(resource.RLIMIT_FSIZE)[0]
+    for path in () if limit == resource.RLIM_INFINITY else folder.rglob("*"):
+        if path.is_file() and path.lstat().st_size == limit:
+            return f"File too large: {path.name} reached the limit of {limit:,} bytes (ulimit -f)."
+    return None
+
+
+def _failure(status: int, arguments: list[str], complaint: str) -> Outcome:
+    outside = ended_from_outside(status, arguments)
     name = outside or next((s.name for s in signal.Signals if s == -status), None)
     what = f"was ended by {name}" if name else f"exited with status {status}"
     what += f" (status {status})" if name and status > 0 else ""
     # The last line is the one that warnings quote, so it has both the status and the message.
-    before, _, last = complaint.rpartition("\n")
+    before, _, last = complaint[-REASON_LENGTH:].rpartition("\n")
     reason = f"{before}\nThe program {what}{': ' if last else '.'}{last}".strip()
     return "missing" if outside else "failed", reason
 
@@ -142,7 +173,7 @@ def _printed(path: Path, complaint: str) -> Outcome:
     except Unreadable as error:
         return "fatal", f"{error}. Print numbers with decimal points, apart by spaces. {remedy}"
     if not numbers.size:
-        return "failed", f"{complaint}\nThe program printed no numbers.".strip()
+        return "failed", ending_in(complaint, "The program printed no numbers.")
     return "ok", numbers
 
 

@@ -18,6 +18,7 @@ from jswyft.errors import InputError, JswyftError, SimulatorError, check_count
 from jswyft.keys import from_seed
 from jswyft.outputs import PyTree, Structure, as_tree
 from jswyft.simulators.base import MAX_FAILURES, BaseSimulator, Collector, Theta
+from jswyft.simulators.blame import plain
 from jswyft.simulators.functions import check_function
 from jswyft.simulators.pinned import Pinned, pin
 from jswyft.simulators.results import Results
@@ -111,7 +112,7 @@ class Simulator(BaseSimulator):
                 raise SimulatorError(
                     f"The model raised {type(error).__name__} while it ran. Finished chunks are "
                     "kept, and the other points stay pending. To fail one point, return NaN for "
-                    f"it. If memory ran out, pass a smaller chunk=.\n\n{error}"
+                    f"it. If memory ran out, pass a smaller chunk=.\n\n{plain(str(error))}"
                 ) from error
 
     def _chunk_size(self, output: Structure) -> int:

@@ -1,37 +1,31 @@
-"""What happens where a host model runs: seeding, and telling its failures from the machine's.
+"""What happens where a host model runs: seeding, and the outcome of each run.
 
 This module is pickled by value, as are the few of jswyft that it imports. So a worker starts
 without JAX, and the nodes of a cluster need only NumPy, cloudpickle and the model's own packages.
 """
 
 import contextlib
-import errno
 import io
 import multiprocessing
 import pickle
 import random
-import signal
-import subprocess
 import sys
 import threading
-import traceback
 from collections.abc import Callable, Iterator
-from concurrent import futures
 from typing import Any
 
 import cloudpickle
 import numpy as np
 
+from jswyft.simulators.blame import describe, ending_in, fault_behind, full_disk
+
 # A kind, and the output or a reason. Besides "ok", "failed" and "missing", a run may be "unbegun",
-# and is then sent again. "fatal" is a fault of the setup, and stops the analysis.
+# and is then sent again. "fatal" is a fault of the setup, and stops the analysis. "doubted" holds
+# the names of values that may not be the analysis's, and the outcome itself.
 Outcome = tuple[str, Any]
 Job = Callable[[np.ndarray, dict[str, Any]], Outcome]
 
-REASON_LENGTH = 2000
 ATTEMPTS = 3  # of a run that is lost with the worker of an executor
-# No doing of the model's. Batch systems announce their limits with the last three.
-_FROM_OUTSIDE = ("SIGKILL", "SIGTERM", "SIGINT", "SIGHUP", "SIGXCPU", "SIGUSR1", "SIGUSR2")
-_EXHAUSTED = (errno.ENOMEM, errno.ENOSPC, errno.EDQUOT, errno.EMFILE, errno.ENFILE)
 
 
 def call(model: Callable[..., Any], keys: np.ndarray, theta: dict[str, Any]) -> Outcome:
@@ -58,36 +52,9 @@ def attempt(function: Callable[..., Any], *arguments: Any) -> Outcome:
     try:
         return "ok", function(*arguments)
     except (Exception, SystemExit) as error:
-        return "missing" if _is_the_machines(error) else "failed", describe(error)
-
-
-def _is_the_machines(error: BaseException) -> bool:
-    """Whether `error` says more of the machine than of the point."""
-    if isinstance(error, subprocess.CalledProcessError):
-        return outside_signal(error.returncode) is not None
-    if isinstance(error, OSError):
-        return error.errno in _EXHAUSTED
-    return isinstance(error, MemoryError | futures.BrokenExecutor)
-
-
-def outside_signal(status: int) -> str | None:
-    """The signal from outside that an exit status stands for, if any.
-
-    Python reports signal n as −n, a shell as 128 + n, and a Python script that passes −n on as
-    256 − n.
-    """
-    for name in _FROM_OUTSIDE:
-        number = getattr(signal, name, None)
-        passed_on = name in ("SIGKILL", "SIGTERM")  # the others would claim 254 and 255
-        if number and (status in (-number, 128 + number) or (passed_on and status == 256 - number)):
-            return name
-    return None
-
-
-def describe(error: BaseException) -> str:
-    """The end of the traceback, from the user's own code on."""
-    frames = error.__traceback__ and error.__traceback__.tb_next
-    return "".join(traceback.format_exception(type(error), error, frames)).strip()[-REASON_LENGTH:]
+        if fault := fault_behind(error) or full_disk():
+            return "missing", ending_in(describe(error), fault)
+        return "failed", describe(error)
 
 
 def timed_out(timeout: float | None) -> Outcome:

@@ -142,6 +142,68 @@ def test_what_belongs_to_a_process_stays_its_own(module):
     assert drawn != solver.RNG.random()
 
 
+def test_a_number_is_sent_whatever_its_size_and_a_librarys_handle_is_not(module):
+    halo = module("""
+        import ctypes
+        libc = ctypes.CDLL(None)
+        libc.strdup.restype = ctypes.c_void_p
+        MASS, BINS, HANDLE, SCALE_B = 10**12, [1, 2], libc.strdup(b"7"), 1
+        def model(rng, theta):
+            return [MASS, BINS[-1], int(ctypes.string_at(HANDLE)), globals()["SCALE_" + chr(66)]]
+    """)
+    halo.MASS, halo.BINS, halo.SCALE_B = 10**14, [10**13, 2**45], 3
+    assert first(js.HostSimulator(halo.model, workers=1)) == [10**14, 2**45, 7, 3]
+
+
+@pytest.mark.parametrize(
+    ("source", "edit"),
+    [
+        ("GAIN = None\ndef gain():\n global GAIN\n GAIN = GAIN or 1\n return GAIN", "GAIN = 2"),
+        ("import os\nGAIN = os.getpid() * 0 + 1\ngain = lambda: GAIN", "GAIN = 2"),
+        ("import threading\nGAIN = [threading.Lock(), 1]\ngain = lambda: GAIN[1]", "GAIN[1] = 2"),
+    ],
+)
+def test_a_setting_that_cannot_be_sent_is_noticed(module, source, edit):
+    detector = module(f"{source}\ndef model(rng, theta): return gain() * theta['a']")
+    exec(edit, vars(detector))
+    with pytest.raises(js.JswyftError, match=r"another output.*\.GAIN.* not be sent") as caught:
+        filled(None, js.HostSimulator(detector.model, workers=1), 8)
+    assert not caught.value.cache.points()[2].any()
+
+
+def test_a_setting_of_an_installed_package_is_noticed(module, monkeypatch):
+    library = module("GAIN = 1\ndef gain(): return GAIN")
+    installed = (*capture._libraries(), library.__file__)
+    monkeypatch.setattr(capture, "_libraries", lambda: installed)
+    detector = module(f"from {library.__name__} import gain\ndef model(rng, t): return gain()")
+    library.GAIN = 2
+    with pytest.warns(js.InferenceWarning, match=r"its runs are kept.*\.GAIN could not be sent"):
+        first(js.HostSimulator(detector.model, workers=1, version=1))
+
+
+def test_harmless_state_costs_one_run_here_and_an_equal_table_none(module):
+    solver = module("""
+        import os, numpy as np
+        TABLE, CALLS = None, 0
+        def load(rng, theta):
+            global TABLE
+            TABLE = np.arange(3.0) if TABLE is None else TABLE
+            os.environ[__name__] = os.environ.get(__name__, "") + "."
+            return TABLE
+        def count(rng, theta):
+            global CALLS
+            CALLS += 1
+            return rng.random()
+    """)
+    solver.load(None, {})
+    first(js.HostSimulator(solver.load, workers=1))
+    assert os.environ.pop(solver.__name__).count(".") == 1
+    solver.CALLS, simulator = 5, js.HostSimulator(solver.count, workers=1)
+    with simulator.running():
+        assert first(simulator) == first(simulator)
+    assert solver.CALLS == 6
+
+
 def test_an_executors_process_follows_edits_and_keeps_what_its_initializer_set(module):
     source = """
         TABLE, SHIFT = None, None
