@@ -24,6 +24,7 @@ MEMBERS = {
     "Coverage": "observed band histogram verdicts verdict",
     "Learner": "refuses fit",
     "Marginal": "sample log_prob log_ratio mean std median mode quantile interval",
+    "Noise": "normal poisson of sample log_prob",
     "Posterior": "names marginals intervals given valid_for doubts verdict mean std median "
     "quantile interval network tabulate profiles",
     "priors.Ellipsoid": "log_volume holds to_data from_data digest",

@@ -25,6 +25,7 @@ from jswyft.priors import (
 )
 from jswyft.ratio import Settings, featurizers
 from jswyft.simulators import CommandSimulator, ExternalSimulator, HostSimulator, Simulator
+from jswyft.simulators.noise import Noise
 
 __version__ = "0.1.0"
 
@@ -46,6 +47,7 @@ __all__ = [
     "LogUniform",
     "Marginal",
     "MultivariateNormal",
+    "Noise",
     "Normal",
     "PendingRuns",
     "Posterior",

@@ -10,6 +10,7 @@ from jswyft.cache.cache import declared_structure
 from jswyft.errors import InputError
 from jswyft.estimation import precision
 from jswyft.estimation.estimate import FEWEST_ROWS
+from jswyft.estimation.noise_check import check_noise
 from jswyft.inference.state import State
 from jswyft.simulators import BaseSimulator
 
@@ -60,5 +61,7 @@ def check_round(state: State, simulator: BaseSimulator, expected: float = math.i
     with cache_on_error(state.cache):
         state.cache.check(columns, simulator)
         precision.check_region(state.region, state.problem.fitted)
-        if output := state.cache.structure or declared_structure(simulator, columns):
+        output = state.cache.structure or declared_structure(simulator, columns)
+        check_noise(state.problem, state.region, output, simulator.noise)
+        if output:
             state.problem.meet(columns, output, simulator.noise)

@@ -16,6 +16,7 @@ from jswyft.estimation.derived import DerivedLike
 from jswyft.estimation.diagnostics import with_diagnostics
 from jswyft.estimation.estimate import estimate, prepare
 from jswyft.estimation.marginals import complete
+from jswyft.estimation.noise_check import check_noise
 from jswyft.estimation.problem import Marginals, Problem
 from jswyft.keys import host_rng, split
 from jswyft.outputs import PyTree, Structure, as_tree
@@ -68,6 +69,7 @@ def fit(
     rows, structure = _as_rows(region, theta, output)
     problem = problem.with_output(structure)
     problem.meet(region.columns, structure, noise)
+    check_noise(problem, region, structure, noise)
     review.failures(rows, remedy="")
     with Progress(progress) as display, blas.one_thread():
         display.stage("fit")
