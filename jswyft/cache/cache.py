@@ -239,6 +239,18 @@ class Writer:
         cache._seen = self.snapshot()
         return cache
 
+    @property
+    def store(self) -> Store | None:
+        """The cache's folder; None in memory."""
+        return self._store
+
+    def refresh(self, version: str | None) -> Snapshot:
+        """The cache with other writers' commits, unless those are of another `version`."""
+        if self._store and self._store.has_commit(self._next):
+            self._catch_up(self._store)
+            check_version(self._cache, self._described[1], version)
+        return self.snapshot()
+
     def require_writable(self) -> None:
         """Refuse a read-only cache, before a simulation is spent."""
         if self._store:
@@ -278,9 +290,7 @@ class Writer:
 
     def _catch_up(self, store: Store) -> list[Commit]:
         """Read the commits that came first."""
-        met = [store.read_commit(self._next)]
-        while store.has_commit(self._next + len(met)):
-            met.append(store.read_commit(self._next + len(met)))
+        met = [store.read_commit(self._next), *store.commits_following(self._next)]
         for commit in met:
             self._add(commit)
         return met

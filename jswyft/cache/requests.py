@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jswyft.cache import asked, intensity
+from jswyft.cache import intensity
 from jswyft.cache.cache import (
     Cache,
     Writer,
@@ -27,22 +27,21 @@ from jswyft.cache.files import Unwritable
 from jswyft.cache.intensity import Layer
 from jswyft.cache.proposal import Proposal
 from jswyft.cache.rows import Rows, as_rows, gather
+from jswyft.cache.running import Running
 from jswyft.cache.snapshot import (
     FAILED,
     MISSING,
-    OK,
     PENDING,
     Snapshot,
     layer_commit,
-    results_commit,
 )
 from jswyft.cache.store import Commit
 from jswyft.errors import InputError
 from jswyft.keys import as_key
 from jswyft.outputs import Structure
-from jswyft.priors import Columns, Region
+from jswyft.priors import Region
 from jswyft.progress import Progress, as_display
-from jswyft.simulators import BaseSimulator, ExternalSimulator, Results
+from jswyft.simulators import BaseSimulator
 
 MAX_VALUES = 5 * 10**8  # of θ and the marks of one request, which are held in memory: 4 GB
 _KINDS = {"all": (FAILED, MISSING), "failed": (FAILED,), "missing": (MISSING,)}
@@ -123,14 +122,14 @@ def draw(
                 theta = points.theta.reshape(len(rows), len(region.columns))
                 rows = rows[choose(theta, points.log_height)]
             rows = _prefix(writer.snapshot(), rows, limit, known)
-        new = writer.snapshot().status[rows] == PENDING
+        lacking = rows[writer.snapshot().status[rows] == PENDING]
         with display as shown:
-            shown.simulating(len(rows), int((~new).sum()))
-            _simulate(writer, simulator, region.columns, rows[new], "run", shown, on_first)
+            shown.simulating(len(rows), len(rows) - len(lacking))
+            ran = Running(writer, simulator, region.columns, "run", shown, on_first).finish(lacking)
         _adopt_version(writer, simulator)
         now = writer.snapshot()
         output = gather(now, rows, now.structure or declared, on_disk=cache.path is not None)
-        return writer.cache(), as_rows(now, rows, region.columns, output, new)
+        return writer.cache(), as_rows(now, rows, region.columns, output, np.isin(rows, ran))
 
 
 def retry(
@@ -167,7 +166,7 @@ def retry(
             rows = allowed_rows(now, simulator, np.flatnonzero(np.isin(now.status, _KINDS[kind])))
             with display as shown:
                 shown.simulating(len(rows), 0)
-                _simulate(writer, simulator, now.columns, rows, "retry", shown)
+                Running(writer, simulator, now.columns, "retry", shown).finish(rows)
         return writer.cache()
 
 
@@ -237,44 +236,6 @@ def _prefix(
         return rows[:limit]
     unknown = ~np.isin(now.take(rows).id, np.asarray(known, np.uint64))
     return rows[np.cumsum(unknown) <= limit]
-
-
-def _simulate(
-    writer: Writer,
-    simulator: BaseSimulator,
-    columns: Columns,
-    rows: np.ndarray,
-    cause: str,
-    display: Progress,
-    on_first: Callable[[Structure], Any] | None = None,
-) -> None:
-    """Run `rows` in the order given, which keeps the outputs of a request together on disk."""
-    if not len(rows):
-        return
-    writer.require_writable()
-    if isinstance(simulator, ExternalSimulator):
-        asked.ask_for(writer, simulator, rows)
-    now = writer.snapshot()
-    points = now.take(rows)
-
-    def deliver(results: Results) -> None:
-        writer.append(_commit(cause, rows[results.index], results, version_of(simulator)))
-        display.advance(len(results.index), int((results.status != OK).sum()))
-
-    theta = model_arguments(columns, points.theta)
-    # Imported rows do not rule out a typo in the model, but a few failures do not show one either.
-    few = len(rows) < simulator.max_failures
-    proven = bool((now.status == OK).any() if few else len(now.simulated()))
-    simulator.run(
-        points.keys, theta, deliver, structure=now.structure, proven=proven, on_first=on_first
-    )
-
-
-def _commit(cause: str, rows: np.ndarray, results: Results, version: str | None) -> Commit:
-    leaves = [np.asarray(x, x.dtype.newbyteorder("=")) for x in jax.tree.leaves(results.output)]
-    return results_commit(
-        cause, rows, results.status, results.reasons, results.structure, leaves, version
-    )
 
 
 def _adopt_version(writer: Writer, simulator: BaseSimulator) -> None:

@@ -158,6 +158,11 @@ class Store:
         for number in range(count + 1, self.newest() + 1):
             yield self.read_commit(number)
 
+    def commits_following(self, count: int) -> Iterator[Commit]:
+        """Like `commits_after`, but blind to a gap, and as quick however many commits there are."""
+        while self.has_commit(count := count + 1):
+            yield self.read_commit(count)
+
     def has_commit(self, number: int) -> bool:
         """Whether commit `number` has been made."""
         return os.path.exists(f"{self.root}/{commit_name(number)}")

@@ -7,7 +7,7 @@ import time
 import numpy as np
 import pytest
 
-from jswyft.cache import Cache, draw, files, intensity, verify
+from jswyft.cache import Cache, claims, draw, files, intensity, verify
 from jswyft.errors import CacheError
 from jswyft.simulators import HostSimulator
 from tests.cache import script
@@ -128,6 +128,20 @@ def test_a_failure_of_each_write_in_turn(tmp_path, monkeypatch):
             patch.setattr(files, "write_file", failing)
             script.analysis(path, HostSimulator(script.model))
         assert_resumes(path)
+
+
+@pytest.mark.parametrize("killed", [False, True])
+def test_two_runs_of_one_script_share_its_rows_and_outlive_each_other(tmp_path, launch, killed):
+    first, second = launch(*[{"cache": tmp_path, "pause": 0.004}] * 2)
+    assert first.stdout.readline() == "run\n"
+    if killed:
+        first.kill()
+    began = time.monotonic()
+    runs = [1 + first.stdout.read().count("run"), second.stdout.read().count("run")]
+    assert second.wait() == 0 and time.monotonic() - began < claims.PATIENCE
+    simulated = done(tmp_path) - 100  # the others were imported
+    assert sum(runs) < 1.25 * simulated if killed else sum(runs) == simulated > max(runs)
+    assert_resumes(tmp_path)
 
 
 def test_four_writers_create_and_fill_one_cache(tmp_path, launch):
