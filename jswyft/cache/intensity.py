@@ -7,8 +7,8 @@ import dataclasses
 import functools
 import hashlib
 import math
-from collections.abc import Iterator, Sequence
-from typing import ClassVar
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -32,6 +32,7 @@ class Layer:
             None for a drawn layer, which combines with them by the maximum.
         proposal: a density that takes the place of the normalised prior. The layer is then
             `expected` times that density, within `region`.
+        note: JSON values from whoever asked for the layer. They have no part in the intensity.
     """
 
     region: Region
@@ -39,6 +40,7 @@ class Layer:
     label: str = ""
     table: str | None = None
     proposal: Proposal | None = None
+    note: Mapping[str, Any] | None = None
 
     @property
     def log_scale(self) -> float:

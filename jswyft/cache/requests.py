@@ -2,10 +2,11 @@
 
 import contextlib
 import dataclasses
+import json
 import math
 import numbers
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -62,6 +63,7 @@ def draw(
     on_first: Callable[[Structure], Any] | None = None,
     proposal: Proposal | None = None,
     choose: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None,
+    note: Mapping[str, Any] | None = None,
 ) -> tuple[Cache, Rows]:
     """Draw a Poisson sample of the prior in `region`, and simulate only what the cache lacks.
 
@@ -86,6 +88,7 @@ def draw(
             region are dropped.
         choose: is shown θ (n, d) and log h (n,) of the request, and returns the indices of the
             rows to run and return. The others stay pending, as those beyond `limit` do.
+        note: JSON values that are stored with a new layer, and come back as its `note`.
 
     Returns:
         The cache with the new rows, and the rows of the request. An error or Ctrl-C carries the
@@ -111,7 +114,9 @@ def draw(
         if expected > 0:
             some = region.draw_matrix(np.random.default_rng(0), 32)
             simulator.check_resolution(model_arguments(region.columns, some))
-            wanted = Layer(region, above + expected, str(label), proposal=proposal)
+            wanted = Layer(
+                region, above + expected, str(label), proposal=proposal, note=_json(note)
+            )
             request = wanted.storable()
             _check_request(region, request.expected, limit)
             request = _plan(key, cache, writer, request)
@@ -175,6 +180,14 @@ def _amount(name: str, value: Any) -> float:
     if number.shape or number.dtype.kind not in "iuf" or not 0 <= number < math.inf:
         raise InputError(f"`{name}` must be a finite number that is not negative, not {value!r}.")
     return float(number)
+
+
+def _json(note: Mapping[str, Any] | None) -> dict[str, Any] | None:
+    """A copy of `note` as a folder would give it back."""
+    try:
+        return None if note is None else json.loads(json.dumps(dict(note), allow_nan=False))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"`note` must be a dict of JSON values: {error}.") from None
 
 
 def _check_request(region: Region, top: float, limit: int | None) -> None:

@@ -195,7 +195,7 @@ def _layer(data: dict[str, Any], earlier: list[Layer]) -> Layer:
     prior = earlier[stored].region.prior if isinstance(stored, int) else Prior.from_data(stored)
     region = Region.from_data(data["region"], prior=prior)
     proposal = Proposal.from_data(data["proposal"]) if "proposal" in data else None
-    return Layer(region, data["expected"], data["label"], data["table"], proposal)
+    return Layer(region, data["expected"], data["label"], data["table"], proposal, data.get("note"))
 
 
 def _apply(commit: Commit, results: np.ndarray, source: int) -> CommitOutputs:
@@ -227,6 +227,8 @@ def layer_commit(earlier: Sequence[Layer], layer: Layer, points: MarkedPoints) -
     }
     if layer.proposal:
         data["proposal"] = layer.proposal.to_data()
+    if layer.note is not None:
+        data["note"] = dict(layer.note)
     arrays = {name: getattr(points, name) for name in MarkedPoints.FIELDS}
     return Commit({"layer": data, "parameters": list(prior.columns.names)}, arrays)
 

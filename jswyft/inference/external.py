@@ -5,13 +5,18 @@ from typing import Any
 
 import jax
 
+from jswyft import blas
 from jswyft.cache.asked import AskedPoints
 from jswyft.errors import InputError, PendingRuns
 from jswyft.estimation.expected import announce
-from jswyft.inference.infer import infer, init
-from jswyft.inference.state import CacheLike
+from jswyft.inference.infer import init
+from jswyft.inference.loop import propose, round_key, simulate, step
+from jswyft.inference.state import CacheLike, State
+from jswyft.keys import as_key
 from jswyft.priors import Region
+from jswyft.progress import Progress
 from jswyft.simulators import ExternalSimulator
+from jswyft.strategies.budget import check_budget
 
 
 def ask(
@@ -22,6 +27,7 @@ def ask(
     *,
     budget: int,
     cache: CacheLike = None,
+    progress: bool = True,
     **options: Any,
 ) -> AskedPoints | None:
     """The points that `infer` needs next, or None once it needs no more. It takes its arguments.
@@ -40,15 +46,44 @@ def ask(
         ((50,), (50,))
     """
     _check(simulator, cache)
-    state = init(prior, observation, cache)
-    problem = state.problem.of_trials() if options.get("trials") else state.problem
-    cache = announce(state.cache, problem, state.region.columns, simulator)
-    options["progress"] = False
+    key, budget = as_key(key), check_budget(budget, options.get("rounds"))
+    state = init(prior, observation, cache, budget=budget, **options)
+    columns = state.region.columns
+    state.cache.check(columns, simulator)
+    state = state.replace(cache=announce(state.cache, state.problem, columns, simulator))
+    with _Bars(progress) as bars, simulator.running(), blas.one_thread():
+        state, points = _follow(key, state, simulator, bars)
+    if points:
+        number, told = len(state.history) + 1, len(state.used)
+        Progress(progress).report(f"round {number}: {len(points):,} points, after {told:,} runs")
+    return points
+
+
+def _follow(
+    key: jax.Array, state: State, simulator: ExternalSimulator, display: Progress
+) -> tuple[State, AskedPoints | None]:
+    """The state before the first round that lacks runs, and their next batch.
+
+    It stops short of the last heads, which ask for nothing.
+    """
     try:
-        infer(key, simulator, prior, observation, budget=budget, cache=cache, **options)
+        while True:
+            state, request = propose(key, state, simulator, display)
+            if request is None:
+                return state, None
+            if request.final:
+                simulate(round_key(key, state), state, simulator, request, display)
+                return state, None
+            state, _ = step(key, state, simulator, progress=display)
     except PendingRuns as pending:
-        return pending.points
-    return None
+        return state, pending.points
+
+
+class _Bars(Progress):
+    """Shows that earlier rounds are being repeated, but not their lines once more."""
+
+    def report(self, line: str) -> None:
+        self._end()
 
 
 def _check(simulator: Any, cache: CacheLike) -> None:

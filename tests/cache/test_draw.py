@@ -284,3 +284,13 @@ def test_large_outputs_stay_on_disk_and_index_as_arrays_do(
     np.testing.assert_array_equal(lazy[index], eager.output[index], strict=True)
     np.testing.assert_array_equal(lazy[eager.ok], eager.output[eager.ok])
     np.testing.assert_array_equal(list(lazy), np.asarray(lazy))
+
+
+def test_a_note_is_kept_with_its_layer_and_changes_no_row(empty):
+    cache, rows = draw(key(0), empty, FAST, WHOLE, 50, note={"sizes": (1, 2)})
+    cache = draw(key(0), cache, FAST, WHOLE, 60)[0]
+    cache = Cache.open(cache.path) if cache.path else cache
+    assert [layer.note for layer in cache.layers] == [{"sizes": [1, 2]}, None]
+    assert fingerprint(rows) == fingerprint(draw(key(0), None, FAST, WHOLE, 50)[1])
+    with pytest.raises(InputError, match="JSON"):
+        draw(key(0), cache, FAST, WHOLE, 70, note={"array": np.ones(2)})
