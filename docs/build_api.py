@@ -12,6 +12,7 @@ EXAMPLE = re.compile(r"^>>> .*(\n.+)*", re.MULTILINE)
 ALSO = {
     "AskedPoints": js.cache.asked.AskedPoints,
     "Method": js.inference.Method,
+    "ObservedLikelihood": js.strategies.observed.ObservedLikelihood,
     "Pairs": js.likelihood.learner.Pairs,
     "Task": js.likelihood.learner.Task,
     "Round": js.inference.Round,
@@ -25,6 +26,7 @@ MEMBERS = {
     "Learner": "refuses fit",
     "Marginal": "sample log_prob log_ratio mean std median mode quantile interval",
     "Noise": "normal poisson of sample log_prob",
+    "ObservedLikelihood": "log_prob",
     "Posterior": "names marginals intervals given valid_for doubts verdict mean std median "
     "quantile interval network tabulate profiles",
     "priors.Ellipsoid": "log_volume holds to_data from_data digest",

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jswyft as js
+from examples.learner import Normal
 from jswyft import devices
 from jswyft.comparison import factor
 from jswyft.estimation import precision
@@ -67,6 +68,8 @@ def test_every_jitted_function_lowers_for_cuda_and_tpu_without_float64(gaussian,
     recurrent, u = stored.networks[0].summary.likelihood, np.zeros((4, 1), np.float32)
     series = autoregressive.sample(recurrent, np.zeros(2, np.uint32), u)
     autoregressive.log_likelihoods(recurrent, series[0], u)
+    own = Normal(np.ones((3, 2), np.float32), np.eye(2, dtype=np.float32))
+    own.log_probs(own.samples(np.zeros(2, np.uint32), u)[0], u)
     monkeypatch.undo()
 
     modules = [module for name, module in sys.modules.items() if name.startswith("jswyft")]
@@ -115,5 +118,17 @@ def test_a_round_makes_no_implicit_transfer_and_moves_its_rows_once(gaussian, mo
     assert sum(fetches) <= 10
 
 
-def test_determinism_on_a_gpu_is_asked_for_per_function():
-    assert devices.compiler_options("gpu") == {"xla_gpu_deterministic_ops": True}
+def test_determinism_on_a_gpu_is_asked_for_per_function(monkeypatch):
+    asked, jit = [], jax.jit
+
+    def recorded(function, **options):
+        asked.append((function, options.get("compiler_options")))
+        return jit(function, **options)
+
+    def double(x):
+        return 2 * x
+
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(jax, "jit", recorded)
+    assert devices.jit(double)(np.float32(3)) == 6
+    assert asked[-1] == (double, {"xla_gpu_deterministic_ops": True})

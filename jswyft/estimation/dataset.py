@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import Self
 
 import jax
@@ -16,6 +17,7 @@ from jswyft.outputs import Structure
 from jswyft.priors import Region
 from jswyft.priors.scores import NormalScores
 
+MOST_HELD_OUT = 0.2  # of a round's rows
 _PROBES = 2048  # points at which a request is compared with the earlier ones
 _MOST_GROWTH = 4  # times the rows so far: a bound on a request that lies mostly outside the region
 
@@ -151,6 +153,16 @@ class Dataset:
         held = np.sort(np.exp(log_held.clip(max=50)))
         sizes = (added * _PROBES + np.cumsum(held)) / np.arange(1, len(held) + 1)
         return float(round(min(sizes.min(initial=np.inf), added + _MOST_GROWTH * len(self.used))))
+
+
+def validation_first(ids: np.ndarray) -> np.ndarray:
+    """The order in which every learner takes rows with these `ids`. It holds out the first ones.
+
+    Ids are random, and the lowest come first. So the split is the same for all learners. The other
+    rows keep their order, in which they lie on disk.
+    """
+    lowest = np.argsort(ids)[: math.ceil(MOST_HELD_OUT * len(ids))]
+    return np.append(lowest, np.setdiff1d(np.arange(len(ids)), lowest))
 
 
 def _without_replicates(layer: Layer, theta: np.ndarray, count: int) -> tuple[Layer, np.ndarray]:

@@ -7,7 +7,6 @@ import dataclasses
 from typing import Any
 
 import jax
-import numpy as np
 
 from jswyft import blas
 from jswyft.cache import Rows, check_model, draw
@@ -16,6 +15,7 @@ from jswyft.estimation import constraint
 from jswyft.estimation.diagnostics import with_diagnostics
 from jswyft.estimation.expected import announce
 from jswyft.inference.allowed import constrained
+from jswyft.inference.batches import batch_note
 from jswyft.inference.checks import cache_on_error, check_round, check_state
 from jswyft.inference.methods import Course
 from jswyft.inference.state import Round, State
@@ -78,8 +78,11 @@ def propose(
         state = _begin(state, simulator, display)
     check_round(state, simulator)
     assert state.course is not None
-    strategy = state.course.strategy(setup_of(state, simulator, display))
-    return state, strategy.propose(round_key(key, state), state.course.state, state.data)
+    note = batch_note(key, state, simulator)
+    setup = dataclasses.replace(setup_of(state, simulator, display), workers=note["workers"])
+    strategy = state.course.strategy(setup)
+    request = strategy.propose(round_key(key, state), state.course.state, state.data)
+    return state, None if request is None else request._replace(note=note)
 
 
 def round_key(key: jax.Array, state: State) -> jax.Array:
@@ -105,6 +108,7 @@ def simulate(
         limit=request.limit,
         known=state.used,
         proposal=request.proposal,
+        note=request.note,
         label=f"round {number}",
         progress=display,
         on_first=lambda output: state.problem.meet(columns, output, simulator.noise),
@@ -137,6 +141,7 @@ def record(state: State, result: Result, noise: Any) -> State:
         history=(*state.history[:-1], info),
         noise=noise,
         source=result.source,
+        likelihood=result.likelihood,
     )
 
 
@@ -152,8 +157,6 @@ def setup_of(state: State, simulator: BaseSimulator, display: Progress) -> Setup
         epsilon=options.epsilon,
         learner=options.learner,
         orders=options.orders,
-        # Only `workers=` counts. A cluster's own size varies, and a script would then not resume.
-        workers=getattr(simulator, "workers", 0),
         monitor=display,
     )
 
@@ -198,7 +201,7 @@ def _conclude(key: jax.Array, state: State, simulator: BaseSimulator, display: P
         if result.refusal is not None:
             method = method.replaced_by(result.method, result.refusal.reason)
             display.report(str(method))
-        posterior = with_diagnostics(result.posterior, runs=np.size(state.used))
+        posterior = with_diagnostics(result.posterior, runs=len(state.used))
         result = result._replace(posterior=posterior.replace(method=str(method)))
         state = record(state, result, simulator.noise)
     return state.replace(course=Course(course.strategy, None, method, done=True))

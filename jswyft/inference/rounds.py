@@ -10,6 +10,7 @@ from jswyft.cache import Rows
 from jswyft.cache.lookup import rows_with
 from jswyft.errors import InputError, warn
 from jswyft.estimation import diagnostics, review
+from jswyft.estimation.dataset import validation_first
 from jswyft.estimation.derived import DerivedLike
 from jswyft.estimation.diagnostics import with_diagnostics
 from jswyft.estimation.estimate import TrainingSet, estimate, prepare
@@ -161,4 +162,5 @@ def _training_set(
     if source is not None and source.surrogate is not None:
         return source.surrogate.data(key, problem, noise)
     check_whole_rows(state, "another noise or retried rows")
-    return prepare(key, problem, state.history[-1].region, last_rows(state), noise)
+    region, rows = state.history[-1].region, last_rows(state)
+    return prepare(key, problem, region, rows, noise, order=validation_first(rows.id))

@@ -18,6 +18,7 @@ from jswyft.likelihood.learner import Learner
 from jswyft.outputs import PyTree
 from jswyft.posterior import Posterior
 from jswyft.priors import Region
+from jswyft.strategies.observed import ObservedLikelihood
 from jswyft.strategies.protocol import Request, Source
 from jswyft.training import Curves
 
@@ -125,6 +126,8 @@ class State(struct.PyTreeNode):
         region: the next round's region.
         posterior: the last round's marginals, at least the 1-dim ones; None before the first.
         history: the `info` of each round.
+        likelihood: the observation's, from the emulator or the learned likelihood that the last
+            heads rest on; else None.
     """
 
     cache: Cache
@@ -134,6 +137,7 @@ class State(struct.PyTreeNode):
     data: Dataset = _static()
     posterior: Posterior | None = None
     history: tuple[Round, ...] = _static(default=())
+    likelihood: ObservedLikelihood | None = _static(default=None)
     course: Course | None = _static(default=None)
     noise: Any = _static(default=None)  # that `posterior` was trained with
     source: Source | None = _static(default=None)

@@ -20,6 +20,7 @@ from jswyft.posterior import Posterior
 from jswyft.priors import Region
 from jswyft.progress import TrainingMonitor
 from jswyft.ratio.table import Noise
+from jswyft.strategies.observed import ObservedLikelihood
 from jswyft.training import Curves
 
 S = TypeVar("S")
@@ -33,8 +34,8 @@ class Setup:
         region: where it may draw.
         budget, rounds, epsilon, learner: as in `infer`.
         orders: the higher marginals that will be wanted at the end.
-        workers: the runs that cost the user no more time than one; 0 if there is no such number.
         monitor: is told how a training goes.
+        workers: the runs that cost the user no more time than one. Only `propose` is told.
     """
 
     problem: Problem
@@ -45,8 +46,8 @@ class Setup:
     epsilon: float
     learner: Learner | None
     orders: Orders
-    workers: int
     monitor: TrainingMonitor
+    workers: int = 0
 
     @property
     def early_orders(self) -> Orders:
@@ -64,6 +65,7 @@ class Request(NamedTuple):
         purpose: as in `Round`.
         final: whether the strategy's `result` follows, and not its `update`.
         replicates: how many of the proposal's first normals only repeat a point.
+        note: what the loop stores with the layer.
     """
 
     region: Region
@@ -73,6 +75,7 @@ class Request(NamedTuple):
     purpose: str = "heads"
     final: bool = False
     replicates: int = 0
+    note: dict[str, Any] | None = None
 
 
 class Refusal(NamedTuple):
@@ -104,6 +107,7 @@ class Result(NamedTuple):
     Attributes:
         following: the region for a further round.
         problem: the analysis's, if the strategy has added to it.
+        likelihood: what was learned of the observation's, if the heads rest on one.
         emulated, emulator_error, confirmed: as in `Round`.
         method: what the heads rest on, if that is not what the strategy's `name` says.
         refusal: why it is not.
@@ -115,6 +119,7 @@ class Result(NamedTuple):
     following: Region
     problem: Problem | None = None
     source: Source | None = None
+    likelihood: ObservedLikelihood | None = None
     emulated: int = 0
     emulator_error: float | None = None
     confirmed: bool = False

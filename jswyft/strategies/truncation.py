@@ -12,7 +12,7 @@ import jax
 
 from jswyft.cache import Rows
 from jswyft.estimation import constraint, correlation, diagnostics, precision, review
-from jswyft.estimation.dataset import Dataset
+from jswyft.estimation.dataset import Dataset, validation_first
 from jswyft.estimation.diagnostics import with_diagnostics
 from jswyft.estimation.estimate import Estimate, TrainingSet, estimate, extend, prepare
 from jswyft.keys import fold_in, split
@@ -66,7 +66,8 @@ class Truncation:
     ) -> Heads:
         """Fresh 1-dim heads on the raw outputs. A `second_opinion` tests if they have settled."""
         setup, keys = self.setup, split(key, 3)
-        table = prepare(keys[1], setup.problem, setup.region, rows, setup.noise)
+        order = validation_first(rows.id)
+        table = prepare(keys[1], setup.problem, setup.region, rows, setup.noise, order=order)
         train = functools.partial(estimate, keys[2], setup.problem, table, setup.monitor, effort)
         if second_opinion:
             return table, diagnostics.against_half(keys[2], setup.problem, table, train)

@@ -21,13 +21,14 @@ from jswyft.estimation import diagnostics, precision, review
 from jswyft.estimation.dataset import Dataset
 from jswyft.estimation.diagnostics import with_diagnostics
 from jswyft.estimation.enclosure import enclose
-from jswyft.estimation.estimate import Estimate, TrainingSet, estimate, held_out_losses
+from jswyft.estimation.estimate import estimate, held_out_losses
 from jswyft.keys import fold_in, host_rng
-from jswyft.outputs import Structure
+from jswyft.outputs import PyTree, Structure
 from jswyft.priors import Region
 from jswyft.ratio import featurizers
 from jswyft.strategies.budget import SHRINKING, Zoom, last_round, plan
 from jswyft.strategies.learned.surrogate import Learned, learner_of, task_of
+from jswyft.strategies.observed import ObservedLikelihood
 from jswyft.strategies.protocol import Refusal, Request, Result, Setup, Source, Update, unguided
 from jswyft.strategies.truncation import ZOOM_EFFORT, Heads, Truncation
 
@@ -124,6 +125,8 @@ class LearnedLikelihood:
         if table.origin is None:
             refusal = Refusal(reason or "heads on the raw outputs predict held-out runs better")
             return result._replace(method=Truncation.name, refusal=refusal)
+        assert learned is not None
+        result = result._replace(likelihood=ObservedLikelihood(learned.region, learned.log_prob))
         if not table.plentiful:
             remark = "The heads take their features from the learned likelihood."
             return result._replace(source=Source(table), remark=remark)
@@ -232,8 +235,8 @@ class LearnedLikelihood:
                 table = learned.real_rows(rng, problem)
             found = estimate(heads_key, problem, table, self.setup.monitor)
             if self._has_baseline and not (makes_data and learned.proven):
-                is_better = _contest(rng, learned, table, found)
-                if is_better(brief_baseline()[1]) and is_better((full := baseline())[1]):
+                wins = functools.partial(_baseline_wins, rng, learned, (table, found))
+                if wins(brief_baseline()) and wins(full := baseline()):
                     table, found = full
             if makes_data:  # the likelihood is calibrated, so even the baseline must agree with it
                 posterior = diagnostics.against_likelihood(found.posterior, theta)
@@ -244,24 +247,23 @@ class LearnedLikelihood:
         return table, found._replace(posterior=with_diagnostics(found.posterior, halved=gaps))
 
 
-def _contest(
-    rng: np.random.Generator, learned: Learned, data: TrainingSet, helped: Estimate
-) -> Callable[[Estimate], bool]:
-    """A test of whether a baseline knows clearly more of held-out rows than the `helped` heads.
+def _baseline_wins(
+    rng: np.random.Generator, learned: Learned, helped: Heads, baseline: Heads
+) -> bool:
+    """Whether the `baseline` knows clearly more of held-out rows than the `helped` heads do.
 
     Heads on synthetic data are best at the observation, and only fair elsewhere. So what a baseline
     gains even on the likelihood's own data says nothing against the likelihood, and does not count.
     """
-    real = learned.held_out()
-    own = held_out_losses(helped.posterior, *real)
 
-    def is_better(baseline: Estimate) -> bool:
-        gains = own - held_out_losses(baseline.posterior, *real)
-        lead = gains.mean() - gains.std() / math.sqrt(len(gains)) - _LOCAL * data.plentiful
-        if lead <= 0 or not data.plentiful:
-            return bool(lead > 0)
-        made = learned.imitated(rng)
-        losses = [held_out_losses(heads.posterior, *made).mean() for heads in (helped, baseline)]
-        return bool(lead > losses[0] - losses[1])
+    def gains(theta: np.ndarray, x: PyTree) -> np.ndarray:
+        losses = [held_out_losses(found.posterior, theta, x) for _, found in (helped, baseline)]
+        return losses[0] - losses[1]
 
-    return is_better
+    is_synthetic = helped[0].plentiful
+    real_sets = [table for table, _ in (helped, baseline) if not table.plentiful]
+    real = gains(*learned.held_out(*real_sets))
+    lead = real.mean() - real.std() / math.sqrt(len(real))
+    if not is_synthetic:
+        return bool(lead > 0)
+    return bool(lead > _LOCAL and lead - _LOCAL > gains(*learned.imitated(rng)).mean())

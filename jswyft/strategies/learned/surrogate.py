@@ -7,13 +7,14 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jswyft import threads
 from jswyft.cache import Rows
 from jswyft.devices import in_blocks
 from jswyft.errors import InputError
-from jswyft.estimation.dataset import Dataset
+from jswyft.estimation.dataset import MOST_HELD_OUT, Dataset, validation_first
 from jswyft.estimation.estimate import FEWEST_ROWS, NoisyRows, TrainingSet, made, summarised
 from jswyft.estimation.problem import Problem
 from jswyft.estimation.space import Space, unflatten
@@ -30,6 +31,7 @@ from jswyft.outputs import PyTree, Structure
 from jswyft.priors import Prior, Region
 from jswyft.ratio import featurizers
 from jswyft.ratio.table import draw_seeds, for_device
+from jswyft.ratio.training import hold_out
 from jswyft.strategies.protocol import Setup
 
 _REGION_BETA = 0.6  # of the power at which the likelihood is calibrated: a region's margin
@@ -143,7 +145,7 @@ class Learned:
         coordinates = Frame(prior.prior, *frame(prior.prior.to_base(points[own.ok])))
 
         theta, x, own_count = _good_rows(rng, space, rounds, coordinates)
-        held_out = int(np.clip(min(len(theta) // 10, own_count // 5), 1, 2048))
+        held_out = int(np.clip(min(len(theta) // 10, MOST_HELD_OUT * own_count), 1, 2048))
         pairs = Pairs(coordinates(theta), for_device(x), held_out)
         lesson = Lesson(learner_of(setup), task_of(setup, structure, effort), pairs)
 
@@ -194,9 +196,19 @@ class Learned:
         theta = self.space.scores.theta(self.wide.z)
         return bool(self._success(self.frame(theta)).mean() < 0.99)
 
-    def held_out(self) -> tuple[np.ndarray, PyTree]:
-        """θ and data of the real rows that nothing was trained on."""
-        return self.theta[: self.held], self._tree(self.x[: self.held])
+    def held_out(self, *others: TrainingSet) -> tuple[np.ndarray, PyTree]:
+        """θ and data of the real rows that neither it nor heads on `others` were trained on."""
+        n = min(self.held, *(len(hold_out(data.table)[0]) for data in others))
+        return self.theta[:n], self._tree(self.x[:n])
+
+    def log_prob(self, theta: jax.Array) -> jax.Array:
+        """The observation's log-likelihood at one θ (d,), in JAX, tempered as in `posterior`."""
+        likelihood, outcomes = jax.tree.map(jnp.asarray, (self.likelihood, self.outcomes))
+        u = self.frame(theta)
+        value = likelihood.log_prob(jnp.asarray(self.space.observation), u)
+        if outcomes is not None:
+            value += outcomes.log_prob(jnp.ones(1), u)
+        return self._calibrated_beta * value
 
     def imitated(self, rng: np.random.Generator) -> tuple[np.ndarray, PyTree]:
         """The same θ, with data that it makes."""
@@ -222,7 +234,7 @@ class Learned:
 
     def posterior(self, rng: np.random.Generator) -> Particles:
         """Draws of its posterior at the observation, at the power at which it is calibrated."""
-        beta = 1.0 if self.beta > _EXACT else self.beta
+        beta = self._calibrated_beta
         start = rng.choice(self.wide.z, 128 if self.traits.costly else 512)
         return sampling.chains(
             rng, self, sampling.anneal(rng, self, start, self.wide.beta, beta), 24
@@ -331,6 +343,10 @@ class Learned:
         log_prior = prior.log_prob(pairs[:, valid]) - prior.log_slope(pairs[:, valid])
         return calibration.power(own - other, log_prior[0] - log_prior[1])
 
+    @property
+    def _calibrated_beta(self) -> float:
+        return 1.0 if self.beta > _EXACT else self.beta
+
     @functools.cached_property
     def _on_device(self) -> tuple[SurrogateLikelihood, jax.Array]:
         return jax.device_put((self.likelihood, self.space.observation))
@@ -371,7 +387,8 @@ def _good_rows(
     for rows in rounds:
         theta = space.region.columns.pack(rows.theta)
         near = (np.abs(place(theta)).max(axis=1) < _NEAR) | (rows is rounds[0])
-        index = np.flatnonzero(rows.ok & near & ~np.isin(rows.id, seen))
+        order = validation_first(rows.id)
+        index = order[(rows.ok & near & ~np.isin(rows.id, seen))[order]]
         if len(index):
             x, seen = flatten(take(rows.output, index)), np.union1d(seen, rows.id[index])
             x = x if space.noise is None else space.redraw(rng, x, space.scores.of(theta[index]))

@@ -13,6 +13,7 @@ from jswyft.estimation.estimate import estimate, higher_heads, with_higher
 from jswyft.keys import split
 from jswyft.posterior import Posterior
 from jswyft.strategies.protocol import Refusal, Result, Setup, Source
+from jswyft.strategies.search.callback import observed_likelihood
 from jswyft.strategies.search.stopping import CONFIRMED
 from jswyft.strategies.search.surrogate import Found, Surrogate
 
@@ -38,6 +39,7 @@ def conclude(key: jax.Array, setup: Setup, found: Found, cap: int) -> Result:
         following=surrogate.region,
         problem=problem,
         source=Source(data, surrogate),
+        likelihood=observed_likelihood(surrogate),
         emulator_error=found.error if math.isfinite(found.error) else None,
         confirmed=found.error < CONFIRMED,
         remark=_describe(surrogate, found, setup.budget, cap),
