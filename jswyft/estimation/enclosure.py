@@ -1,5 +1,7 @@
 """A region around draws of a posterior: intervals, and a union of ellipsoids within them."""
 
+import contextlib
+
 import numpy as np
 from scipy.special import chdtri, ndtr, ndtri
 
@@ -27,16 +29,8 @@ def enclose(
 
     The draws reach only so far into the tails, and a normal's tail takes it from there.
     """
-    stretch = max(ndtri(epsilon / 8) / ndtri(0.5 / max(independent, 4)), 1.1)
     columns, theta = space.region.columns, space.scores.theta(z)
-    # Intervals are those of θ, so a joint prior's come from the scores of each column alone.
-    alone = NormalScores(space.region.prior.product) if space.region.prior.joint else space.scores
-    own, cuts = z if alone is space.scores else alone.of(theta), {}
-    for column, name in enumerate(columns.names):
-        spans = _spans(np.sort(own[:, column]), stretch)
-        ends = alone.theta(np.repeat(spans.reshape(-1, 1), len(columns), axis=1))[:, column]
-        cuts[name] = np.where(np.isinf(spans), spans, ends.reshape(-1, 2))
-    box = space.region.narrowed(cuts)
+    box = _box(space, z, independent, epsilon)
     if len(columns.free) < 2:
         return box
     y = box.prior.to_base(theta)
@@ -52,6 +46,38 @@ def enclose(
         if region.acceptance > _LEAST_ACCEPTANCE:
             return region
     return box
+
+
+def enclose_widely(space: Space, z: np.ndarray, independent: float, epsilon: float) -> Region:
+    """`enclose` for many columns: intervals, and one ellipsoid of twice the draws' reach.
+
+    In many dimensions the prior within a tight ellipsoid is hardly wider than the posterior, and
+    heads would learn its walls. The margin also holds what the draws miss of a curved tail.
+    """
+    box, free = _box(space, z, independent, epsilon), space.region.columns.free
+    y = box.prior.to_base(space.scores.theta(z))
+    center, factor = y.mean(axis=0), normals.covariance_factor(y)
+    radius = np.linalg.norm(np.linalg.solve(factor, (y - center).T), axis=0).max()
+    for growth in (2, 3, 5):
+        ellipsoid = Ellipsoid(free, center, growth * radius * factor)
+        with contextlib.suppress(InputError):  # too thin to sample
+            if (region := box.within(ellipsoid)).acceptance > _LEAST_ACCEPTANCE:
+                return region
+    return box
+
+
+def _box(space: Space, z: np.ndarray, independent: float, epsilon: float) -> Region:
+    """The intervals around draws."""
+    stretch = max(ndtri(epsilon / 8) / ndtri(0.5 / max(independent, 4)), 1.1)
+    columns, theta = space.region.columns, space.scores.theta(z)
+    # Intervals are those of θ, so a joint prior's come from the scores of each column alone.
+    alone = NormalScores(space.region.prior.product) if space.region.prior.joint else space.scores
+    own, cuts = z if alone is space.scores else alone.of(theta), {}
+    for column, name in enumerate(columns.names):
+        spans = _spans(np.sort(own[:, column]), stretch)
+        ends = alone.theta(np.repeat(spans.reshape(-1, 1), len(columns), axis=1))[:, column]
+        cuts[name] = np.where(np.isinf(spans), spans, ends.reshape(-1, 2))
+    return space.region.narrowed(cuts)
 
 
 def short_of_failures(region: Region, good: np.ndarray, failed: np.ndarray) -> Region:

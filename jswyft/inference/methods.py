@@ -5,13 +5,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 from jswyft.errors import InputError
+from jswyft.strategies.gradient import Emulation
 from jswyft.strategies.learned import LearnedLikelihood
 from jswyft.strategies.protocol import Refusal, Setup, Strategy
-from jswyft.strategies.search import Search
 from jswyft.strategies.truncation import Truncation
 
 # Those that need the fewest runs come first. The last one refuses only single trials.
-STRATEGIES: tuple[type[Strategy[Any]], ...] = (Search, LearnedLikelihood, Truncation)
+STRATEGIES: tuple[type[Strategy[Any]], ...] = (Emulation, LearnedLikelihood, Truncation)
 
 
 class Method(NamedTuple):

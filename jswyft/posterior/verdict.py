@@ -116,6 +116,12 @@ CHECKS = {
         "not raise. The posterior of {names} may be too wide, shifted, or lack a mode.",
         remedy="Narrow the prior, shorten the output, or pass settings=js.Settings(steer=False).",
     ),
+    "unmixed": Check(
+        "mode in doubt", 0.0,
+        "The chains that sampled the emulator did not mix in {names}: they are worth only "
+        "{worst:.0f} draws. The shares of separate modes, or the ends of a thin ridge, may be off.",
+        remedy="Narrow the prior to one mode, or pass settings=js.Settings(steer=False).",
+    ),
     "few": Check(
         "not settled", 0.0,
         "The posterior of {names} rests on {worst:.0f} runs and no emulator. Too few of them can "

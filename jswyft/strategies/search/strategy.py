@@ -24,7 +24,7 @@ from jswyft.strategies.search.steering import Fit, Trial, Weighed
 from jswyft.strategies.search.stopping import Phase, Record
 from jswyft.strategies.search.surrogate import Found
 
-MOST_COLUMNS, MOST_ELEMENTS = 16, 2**15
+MOST_COLUMNS, MOST_ELEMENTS = 128, 2**15
 _MOST_ROUNDS = 60  # more than the largest budget pays for, in case rounds add few runs
 
 

@@ -203,19 +203,22 @@ class Surrogate:
     def is_calibrated(self, rng: np.random.Generator, likelihood: Likelihood) -> bool:
         """Whether the noise's density tells rightly which way each parameter has moved."""
         clumps, rngs = normals.fit(rng, self.draws, self.independent), rng.spawn(len(self.draws.T))
+        # The other choice is heads alone, which get worse with each further parameter.
+        leniency = np.clip(len(rngs) - 2, 1, 4)
 
         def along(column: int) -> bool:
             middle = rngs[column].choice(self.draws, _PAIRS)
             factor = clumps.factor[clumps.component(middle)]
             way = factor[:, column] / np.linalg.norm(factor[:, column], axis=1, keepdims=True)
             step = 0.8 * np.einsum("nij,nj->ni", factor, way)
-            return self._tells_apart(
-                rngs[column], likelihood, np.stack([middle + step, middle - step])
-            )
+            pairs = np.stack([middle + step, middle - step])
+            return self._tells_apart(rngs[column], likelihood, pairs, leniency)
 
         return all(threads.each(along, range(len(rngs))))
 
-    def _tells_apart(self, rng: np.random.Generator, likelihood: Likelihood, z: np.ndarray) -> bool:
+    def _tells_apart(
+        self, rng: np.random.Generator, likelihood: Likelihood, z: np.ndarray, leniency: float
+    ) -> bool:
         """Whether the density gives the right odds within pairs of points (2, n, d)."""
         y = for_device(np.stack([self.emulated.output(side)[0] for side in z]))
         points = list(zip(y, z[..., likelihood.columns], strict=True))
@@ -226,8 +229,7 @@ class Surrogate:
             first, second = (of_rows(likelihood.density, x, point) for point in points)
             odds.append(np.where(np.isfinite(x).all(axis=1), first - second, np.nan))
         good = np.isfinite(odds)
-        # The other choice is heads alone, which get worse with each further parameter.
-        return is_calibrated(np.array(odds)[good], sides[good] == 0, np.clip(z.shape[2] - 2, 1, 4))
+        return is_calibrated(np.array(odds)[good], sides[good] == 0, leniency)
 
 
 def feature_count(space: Space) -> int:
