@@ -8,7 +8,7 @@ import jax
 from jswyft import blas
 from jswyft.cache.asked import AskedPoints
 from jswyft.errors import InputError, PendingRuns
-from jswyft.estimation.expected import announce
+from jswyft.inference import bookmark
 from jswyft.inference.infer import init
 from jswyft.inference.loop import propose, round_key, simulate, step
 from jswyft.inference.state import CacheLike, State
@@ -47,12 +47,11 @@ def ask(
     """
     _check(simulator, cache)
     key, budget = as_key(key), check_budget(budget, options.get("rounds"))
-    state = init(prior, observation, cache, budget=budget, **options)
-    columns = state.region.columns
-    state.cache.check(columns, simulator)
-    state = state.replace(cache=announce(state.cache, state.problem, columns, simulator))
+    start = init(prior, observation, cache, budget=budget, **options)
+    start.cache.check(start.region.columns, simulator)
     with _Bars(progress) as bars, simulator.running(), blas.one_thread():
-        state, points = _follow(key, state, simulator, bars)
+        state, points = _follow(key, bookmark.resume(key, start, simulator), simulator, bars)
+        bookmark.leave(key, start, simulator, state)
     if points:
         number, told = len(state.history) + 1, len(state.used)
         Progress(progress).report(f"round {number}: {len(points):,} points, after {told:,} runs")
