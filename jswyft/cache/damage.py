@@ -15,7 +15,16 @@ from jswyft.cache import files, intensity
 from jswyft.cache.cache import Cache
 from jswyft.cache.files import Damaged, StoredArray
 from jswyft.cache.intensity import MarkedPoints
-from jswyft.cache.snapshot import OK, PENDING, Snapshot, groups, results_commit
+from jswyft.cache.malformed import Malformed, interpreting
+from jswyft.cache.snapshot import (
+    OK,
+    PENDING,
+    LostLayer,
+    Snapshot,
+    check_shapes,
+    groups,
+    results_commit,
+)
 from jswyft.cache.store import (
     FORMAT,
     MARKER,
@@ -23,12 +32,19 @@ from jswyft.cache.store import (
     Commit,
     Store,
     commit_name,
+    has_number,
+    is_marker,
     new_marker,
     resolve,
     seal,
     unseal,
 )
 from jswyft.errors import CacheError, InputError
+
+_LOST_LAYER = (
+    "A commit that added a layer is lost together with its copy under spare/. Restore either file "
+    "from a backup, or use a new cache."
+)
 
 
 def verify(path: str | os.PathLike[str]) -> list[str]:
@@ -65,20 +81,23 @@ class _Survey:
         self._lost_points: dict[int, int] = {}  # the numbers of their commits, by layer
         self._newest = store.newest()
         self._marker()
-        commits = [self._commit(number) for number in range(1, self._newest + 1)]
+        self._now: Snapshot | None = None
+        self._obstacle = _LOST_LAYER
         try:
-            self._now: Snapshot | None = Snapshot().after(commits)
-        except CacheError as error:
-            self._now = None
+            self._now = Snapshot().after(map(self._commit, range(1, self._newest + 1)))
+        except (LostLayer, Malformed) as error:
+            self._obstacle = str(error) if isinstance(error, Malformed) else _LOST_LAYER
             self.faults.append(str(error))
         else:
             self._lost_rows = np.concatenate([np.zeros(0, int), *self._unreadable_rows(self._now)])
 
-    def _file(self, name: str, is_newest: bool, **fields: int) -> dict[str, Any] | None:
+    def _file(
+        self, name: str, is_newest: bool, fits: Callable[[Any], bool]
+    ) -> dict[str, Any] | None:
         """The record in a file or its spare; None if both are lost."""
         copies = {path: self._store.read_file(path) for path in (name, SPARE + name)}
         records = {path: unseal(data) for path, data in copies.items()}
-        sound = [p for p, r in records.items() if r is not None and fields.items() <= r.items()]
+        sound = [p for p, r in records.items() if fits(r)]
         for path in (path for path in copies if path not in sound):
             # The spare is written second, so a crash can leave the newest file without one.
             if copies[path] is not None or path == name or not is_newest:
@@ -91,7 +110,7 @@ class _Survey:
         self._steps.append(lambda: files.write_file(self._store.root, name, data, replace=True))
 
     def _marker(self) -> None:
-        record = self._file(MARKER, self._newest == 0)
+        record = self._file(MARKER, self._newest == 0, is_marker)
         if record is None or record["jswyft_cache_format"] > FORMAT:
             try:
                 self._store.check_marker()  # refuses what is no cache, or a newer one
@@ -107,14 +126,17 @@ class _Survey:
 
     def _commit(self, number: int) -> Commit:
         """What can be recovered of a commit."""
-        record = self._file(commit_name(number), number == self._newest, number=number)
+        fits = functools.partial(has_number, number=number)
+        record = self._file(commit_name(number), number == self._newest, fits)
         if record is None:
             return self._replace({"number": number})
         commit = self._store.decode(record)
+        with interpreting(number):
+            check_shapes(commit)
         arrays = {name: self._array(array) for name, array in commit.arrays.items()}
         if any(arrays.get(name, ()) is None for name in MarkedPoints.FIELDS):
             self._lost_points[record["layer"]["index"]] = number
-            arrays |= {n: np.zeros(commit.arrays[n].shape) for n in MarkedPoints.FIELDS}
+            arrays |= {n: _zeros_like(commit.arrays[n]) for n in MarkedPoints.FIELDS}
         if arrays.get("results", ()) is None:  # outputs are no use without knowing their rows
             kept = {k: v for k, v in record.items() if k not in ("results", "outputs")}
             kept["arrays"] = {k: v for k, v in record["arrays"].items() if k != "results"}
@@ -167,9 +189,8 @@ class _Survey:
             return True
         if self._now is None:
             raise CacheError(
-                f"The cache at {self._store.root} cannot be repaired, and was left as it is: a "
-                "commit that added a layer is lost together with its copy under spare/. Restore "
-                "either file from a backup, or use a new cache."
+                f"The cache at {self._store.root} cannot be repaired, and was left as it is. "
+                + self._obstacle
             )
         self._store.require_writable()
         for step in self._steps:
@@ -197,6 +218,10 @@ class _Survey:
         data = seal(record | {"arrays": record["arrays"] | staged["arrays"]})
         for prefix in ("", SPARE):
             files.write_file(store.root, prefix + commit_name(number), data, replace=True)
+
+
+def _zeros_like(array: np.ndarray | StoredArray) -> np.ndarray:
+    return np.zeros(array.shape, array.dtype)
 
 
 def _copies(array: StoredArray) -> tuple[StoredArray, StoredArray]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from jswyft.cache.files import StoredArray
 from jswyft.cache.intensity import Layer, MarkedPoints
+from jswyft.cache.malformed import are, interpreting, require
 from jswyft.cache.proposal import Proposal
 from jswyft.cache.store import Commit
 from jswyft.errors import CacheError
@@ -30,6 +32,10 @@ _REPLACES = {
 _RESULT = np.dtype(
     [("status", "i1"), ("source", "i4"), ("offset", "i8"), ("reason", "i4"), ("asked", "i4")]
 )
+
+
+class LostLayer(CacheError):
+    """Later commits refer to a layer that no commit has."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -116,32 +122,81 @@ class Snapshot:
             return self
         layers, points = list(self.layers), list(self.points)
         for commit in commits:
-            if "layer" in commit.fields:
-                layers.append(_layer(commit.fields["layer"], layers))
-                points.append(
-                    MarkedPoints(*(load(commit.arrays[name]) for name in MarkedPoints.FIELDS))
-                )
+            with interpreting(commit.fields.get("number")):
+                check_shapes(commit)
+                if "layer" in commit.fields:
+                    layers.append(_layer(commit.fields["layer"], layers))
+                    width = len(layers[-1].region.columns)
+                    require(width == len(commit.fields["parameters"]), "parameters")
+                    arrays = (load(commit.arrays[name]) for name in MarkedPoints.FIELDS)
+                    points.append(MarkedPoints(*arrays))
         results = np.zeros(sum(map(len, points)), _RESULT)
         results[: len(self)] = self.results
         sources, forms, header = list(self.sources), self.forms, self.header
+        structure, version, last = self.structure, self.version, None
         for commit in commits:
-            if "results" in commit.fields:
-                sources.append(_apply(commit, results, len(sources)))
-            if asked := commit.fields.get("asked"):
-                results["asked"][asked["rows"]] = asked["layers"]
-            if "forms" in commit.fields:
-                forms = tuple(map(Structure.from_data, commit.fields["forms"]))
-            header = header or tuple(commit.fields.get("header", ()))
+            fields = commit.fields
+            with interpreting(fields.get("number")):
+                if "results" in fields:
+                    sources.append(_apply(commit, results, len(sources)))
+                if "asked" in fields:
+                    _mark_asked(fields["asked"], results)
+                if "forms" in fields:
+                    forms = tuple(map(_structure, fields["forms"]))
+                require(are(str, fields.get("header", [])), "header")
+                header = header or tuple(fields.get("header", ()))
+                if (stated := (fields.get("structure"), fields.get("version"))) != last:
+                    (structure, version), last = described(structure, version, [commit]), stated
+                    _check_described(commit, structure)
         return Snapshot(
-            self.count + len(commits),
-            tuple(layers),
-            tuple(points),
-            results,
-            tuple(sources),
-            *described(self.structure, self.version, commits),
+            count=self.count + len(commits),
+            layers=tuple(layers),
+            points=tuple(points),
+            results=results,
+            sources=tuple(sources),
+            structure=structure,
+            version=version,
             forms=forms,
             header=header,
         )
+
+
+def check_shapes(commit: Commit) -> None:
+    """Refuse arrays that do not fit each other or their record. None of them is read."""
+    fields, found = commit.fields, {}
+    for name, array in commit.arrays.items():
+        found[name] = None if array is None else (array.dtype.name, array.shape)
+    if "layer" in fields:
+        n, d = commit.arrays["id"].shape[0], len(fields["parameters"])
+        wanted = [("float64", (n, d)), ("float64", (n,)), ("uint64", (n,))]
+        require([found[name] for name in MarkedPoints.FIELDS] == wanted, "arrays of the points")
+    if "results" in fields:
+        count = commit.arrays["results"].shape[0]
+        require(found["results"] == ("int64", (count, 3)), "array of results")
+    if commit.outputs:
+        stated = zip(fields["structure"]["dtypes"], fields["structure"]["shapes"], strict=True)
+        rows = commit.outputs[0].shape[0]
+        leaves = [(leaf.dtype.name, leaf.shape) for leaf in commit.outputs]
+        require(leaves == [(dtype, (rows, *shape)) for dtype, shape in stated], "outputs")
+
+
+def _structure(data: dict[str, Any]) -> Structure:
+    structure = Structure.from_data(data)
+    require(len(structure.paths) == len(structure.shapes), "nesting of the outputs")
+    return structure
+
+
+def _check_described(commit: Commit, held: Structure | None) -> None:
+    require(isinstance(commit.fields.get("version"), str | None), "version")
+    if "structure" in commit.fields:
+        require(held and held.matches(_structure(commit.fields["structure"])), "structure")
+
+
+def _mark_asked(asked: dict[str, Any], results: np.ndarray) -> None:
+    rows = asked["rows"]
+    require(are(int, [asked["layers"], *rows]) and min(rows) >= 0, "rows that were asked for")
+    kept = [row for row in rows if row < len(results)]  # a repair may have dropped their layer
+    results["asked"][kept] = asked["layers"]
 
 
 def groups(labels: np.ndarray) -> Iterable[tuple[int, np.ndarray]]:
@@ -190,26 +245,37 @@ def described(
 
 def _layer(data: dict[str, Any], earlier: list[Layer]) -> Layer:
     if data["index"] != len(earlier):
-        raise CacheError(f"Layer {len(earlier)} of the cache is lost.")
+        raise LostLayer(f"Layer {len(earlier)} of the cache is lost.")
     stored = data["prior"]  # a prior that an earlier layer has is that layer's index
     prior = earlier[stored].region.prior if isinstance(stored, int) else Prior.from_data(stored)
     region = Region.from_data(data["region"], prior=prior)
     proposal = Proposal.from_data(data["proposal"]) if "proposal" in data else None
-    return Layer(region, data["expected"], data["label"], data["table"], proposal, data.get("note"))
+    layer = Layer(
+        region, data["expected"], data["label"], data["table"], proposal, data.get("note")
+    )
+    require(math.isfinite(layer.log_scale) and 0 <= region.mass < math.inf, "size of the layer")
+    require(are(str, [layer.label, layer.table or "", region.digest]), "label of the layer")
+    require(isinstance(layer.note, dict | None), "note of the layer")
+    require(not earlier or earlier[0].region.columns.shapes == prior.columns.shapes, "parameters")
+    return layer
 
 
 def _apply(commit: Commit, results: np.ndarray, source: int) -> CommitOutputs:
     rows, status, reason = load(commit.arrays["results"]).T
     if rows.max(initial=-1) >= len(results):
-        raise CacheError("The last layer of the cache is lost.")
+        raise LostLayer("The last layer of the cache is lost.")
     entries = np.zeros(len(rows), _RESULT)
     entries["status"], entries["source"], entries["reason"] = status, source, reason
     entries["offset"] = (status == OK).cumsum() - 1
-    about = commit.fields["results"]
+    about, good = commit.fields["results"], np.count_nonzero(status == OK)
+    require(rows.min(initial=0) >= 0 and np.all((status >= PENDING) & (status <= MISSING)), "rows")
+    codes, reasons = reason[status > OK], about["reasons"]
+    require(are(str, reasons) and np.all((codes >= 0) & (codes < len(reasons))), "reasons")
+    require(good == (commit.outputs[0].shape[0] if commit.outputs else 0), "number of outputs")
     stands = _REPLACES[about["cause"]][results["status"][rows]]
     results[rows[stands]] = entries[stands]
     imported = about["cause"] == "import" or "told" in commit.fields
-    return CommitOutputs(commit.outputs, about["reasons"], imported)
+    return CommitOutputs(commit.outputs, reasons, imported)
 
 
 def layer_commit(earlier: Sequence[Layer], layer: Layer, points: MarkedPoints) -> Commit:

@@ -14,12 +14,13 @@ import shutil
 import uuid
 import zlib
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
 from jswyft.cache import files
 from jswyft.cache.files import StoredArray
+from jswyft.cache.malformed import check_entry, interpreting
 from jswyft.errors import CacheError, InputError
 
 FORMAT = 2
@@ -60,7 +61,25 @@ def _wrap(body: bytes) -> bytes:
 
 def unseal(data: bytes | None) -> dict[str, Any] | None:
     """The inverse of `seal`; None if `data` is missing or damaged."""
-    return json.loads(data[29:-2]) if data and _wrap(data[29:-2]) == data else None
+    if not data or _wrap(data[29:-2]) != data:
+        return None
+    try:
+        record = json.loads(data[29:-2])
+    except (ValueError, RecursionError):
+        return None
+    return record if isinstance(record, dict) else None
+
+
+def is_marker(record: dict[str, Any] | None) -> TypeGuard[dict[str, Any]]:
+    """Whether `record` has a format, and an identity unless that format is a newer one."""
+    if record is None or type(stated := record.get("jswyft_cache_format")) is not int:
+        return False
+    return stated > FORMAT or isinstance(record.get("id"), str)
+
+
+def has_number(record: dict[str, Any] | None, number: int) -> TypeGuard[dict[str, Any]]:
+    """Whether `record` is that of commit `number`."""
+    return record is not None and type(record.get("number")) is int and record["number"] == number
 
 
 def new_marker(identity: str | None = None) -> bytes:
@@ -137,7 +156,7 @@ class Store:
                 f"The cache at {self.root} has format {int(stated[1])}, which is newer than "
                 f"format {FORMAT} of this jswyft. Upgrade jswyft."
             )
-        if (marker := unseal(data)) is None:
+        if not is_marker(marker := unseal(data)):
             raise files.damaged(self.root, f"{MARKER} is missing or fails its checksum")
         if self._identity not in (None, marker["id"]):
             raise CacheError(
@@ -170,17 +189,19 @@ class Store:
     def read_commit(self, number: int) -> Commit:
         """Read a commit that is known to have been made."""
         record = unseal(self.read_file(commit_name(number)))
-        if record is None or record["number"] != number:
+        if not has_number(record, number):
             what = f"{commit_name(number)} is missing or fails its checksum"
             raise files.damaged(self.root, what)
         return self.decode(record)
 
     def decode(self, record: dict[str, Any]) -> Commit:
         """The commit of a record, with large arrays left on disk."""
-        arrays = {name: self._array(entry) for name, entry in record.get("arrays", {}).items()}
-        return Commit(record, arrays, tuple(map(self._array, record.get("outputs", ()))))
+        with interpreting(record.get("number")):
+            arrays = {name: self._array(entry) for name, entry in record.get("arrays", {}).items()}
+            return Commit(record, arrays, tuple(map(self._array, record.get("outputs", ()))))
 
     def _array(self, entry: dict[str, Any]) -> np.ndarray | StoredArray:
+        check_entry(entry)
         dtype, shape = np.dtype(entry["dtype"]), tuple(entry["shape"])
         if "base64" in entry:
             return np.frombuffer(base64.b64decode(entry["base64"]), dtype).reshape(shape)
