@@ -41,7 +41,9 @@ class OutlierTest(struct.PyTreeNode):
         inputs, sizes = measures
         gain = np.zeros(inputs.shape[1], np.float32)
         gain[network.wiring.reads[network.wiring.gain == 1]] = 1
-        # Rows repeat with a period of `rows`: no row may be measured against itself.
+        # Rows repeat with a period of `rows`, and no row may be measured against itself. Of wide
+        # outputs only a few are measured, and half of those must be left to set the limit.
+        rows = min(rows, len(inputs))
         anchor = np.arange(len(inputs)) % rows < min(ANCHORS, max(1, rows // 2))
         anchors = inputs[anchor][np.arange(ANCHORS) % anchor.sum()]
         outlier_test = cls(anchors, gain, None)
