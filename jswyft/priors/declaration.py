@@ -10,7 +10,7 @@ import numpy as np
 from jswyft.errors import InputError
 from jswyft.priors.columns import Columns, split_name
 from jswyft.priors.component import DISCRETE, LOGARITHMIC
-from jswyft.priors.distributions.foreign import units_of
+from jswyft.priors.distributions.foreign import size_of, units_of
 from jswyft.priors.distributions.law import Law
 from jswyft.priors.distributions.vectors import law_of
 from jswyft.priors.fixed import Fixed, is_fixed
@@ -33,7 +33,7 @@ def read(prior: Any) -> tuple[Columns, list[Entry]]:
             if is_fixed(value):
                 fixed += _fixed(key, value)
                 continue
-            law = law_of(value)
+            law = _law_of(value)
             names = _in_order(key, law) if isinstance(key, tuple) else (key,)
             shapes |= dict.fromkeys(key, ()) if isinstance(key, tuple) else {key: law.shape}
             laws.append((law, names, units_of(value, law.shape)))
@@ -54,6 +54,16 @@ def read(prior: Any) -> tuple[Columns, list[Entry]]:
         fixed=tuple(sorted(fixed, key=lambda each: each.name)),
         simplexes=tuple(tuple(sorted(c)) for law, c in entries if law.concentration is not None),
     ), entries
+
+
+def sizes(prior: Any) -> dict[str, int]:
+    """The components of each free parameter, or fewer. Nothing is tabulated or listed for this."""
+    _check_names(prior)
+    found: dict[str, int] = {}
+    for key, value in prior.items():
+        if not is_fixed(value):
+            found |= dict.fromkeys(key, 1) if isinstance(key, tuple) else {key: size_of(value)}
+    return found
 
 
 def in_columns(entries: list[Entry], values: list[Any]) -> list[Any]:
@@ -89,6 +99,20 @@ def _about(key: Any) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"The prior of {key!r}: {error}") from None
+
+
+def _law_of(value: Any) -> Law:
+    """`law_of`, which runs the code of other libraries."""
+    try:
+        return law_of(value)
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        name = f"The class {value.__name__}" if isinstance(value, type) else type(value).__name__
+        raise InputError(
+            f"{name} could not be evaluated ({type(error).__name__}: {error}). Check that it has "
+            "its arguments, or give draws of it to js.FromSamples."
+        ) from error
 
 
 def _fixed(key: Any, value: Any) -> list[Fixed]:

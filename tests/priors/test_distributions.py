@@ -9,6 +9,20 @@ from scipy import stats
 import jswyft as js
 from tests.cache.helpers import assert_follows
 
+
+def scaled(base, loc, scale):
+    return numpyro.TransformedDistribution(base, numpyro.transforms.AffineTransform(loc, scale))
+
+
+class WithoutQuantiles(type(stats.gamma)):
+    """As some of SciPy's are in far tails."""
+
+    def _ppf(self, q, a):
+        raise TypeError
+
+    _isf = _ppf
+
+
 CONTINUOUS = {
     "uniform": (lambda: js.Uniform(-1, 3), stats.uniform(-1, 4)),
     "log-uniform": (lambda: js.LogUniform(1e-3, 10), stats.loguniform(1e-3, 10)),
@@ -18,6 +32,8 @@ CONTINUOUS = {
     "beta": (lambda: js.Beta(2, 0.7), stats.beta(2, 0.7)),
     "gamma": (lambda: js.Gamma(3, rate=2), stats.gamma(3, scale=0.5)),
     "scipy": (lambda: stats.t(3, 1, 2), stats.t(3, 1, 2)),
+    "scaled beta": (lambda: scaled(numpyro.Beta(2.0, 3.0), 10.0, 5.0), stats.beta(2, 3, 10, 5)),
+    "no quantiles": (lambda: WithoutQuantiles(a=0)(2.5), stats.gamma(2.5)),
     "numpyro": (lambda: numpyro.Exponential(2.0), stats.expon(scale=0.5)),
 }
 
@@ -103,3 +119,26 @@ def test_a_wrong_prior_is_refused(make, message):
     with pytest.raises(js.JswyftError, match=message) as caught:
         make()
     assert isinstance(caught.value, ValueError)
+
+
+@pytest.mark.parametrize(
+    ("make", "exact"),
+    [
+        (lambda: stats.make_distribution(stats.triang)(c=0.3), stats.triang(0.3)),
+        (lambda: stats.make_distribution(stats.loguniform)(a=0.1, b=9), stats.loguniform(0.1, 9)),
+        (lambda: scaled(numpyro.Gamma(1.0), 0.0, -(2.0**-40)), stats.weibull_max(1, 0, 2**-40)),
+        (lambda: numpyro.TruncatedDistribution(numpyro.StudentT(1.0), low=0.0), stats.halfcauchy()),
+        (lambda: numpyro.Levy(1.0, 2.0), stats.levy(1, 2)),
+    ],
+)
+def test_other_libraries_distributions_keep_their_ends_and_their_quantiles(make, exact):
+    region, levels = js.Region({"x": make()}), np.array([0.001, 0.3, 0.9, 0.999])
+    np.testing.assert_allclose(
+        region.prior.cdf(exact.ppf(levels)[:, None])[:, 0], levels, atol=1e-4
+    )
+    np.testing.assert_allclose(region.intervals["x"], [exact.support()])
+
+
+def test_whatever_another_library_raises_names_the_parameter():
+    with pytest.raises(js.JswyftError, match="The prior of 'x': The class Normal could not"):
+        js.Region({"x": numpyro.Normal})

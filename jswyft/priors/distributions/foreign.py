@@ -1,5 +1,6 @@
 """Distributions of scipy.stats and numpyro, turned into plain data."""
 
+import contextlib
 import functools
 import math
 import sys
@@ -34,6 +35,18 @@ def parts_of(value: Any) -> Parts:
         f"{value!r} is not a distribution. Use one such as js.Uniform(0, 1), or one of "
         "scipy.stats or numpyro. A fixed value is a plain number or a NumPy array."
     )
+
+
+def size_of(value: Any) -> int:
+    """The number of components of a distribution, from its shapes alone. 1 if they do not tell."""
+    with contextlib.suppress(Exception):  # `parts_of` words the refusal
+        if isinstance(value, Distribution):
+            return math.prod(value.shape)
+        if hasattr(value, "event_shape"):
+            return math.prod(value.shape())
+        if hasattr(value, "support"):
+            return int(np.broadcast(*value.support()).size)
+    return 1
 
 
 def units_of(value: Any, shape: tuple[int, ...]) -> list[str | None]:
@@ -172,6 +185,8 @@ _NUMPYRO: dict[str, Callable[[Any], Parts]] = {
     "InverseGamma": lambda d: _scipy("invgamma", 0, d.rate, d.concentration),
     "Weibull": lambda d: _scipy("weibull_min", 0, d.scale, d.concentration),
     "Pareto": lambda d: _scipy("pareto", 0, d.scale, d.alpha),
+    "Levy": lambda d: _scipy("levy", d.loc, d.scale),
+    "BetaProportion": lambda d: parts_of(native.Beta(d.concentration1, d.concentration0)),
     "Poisson": lambda d: _scipy("poisson", 0, 1, d.rate),
     "BernoulliProbs": lambda d: _scipy("bernoulli", 0, 1, d.probs),
     "BinomialProbs": lambda d: _scipy("binom", 0, 1, d.total_count, d.probs),
@@ -194,7 +209,7 @@ def _from_numpyro(value: Any) -> Parts:
             return _tabulate_numpyro(jax.tree.map(_widen, value))
     except NotImplementedError:
         raise InputError(
-            f"numpyro's {type(value).__name__} has no `cdf` or no `icdf`. Use its counterpart in "
+            f"numpyro's {type(value).__name__} has no `cdf`. Use its counterpart in "
             "scipy.stats, or transform a simpler parameter in the model."
         ) from None
 
@@ -214,10 +229,32 @@ def _tabulate_numpyro(value: Any) -> Parts:
         return _by_element({"logpmf": logpmf}, (low, high), near)
     cdf, ppf, logpdf = map(_in_blocks, (value.cdf, value.icdf, value.log_prob))
     methods = {"cdf": cdf, "ppf": ppf, "logpdf": logpdf}
+    if not _has_quantiles(value):
+        low, high = _ends(value)
     # 1 - cdf is rounding noise in the last digits, so the table ends before them.
     methods["sf"] = lambda x: np.where((above := 1 - cdf(x)) > 1e-12, above, 0)
     methods["isf"] = lambda q: ppf(1 - q)
     return _by_element(methods, (low, high), zeros)
+
+
+def _has_quantiles(value: Any) -> bool:
+    """Some of numpyro's `icdf` are missing, and some need TensorFlow Probability."""
+    try:
+        jax.eval_shape(value.icdf, np.full(value.batch_shape, 0.5))
+    except (NotImplementedError, ImportError):
+        return False
+    return True
+
+
+def _ends(value: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Those of the support. numpyro gives all real numbers for a shifted or scaled distribution."""
+    if type(value).__name__ != "TransformedDistribution":
+        low = getattr(value.support, "lower_bound", -math.inf)
+        return _host(low), _host(getattr(value.support, "upper_bound", math.inf))
+    low, high = _ends(value.base_dist)
+    for transform in value.transforms:
+        low, high = _host(transform(low)), _host(transform(high))
+    return np.minimum(low, high), np.maximum(low, high)
 
 
 def _in_blocks(function: Callable[[Any], Any]) -> Callable[[Any], Any]:

@@ -2,6 +2,7 @@
 
 import functools
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from jswyft.priors.tables import Masses, Spline, Warp
 MAX_INTEGERS = 100_000
 _MAX_KNOTS = 4096
 _GRID = np.linspace(0.0, 8.5, 69)  # of |z|
+_BISECTIONS, _FARTHEST = 64, 1e150
 _TOLERANCE = 1e-4  # of the log density
 
 
@@ -31,14 +33,41 @@ def continuous(law: Any) -> Component:
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
         warp = _warp(law)
         tails = gaussian.special(_GRID).ndtr(-_GRID)
-        knots = _knots(law, warp, np.concatenate([law.ppf(tails), law.isf(tails[1:])]))
+        theta = _quantiles(law, tails), _quantiles(law, tails[1:], upper=True)
+        knots = _knots(law, warp, np.concatenate(theta))
         spline = _refine(law, warp, knots)
     return Component(Kind.SPLINE, warp.low, warp.high, warp.center, warp.unit, spline)
 
 
+def _quantiles(law: Any, tails: np.ndarray, upper: bool = False) -> np.ndarray:
+    """The points that have the masses `tails` below them, or else above.
+
+    Where the library's own function is missing or raises, its distribution function is inverted.
+    """
+    try:
+        return np.asarray((law.isf if upper else law.ppf)(tails))
+    except Exception:
+        if upper:
+            return _bisect(lambda x: -law.sf(x), -tails, *law.support())
+        return _bisect(law.cdf, tails, *law.support())
+
+
+def _bisect(rising: Callable[[Any], Any], levels: np.ndarray, low: Any, high: Any) -> np.ndarray:
+    """Where `rising` reaches `levels`. The first steps find the exponent, and the rest digits."""
+    low, high = (np.full(levels.shape, np.clip(end, -_FARTHEST, _FARTHEST)) for end in (low, high))
+    for step in range(_BISECTIONS):
+        stretched = (np.arcsinh(low * _FARTHEST) + np.arcsinh(high * _FARTHEST)) / 2
+        middle = np.sinh(stretched) / _FARTHEST if step < _BISECTIONS // 4 else (low + high) / 2
+        middle = np.clip(middle, low, high)
+        value = rising(middle)
+        is_beyond = np.where(np.isnan(value), middle > 0, value >= levels)
+        low, high = np.where(is_beyond, low, middle), np.where(is_beyond, middle, high)
+    return high
+
+
 def _warp(law: Any) -> Warp:
     low, high = np.asarray(law.support(), np.float64)
-    lower, median, upper = law.ppf(np.array([0.25, 0.5, 0.75]))
+    lower, median, upper = _quantiles(law, np.array([0.25, 0.5, 0.75]))
     units = np.array([high - low, median - low, high - median, (upper - lower) / 2])
     units = units[np.isfinite(units)]
     if not (low < high and np.isfinite(median) and units.size and units[0] > 0):
