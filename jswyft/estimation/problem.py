@@ -1,10 +1,12 @@
 """What stays the same throughout an analysis, checked once where it enters."""
 
 import collections
+import contextlib
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Self
 
 import flax.linen as nn
@@ -20,7 +22,7 @@ from jswyft.outputs import Labelled, Labels, PyTree, Structure, as_tree
 from jswyft.posterior.derived import with_derived
 from jswyft.posterior.diagnostics import Edges, edges_of
 from jswyft.posterior.observation import as_observation, meet
-from jswyft.priors import Columns, Region
+from jswyft.priors import Columns, Region, declaration
 from jswyft.ratio import Settings, modules
 from jswyft.ratio.scaling import as_real
 from jswyft.ratio.table import Noise
@@ -93,12 +95,9 @@ class Problem:
 
     def deriving(self, derived: DerivedLike, region: Region) -> Self:
         """This problem with further derived parameters, which are checked in `region`."""
+        _check_derived(len(self.fitted), _derived_size(derived, region))
         functions = Functions.of(derived, region, self.derived)
-        if functions and len(self.fitted) + len(functions.columns) > MOST_HEADS:
-            raise InputError(
-                f"The derived parameters have {len(functions.columns):,} components, and with the "
-                f"prior's at most {MOST_HEADS:,} get a head. Derive fewer."
-            )
+        _check_derived(len(self.fitted), len(functions.columns) if functions else 0)
         return self.replace(derived=functions)
 
     def of_trials(self) -> Self:
@@ -128,17 +127,16 @@ class Problem:
                 raise InputError(
                     f"marginals must be 'pairs' or a list of tuples of names, not {marginals!r}."
                 )
-            names = [columns.names[c] for c in targets]
-            marginals = list(itertools.combinations(names, 2))
-        orders = [_chain(columns, targets, names) for names in _as_groups(columns, marginals)]
-        orders = sorted({order for order in orders if len(order) > 1})
-        heads = sum(len(order) - 1 for order in orders)
-        if heads > MOST_HEADS:
-            raise InputError(
-                f"These marginals need {heads:,} heads, and at most {MOST_HEADS:,} are trained at "
-                "once. Name fewer now; js.fit_marginals fits others later without simulating."
-            )
-        return tuple(orders)
+            _check_higher(math.comb(len(targets), 2))
+            marginals = list(itertools.combinations([columns.names[c] for c in targets], 2))
+        places, heads = {column: place for place, column in enumerate(targets)}, 0
+        orders: set[tuple[int, ...]] = set()
+        for names in _as_groups(columns, marginals):
+            if len(order := _chain(columns, places, names)) > 1 and order not in orders:
+                orders.add(order)
+                heads += len(order) - 1
+                _check_higher(heads)
+        return tuple(sorted(orders))
 
     def meet(
         self, columns: Columns, output: Structure, noise: Noise | None
@@ -165,30 +163,72 @@ class Problem:
         return observation, structure
 
 
+def region_of(prior: Mapping[Any, Any] | Region, nuisance: str | Sequence[str] | None) -> Region:
+    """The region of a user's prior. One with too many heads is refused before it is built."""
+    if isinstance(prior, Region):
+        return prior
+    if isinstance(prior, Mapping) and not isinstance(nuisance, Iterator):
+        sizes, names = declaration.sizes(prior), _as_names(nuisance)
+        if all(isinstance(name, str) for name in names):
+            _check_fitted(sum(sizes.values()) - sum(sizes.get(name, 1) for name in names))
+    return Region(prior)
+
+
+def _as_names(nuisance: str | Sequence[str] | None) -> tuple[str, ...]:
+    return (nuisance,) if isinstance(nuisance, str) else tuple(nuisance or ())
+
+
 def _fitted(columns: Columns, nuisance: str | Sequence[str] | None) -> tuple[int, ...]:
-    names = (nuisance,) if isinstance(nuisance, str) else tuple(nuisance or ())
-    ignored = {column for name in names for column in columns.index(name)}
-    fitted = tuple(column for column in range(len(columns)) if column not in ignored)
-    if not fitted:
+    ignored = {column for name in _as_names(nuisance) for column in columns.index(name)}
+    _check_fitted(len(columns) - len(ignored))
+    if len(ignored) == len(columns):
         raise InputError("Every parameter is a nuisance. Leave at least one out of nuisance=.")
-    if len(fitted) > MOST_HEADS:
+    return tuple(column for column in range(len(columns)) if column not in ignored)
+
+
+def _check_fitted(count: int) -> None:
+    if count > MOST_HEADS:
         raise InputError(
-            f"The prior has {len(fitted):,} components, and at most {MOST_HEADS:,} get a head. "
+            f"The prior has {count:,} components, and at most {MOST_HEADS:,} get a head. "
             "Pass those that you need no marginal of as nuisance=."
         )
-    return fitted
 
 
-def _chain(columns: Columns, targets: tuple[int, ...], names: Any) -> tuple[int, ...]:
+def _check_higher(heads: int) -> None:
+    if heads > MOST_HEADS:
+        raise InputError(
+            f"These marginals need {heads:,} heads or more, and at most {MOST_HEADS:,} are trained "
+            "at once. Name fewer now; js.fit_marginals fits others later without simulating."
+        )
+
+
+def _check_derived(fitted: int, derived: int) -> None:
+    if fitted + derived > MOST_HEADS:
+        raise InputError(
+            f"The derived parameters have {derived:,} components, and with the "
+            f"prior's at most {MOST_HEADS:,} get a head. Derive fewer."
+        )
+
+
+def _derived_size(derived: DerivedLike, region: Region) -> int:
+    """The components at one point. `Functions.of` takes many, and says what else is wrong."""
+    with contextlib.suppress(Exception), np.errstate(all="ignore"):
+        if derived:
+            point = model_arguments(region.columns, region.draw_matrix(np.random.default_rng(0), 1))
+            return sum(int(np.size(function(point))) for function in derived.values())
+    return 0
+
+
+def _chain(columns: Columns, places: Mapping[int, int], names: Any) -> tuple[int, ...]:
     asked = columns.index(names if isinstance(names, str) else tuple(names))
     if len(set(asked)) < len(asked):
         raise InputError(f"The marginal {names!r} has a parameter twice. Name each once.")
-    if not set(asked) <= set(targets):
+    if not places.keys() >= set(asked):
         raise InputError(
             f"The marginal {names!r} includes a nuisance parameter, which gets no head. Leave "
             "it out of the marginal, or out of nuisance=."
         )
-    return tuple(sorted(map(targets.index, asked)))
+    return tuple(sorted(places[column] for column in asked))
 
 
 def _as_groups(columns: Columns, marginals: Any) -> list[Any]:

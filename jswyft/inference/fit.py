@@ -17,7 +17,7 @@ from jswyft.estimation.diagnostics import with_diagnostics
 from jswyft.estimation.estimate import estimate, prepare
 from jswyft.estimation.marginals import complete
 from jswyft.estimation.noise_check import check_noise
-from jswyft.estimation.problem import Marginals, Problem
+from jswyft.estimation.problem import Marginals, Problem, region_of
 from jswyft.keys import host_rng, split
 from jswyft.outputs import PyTree, Structure, as_tree
 from jswyft.posterior import Posterior
@@ -61,7 +61,7 @@ def fit(
         0.3
     """
     keys, noise = split(key, 4), as_noise(noise)
-    region = prior if isinstance(prior, Region) else Region(prior)
+    region = region_of(prior, nuisance)
     problem = Problem.of(region, observation, nuisance, featurizer, settings).deriving(
         derived, region
     )

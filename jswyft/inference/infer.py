@@ -12,7 +12,7 @@ from jswyft.cache import as_cache
 from jswyft.errors import InputError
 from jswyft.estimation.dataset import Dataset
 from jswyft.estimation.derived import DerivedLike
-from jswyft.estimation.problem import Marginals, Problem
+from jswyft.estimation.problem import Marginals, Problem, region_of
 from jswyft.inference.checks import check_epsilon
 from jswyft.inference.loop import step
 from jswyft.inference.rounds import fit_marginals
@@ -144,7 +144,7 @@ def init(
             "A learner of your own gets whole data sets, so it does not go with trials=True. Let "
             "the model return all trials at once."
         )
-    region = prior if isinstance(prior, Region) else Region(prior)
+    region = region_of(prior, nuisance)
     problem = Problem.of(region, observation, nuisance, featurizer, settings)
     options = Options(
         budget=budget,

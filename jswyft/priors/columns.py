@@ -19,6 +19,7 @@ from jswyft.outputs.units import Unit, convert, warn_if_dropped
 from jswyft.priors.arrays import Array, namespace
 from jswyft.priors.fixed import Fixed
 
+_MOST_COMPARED = 5000  # names, in search of the one that was meant
 _COMPONENT = re.compile(r"(.+)\[ *(\d+(?: *, *\d+)*) *\]")
 
 
@@ -87,7 +88,7 @@ class Columns:
                 return span
             if self.is_fixed(stem):
                 raise UnknownNameError(f"{name!r} is fixed in the prior, which infers only {self}.")
-        close = difflib.get_close_matches(str(name), self._spans, n=1)
+        close = difflib.get_close_matches(str(name), list(self._spans)[:_MOST_COMPARED], n=1)
         hint = f" Did you mean {close[0]!r}?" if close else ""
         raise UnknownNameError(f"{name!r} is not a parameter. The prior has {self}.{hint}")
 

@@ -1,5 +1,6 @@
 """The distributions that go in a prior's dict. Array arguments make a vector parameter."""
 
+import functools
 import math
 from collections.abc import Callable, Collection
 from typing import Any
@@ -41,12 +42,13 @@ class Distribution:
         arguments, units = alike(title, arguments, self._measured)
         arrays = {name: as_floats(title, name, value) for name, value in arguments.items()}
         shape = _common_shape(title, arrays)
-        rows = zip(
-            *(np.broadcast_to(a, shape).ravel().tolist() for a in arrays.values()), strict=True
-        )
-        components = tuple(
-            _checked(title, component, dict(zip(arrays, row, strict=True))) for row in rows
-        )
+        rows = np.stack(np.broadcast_arrays(*arrays.values()), axis=-1).reshape(-1, len(arrays))
+
+        @functools.cache  # equal components are made once
+        def once(*row: float) -> Component:
+            return _checked(title, component, dict(zip(arrays, row, strict=True)))
+
+        components = tuple(map(once, *rows.T.tolist()))
         vars(self).update(
             arrays, shape=shape, components=components, units=units, _arguments=arrays
         )
