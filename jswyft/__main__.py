@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from jswyft.cache import Cache, as_cache, asked, repair, sheets, told, verify
+from jswyft.cache import Cache, as_cache, asked, headers, repair, sheets, told, verify
 from jswyft.errors import InputError, JswyftError
 
 
@@ -39,6 +39,7 @@ def _pending(path: str) -> int:
 def _tell(path: str, files: list[str], missing: bool) -> int:
     """Store results from CSV files with the column `id`, and then the output's numbers."""
     cache, status = as_cache(path, create=False), 0
+    had_header = bool(cache._now().header)
     for name in files:
         try:
             sheet = sheets.read_sheet(_read(name), "standard input" if name == "-" else name)
@@ -49,6 +50,8 @@ def _tell(path: str, files: list[str], missing: bool) -> int:
             status = 1
         else:
             print(f"{name}: {good:,} good, {failed:,} failed, {lost:,} missing, {known:,} known")
+    if not had_header and (header := cache._now().header):  # nothing else can check their order
+        print(f"From now on the output's numbers are, in this order: {headers.some(header)}")
     print(f"{len(asked.pending(cache)):,} still pending")
     return status
 

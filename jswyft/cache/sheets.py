@@ -174,8 +174,11 @@ def _outputs(
     now: Snapshot, rows: np.ndarray, header: SheetLine | None, lines: list[SheetLine]
 ) -> tuple[Structure, np.ndarray, list[str]]:
     """The form of an output, the numbers of `lines` in its own order, and their columns' names."""
-    forms, first = accepted_forms(now), header or lines[0]
+    forms = accepted_forms(now)
     size = headers.width(forms[0]) if forms else None
+    if header and size:
+        header, lines = _without_remarks(header, lines, size)
+    first = header or lines[0]
     table, names = _table(header, lines, size)
     if names is not None:
         theta = _parameter_columns(arguments_of(now, rows))
@@ -191,6 +194,19 @@ def _outputs(
     except InputError as error:
         raise refusal(first.place, str(error)) from None
     return form, table[:, order], [names[column] for column in order] if names else []
+
+
+def _without_remarks(
+    header: SheetLine, lines: list[SheetLine], size: int
+) -> tuple[SheetLine, list[SheetLine]]:
+    """Drop columns that have text and no number, as long as the output's `size` remains."""
+    for column in reversed(range(len(header.cells))):
+        if len(header.cells) <= size:
+            break
+        cells = [cell for line in lines for cell in line.cells[column : column + 1] if cell]
+        if cells and not any(map(_is_number, cells)):
+            header, lines = _without(header, column), [_without(line, column) for line in lines]
+    return header, lines
 
 
 def _table(

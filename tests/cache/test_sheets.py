@@ -57,7 +57,8 @@ def test_the_commands_carry_points_out_and_results_in(tmp_path, capsys):
     file.write_text(filled_in("id,y\n{1},nan\n{0},0.25\n", points))
     assert main(["tell", path, str(tmp_path / "absent.csv"), str(file), str(file)]) == 1
     out, err = capsys.readouterr()
-    assert "1 good, 1 failed" in out and "2 known\n1 still pending" in out and "absent.csv" in err
+    assert "1 good, 1 failed" in out and out.count("numbers are, in this order: y\n") == 1
+    assert "2 known\n" in out and "1 still pending" in out and "absent.csv" in err
     before = contents(path)
     file.write_text(filled_in("id,y\n{2},1\n{0},0.5\n", points))
     assert main(["tell", path, str(file)]) == 1
@@ -81,6 +82,7 @@ def test_the_commands_carry_points_out_and_results_in(tmp_path, capsys):
         "id,y3,y1,y2\n{0},300,1.5,-2\n",
         "id,w700,w500,w600\n{0},1.5,-2,300\n",
         "id,a,b,x,y,z\n{0},{a:.6f},{b},1.5,-2,300\n",
+        "id,host,x,y,z,remark\n{0},node 7,1.5,-2,300,checked\n",
         "id,a,r,b\n{0},1.5,-2,300\n",
     ],
 )
