@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jswyft.estimation.space import Space
-from jswyft.likelihood import noise_fit
+from jswyft.likelihood.clipping import MASKED, Clipping
 from jswyft.likelihood.noise import NoiseDensity
+from jswyft.likelihood.noise_fit import Draws, Redraws, fit_noise
 from jswyft.ratio.table import draw_seeds
 
 
@@ -56,10 +57,22 @@ class NoiseSource:
             return None
         return Near(*(a[finite] for a in (y, z, u, x, twin, seeds.swapaxes(0, 1))))
 
-    def estimate(self, rng: np.random.Generator, near: Near, effort: int) -> NoiseDensity | None:
+    def sample(self, seeds: np.ndarray, y: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """The data at any outputs `y`. Masked numbers are a constant, which no density reads."""
+        z = np.repeat(self.z[:1], len(y), axis=0)
+        z[:, self.columns] = self.scores[0] + self.scores[1] * u
+        return self._hidden(self.space.observe(seeds, y, z))
+
+    def _hidden(self, x: np.ndarray) -> np.ndarray:
+        return np.where(self.space.output.observed, x, MASKED)
+
+    def estimate(self, rng: np.random.Generator, near: Near, careful: bool) -> NoiseDensity | None:
         """None if part of the data varies and has no noise."""
-        # The density leaves out constants, unless they could be counts.
-        x, twin = (np.where(self.space.output.observed, a, -1) for a in (near.x, near.twin))
-        draws = noise_fit.Draws(near.y, near.u, x, twin)
+        x, seeds = self._hidden(np.stack([near.x, near.twin])), near.seeds.swapaxes(0, 1)
+        y, u, space = near.y, near.u, self.space
         with np.errstate(all="ignore"):
-            return noise_fit.fit_noise(rng, draws, self.space.observation, self.scores)
+            clipping = Clipping.find(self.sample, seeds, y, u, x)
+            if clipping is not None:
+                x = np.stack([clipping.undo(s, y, u, own) for s, own in zip(seeds, x, strict=True)])
+            redraws = Redraws(rng, clipping or self.sample, y, u, careful)
+            return fit_noise(Draws(y, u, *x), redraws, space.observation, self.scores, space.leaves)

@@ -2,18 +2,19 @@
 
 It is local: near one output, and near one setting of the parameters that `noise` reads. Each
 element has a center and a size that depend on both, a regression on earlier elements, and a law
-that all elements share.
+that it shares with others.
 """
 
 import itertools
 import math
-from typing import Any
+from operator import itemgetter
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
-from jax.scipy.special import gammaln, logsumexp
+from jax.scipy.special import gammaln, log_ndtr, logsumexp
 
 from jswyft import devices
 from jswyft.training import full_precision
@@ -22,6 +23,8 @@ COUNTS = ("poisson", "negative binomial", "binomial")
 _REACH = 3.5  # deviations of the parameters, beyond which only their linear terms go on
 _LARGEST = 1e12  # of a residual, so that a sum of squares stays finite
 _TINY = 1e-36
+_AT_LIMIT = 1e-4  # of the noise: a reading so near a limit is at it, but for rounding
+QUASI = "quasi"
 
 
 def parameter_terms(u: Any, xp: Any = jnp) -> Any:
@@ -32,8 +35,25 @@ def parameter_terms(u: Any, xp: Any = jnp) -> Any:
     return xp.concatenate([xp.ones((*u.shape[:-1], 1)), u, near**2 - 1, *mixed, near**3 / 3], -1)
 
 
+class Located(NamedTuple):
+    """The parameters' terms, and the functions of them and of the output that `Elements` fit."""
+
+    terms: Any
+    center: Any
+    log_size: Any
+    log_innovation: Any
+
+
+class ResidualLaw(struct.PyTreeNode):
+    """The `law` and `shape` of the residuals at some places `index` of an `Elements`."""
+
+    index: Any
+    shape: Any
+    law: str = struct.field(pytree_node=False)
+
+
 class Elements(struct.PyTreeNode):
-    """The density of those elements of the data that share one law. Arrays end in (elements,).
+    """The density of elements that are independent of all others. Arrays end in (elements,).
 
     Attributes:
         index: their places in the flattened data.
@@ -44,8 +64,11 @@ class Elements(struct.PyTreeNode):
         memory: (len(lags), elements) coefficients of earlier residuals.
         log_innovation: coefficients for the size of what those leave unexplained.
         shape: the law's own coefficients; for a binomial, the numbers of trials.
-        law: "normal", "mixture" or one of `COUNTS`.
+        law: "normal", "mixture", `QUASI` or one of `COUNTS`.
         lags: pairs of a distance in the flattened data, and the term that multiplies it.
+        whitening: in place of lags, the inverse Cholesky factor of the residuals' covariance.
+        kinds: in place of `law`, one for each group of elements.
+        limits: (2, elements) at which readings are clipped.
     """
 
     index: Any
@@ -60,6 +83,18 @@ class Elements(struct.PyTreeNode):
     law: str = struct.field(pytree_node=False)
     log: bool = struct.field(pytree_node=False)
     lags: tuple[tuple[int, int], ...] = struct.field(pytree_node=False)
+    whitening: Any = None
+    kinds: tuple[ResidualLaw, ...] = ()
+    limits: Any = None
+
+    @property
+    def is_correlated(self) -> bool:
+        return bool(self.lags) or self.whitening is not None
+
+    @property
+    def shares_work(self) -> bool:
+        """Whether the same `whitening` holds at every point, so that data need it only once."""
+        return self.whitening is not None and not len(self.log_size) and self.limits is None
 
     def depends_on_output(self, f: int) -> bool:
         """Whether more than the center moves with the output. The noise reads `f` parameters."""
@@ -86,23 +121,96 @@ class Elements(struct.PyTreeNode):
         factors = [1, growth, *(u[..., i, None] for i in range(u.shape[-1]))]
         return [shift * f for f in factors], [growth * f for f in factors]
 
+    def locate(self, y: Any, u: Any, xp: Any = jnp) -> Located:
+        """The fit at outputs `y` (..., elements) and parameters `u` (..., f)."""
+        terms, fitted = parameter_terms(u, xp), (self.center, self.log_size, self.log_innovation)
+        moves = any(len(a) > terms.shape[-1] for a in fitted)
+        of_center, of_size = self.output_terms(y, u, xp) if moves else ([], [])
+        log_size, log_innovation = (
+            combine(a, terms, of_size).clip(-25, 25) if len(a) else 0.0 for a in fitted[1:]
+        )
+        return Located(terms, combine(self.center, terms, of_center), log_size, log_innovation)
+
+    def decorrelated(self, residual: Any, past: Any, terms: Any, xp: Any = jnp) -> Any:
+        """Each `residual` less its regression on the earlier elements of `past`."""
+        if self.whitening is not None:
+            own = xp.diagonal(self.whitening) * (residual - past) if past is not residual else 0
+            return past @ self.whitening.T + own
+        longest, count = max(lag for lag, _ in self.lags), past.shape[-1]
+        past = xp.pad(past, [(0, 0)] * (past.ndim - 1) + [(longest, 0)])
+        for (lag, term), slope in zip(self.lags, self.memory, strict=True):
+            earlier = past[..., longest - lag : longest - lag + count]
+            residual = residual - slope * terms[..., term, None] * earlier
+        return residual
+
+    def standardise(self, x: Any, y: Any, u: Any, xp: Any = jnp, sides: Any = None) -> Any:
+        """The data as independent residuals of size one, and the log of the size of each.
+
+        Args:
+            sides: −1 or 1 for a reading at its lower or upper limit, and else 0.
+        """
+        terms, center, log_size, log_innovation = self.locate(y, u, xp)
+        if self.shares_work:  # data and output apart, so that many pairs of them are cheap
+            parts = self.offset(x, self.origin, xp), self.offset(y, self.origin, xp) + center
+            data, mean = (a.clip(-_LARGEST, _LARGEST) @ self.whitening.T for a in parts)
+            residual = data - mean
+        else:
+            residual = (self.offset(x, y, xp) - center) * xp.exp(-log_size)
+            residual = residual.clip(-_LARGEST, _LARGEST)
+            if not self.is_correlated:
+                return residual, log_size
+            past = residual if sides is None else _expected(residual, sides)
+            residual = self.decorrelated(residual, past, terms, xp)
+        if self.whitening is not None:
+            log_size = log_size - xp.log(xp.diagonal(self.whitening))
+        return residual * xp.exp(-log_innovation), log_size + log_innovation
+
     def log_prob(self, x: jax.Array, y: jax.Array, u: jax.Array) -> jax.Array:
         """The log density of flattened data `x`, given an output `y` and parameters `u`."""
         x, y, terms = x[self.index], y[self.index], parameter_terms(u)
-        of_center, of_size = self.output_terms(y, u)
-        center = combine(self.center, terms, of_center)
         if self.law in COUNTS:
-            return log_count(self.law, self.shape, terms, x, y + center * self.unit).sum()
-        log_size = combine(self.log_size, terms, of_size).clip(-25, 25)
-        residual = ((self.offset(x, y) - center) * jnp.exp(-log_size)).clip(-_LARGEST, _LARGEST)
-        if self.lags:
-            longest = max(lag for lag, _ in self.lags)
-            past = jnp.pad(residual, (longest, 0))
-            for (lag, term), slope in zip(self.lags, self.memory, strict=True):
-                residual -= slope * terms[term] * past[longest - lag : len(past) - lag]
-            log_innovation = combine(self.log_innovation, terms, of_size).clip(-25, 25)
-            residual, log_size = residual * jnp.exp(-log_innovation), log_size + log_innovation
-        return (log_residual(self.law, self.shape, terms, residual) - log_size).sum()
+            mean = y + self.locate(y, u).center * self.unit
+            return log_count(self.law, self.shape, terms, x, mean).sum()
+        if self.law == QUASI:
+            return self._quasi_log_prob(x, y, u)
+        sides = None if self.limits is None else self.sides(x)
+        x = x if self.limits is None else x.clip(*self.limits)
+        residual, log_size = self.standardise(x, y, u, sides=sides)
+        arrays = residual, jnp.broadcast_to(log_size, x.shape), sides
+        if not self.kinds:
+            return _log_readings(self.law, self.shape, terms, *arrays).sum()
+        total = jnp.zeros(())
+        for kind in self.kinds:
+            own = jax.tree.map(itemgetter(kind.index), arrays)
+            total += _log_readings(kind.law, kind.shape, terms, *own).sum()
+        return total
+
+    def sides(self, x: Any) -> Any:
+        """−1 or 1 for the readings that lie at their lower or upper limit, and else 0."""
+        slack = _AT_LIMIT * self.unit * (abs(x) if self.log else 1)
+        return 1.0 * (x >= self.limits[1] - slack) - 1.0 * (x <= self.limits[0] + slack)
+
+    def _quasi_log_prob(self, x: jax.Array, y: jax.Array, u: jax.Array) -> jax.Array:
+        """η·x − A(η), for the exponential family that has this mean and this covariance.
+
+        That is Wedderburn's quasi-likelihood (1974). For a mean that lies m from the origin's,
+        where the noise is s times as large, η = ∫ dm / s² ≈ m / s and 2A ≈ (m / s^⅔)².
+        """
+        start, here = self.locate(self.origin, u), self.locate(y, u)
+        scale, log_s = jnp.exp(-start.log_size), (here.log_size - start.log_size).clip(-3, 3)
+        data = (self.offset(x, self.origin) - start.center) * scale
+        m = (self.offset(y, self.origin) + here.center - start.center) * scale
+        parts = [data, m * jnp.exp(-log_s), m * jnp.exp(-2 / 3 * log_s)]
+        parts, log_size = [a.clip(-_LARGEST, _LARGEST) for a in parts], start.log_size
+        if self.is_correlated:
+            shrink = jnp.exp(-start.log_innovation)
+            parts = [self.decorrelated(a, a, start.terms) * shrink for a in parts]
+            log_size = log_size + start.log_innovation
+        if self.whitening is not None:
+            log_size = log_size - jnp.log(jnp.diagonal(self.whitening))
+        data, natural, mean = parts
+        normal = log_residual("normal", None, start.terms, data - mean) - log_size
+        return (normal + (natural - mean) * data).sum()
 
 
 class NoiseDensity(struct.PyTreeNode):
@@ -132,12 +240,26 @@ class NoiseDensity(struct.PyTreeNode):
     @property
     def moves_with_output(self) -> bool:
         """Whether the density would be another near other outputs."""
-        return any(p.law in COUNTS or p.depends_on_output(len(self.middle)) for p in self.parts)
+        return any(
+            part.law in COUNTS
+            or part.limits is not None
+            or part.depends_on_output(len(self.middle))
+            for part in self.parts
+        )
+
+    @property
+    def shares_work(self) -> bool:
+        """Whether many points cost little more than one."""
+        return any(part.shares_work for part in self.parts)
 
     def log_constant(self, x: np.ndarray) -> float:
         """What `log_prob` lacks of the normalised log density of `x`."""
-        parts = (part for part in self.parts if part.law not in COUNTS)
-        return -sum(np.log(p.unit * (x[p.index] if p.log else 1)).sum() for p in parts)
+        total = 0.0
+        for part in (part for part in self.parts if part.law not in COUNTS):
+            own = x[part.index]
+            inside = np.ones(len(own), bool) if part.limits is None else part.sides(own) == 0
+            total -= np.log((part.unit * (own if part.log else 1))[inside]).sum()
+        return total
 
     def log_prob(self, x: jax.Array, point: tuple[jax.Array, jax.Array]) -> jax.Array:
         """At a `point` (y, z): a flattened output, and the scores that `noise` reads."""
@@ -165,12 +287,38 @@ def log_residual(law: str, shape: Any, terms: jax.Array, residual: jax.Array) ->
     """A standard normal, or a mixture of normals in asinh, which has any skew and heavy tails."""
     if law == "normal":
         return -(residual**2 + math.log(2 * math.pi)) / 2
+    log_weight, log_std, white = _components(shape, terms, residual)
+    mixture = logsumexp(log_weight - log_std - white**2 / 2, axis=0)
+    return mixture - (jnp.log1p(residual**2) + math.log(2 * math.pi)) / 2
+
+
+def _components(shape: Any, terms: jax.Array, residual: jax.Array) -> tuple[jax.Array, ...]:
+    """For each normal of a mixture: its log weight, its log deviation, and the residual in it."""
     weight, mean, log_std = (
         jnp.moveaxis(a, -1, 0)[..., None] for a in jnp.split(terms @ shape, 3, -1)
     )
     white = (jnp.arcsinh(residual) - mean) * jnp.exp(-log_std)
-    mixture = logsumexp(jax.nn.log_softmax(weight, axis=0) - log_std - white**2 / 2, axis=0)
-    return mixture - (jnp.log1p(residual**2) + math.log(2 * math.pi)) / 2
+    return jax.nn.log_softmax(weight, axis=0), log_std, white
+
+
+def _log_readings(
+    law: str, shape: Any, terms: jax.Array, residual: jax.Array, log_size: jax.Array, sides: Any
+) -> jax.Array:
+    """The log density of each reading, or for one at a limit the log of the mass beyond."""
+    inside = log_residual(law, shape, terms, residual) - log_size
+    if sides is None:
+        return inside
+    if law == "normal":
+        return jnp.where(sides == 0, inside, log_ndtr(-sides * residual))
+    log_weight, _, white = _components(shape, terms, residual)
+    return jnp.where(sides == 0, inside, logsumexp(log_weight + log_ndtr(-sides * white), axis=0))
+
+
+def _expected(residual: jax.Array, sides: jax.Array) -> jax.Array:
+    """The residuals, with a normal's mean beyond the limit for those that lie at one."""
+    depth = (sides * residual).clip(-30, 30)
+    beyond = jnp.exp(-(depth**2 + math.log(2 * math.pi)) / 2 - log_ndtr(-depth))
+    return jnp.where(sides == 0, residual, sides * jnp.maximum(beyond, sides * residual))
 
 
 def log_count(law: str, shape: Any, terms: jax.Array, x: jax.Array, mean: jax.Array) -> jax.Array:

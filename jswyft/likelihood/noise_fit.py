@@ -1,31 +1,34 @@
 """Estimating a `NoiseDensity` from draws of the noise, by regression and with no network."""
 
-import functools
+import dataclasses
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jswyft import devices
-from jswyft.likelihood.noise import (
-    COUNTS,
-    Elements,
-    NoiseDensity,
-    log_count,
-    log_residual,
-    parameter_terms,
+from jswyft.likelihood import calibration, noise_correlation
+from jswyft.likelihood.clipping import Clipping, Sampler
+from jswyft.likelihood.noise import COUNTS, QUASI, Elements, NoiseDensity, parameter_terms
+from jswyft.likelihood.noise_correlation import CLIP
+from jswyft.likelihood.noise_laws import (
+    alike,
+    fit_kinds,
+    fit_law,
+    is_normal,
+    maximise,
+    mean_log,
+    some_places,
 )
 from jswyft.likelihood.regression import Regression
-from jswyft.training import full_precision
 
-_COMPONENTS = 5  # of a law that is not normal
 _TIE = 0.008  # nats per element
-_LAW_SAMPLE = 2**17  # the most residuals to which a law is fitted
-_CLIP = 3.0  # deviations: how far a residual counts in a regression, so that outliers do not
-_MEMORY_COST = 2**14  # elements times lags, beyond which there are no more than 24 lags
-_MOST_LAGS = 64
+_FEW_LAGS = 3  # beyond which a dense covariance is tried
+_DENSE_DRAWS = 24, 400  # for each element of a covariance, in a rough fit and in a careful one
+_DENSE_COST = 6e10  # the most draws times entries of a covariance
+_MOST_VARYING = 512  # elements of a dense covariance whose sizes vary from point to point
+_BATCH_NUMBERS = 2**20
+_PAIRS, _APART = 4096, 1.6  # of outputs, so many deviations apart, which judge two densities
 
 
 class Draws(NamedTuple):
@@ -43,16 +46,48 @@ class Draws(NamedTuple):
     twin: np.ndarray
 
 
+@dataclasses.dataclass(frozen=True)
+class Redraws:
+    """Further draws of the elements `index`, at the outputs `y` and the parameters `u`.
+
+    Attributes:
+        careful: whether this is a last fit, which is worth more work.
+    """
+
+    rng: np.random.Generator
+    sampler: Sampler
+    y: np.ndarray
+    u: np.ndarray
+    careful: bool
+    index: Any = None
+
+    def at(self, rows: np.ndarray, own: np.ndarray | None = None) -> np.ndarray:
+        """For some `rows`, or with their `own` outputs in place. NaN where the noise fails."""
+        y, seeds = self.y[rows], self.rng.integers(2**32, size=(len(rows), 2), dtype=np.uint32)
+        if own is not None:
+            y[:, self.index] = own
+        return self.sampler(seeds, y, self.u[rows])[:, self.index].astype(float)
+
+    def batches(self, n: int) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """x, y and u of about `n` draws, some at a time."""
+        for rows in np.array_split(np.arange(n), math.ceil(n * self.y.shape[1] / _BATCH_NUMBERS)):
+            x = self.at(rows := rows % len(self.y))
+            good = np.isfinite(x).all(axis=1)
+            yield x[good], self.y[rows[good]][:, self.index], self.u[rows[good]]
+
+
 def fit_noise(
-    rng: np.random.Generator,
     draws: Draws,
+    redraws: Redraws,
     observation: np.ndarray,
     scores: tuple[np.ndarray, np.ndarray],
+    leaves: np.ndarray,
 ) -> NoiseDensity | None:
     """The density of `draws`, or None if part of the data varies and has no noise.
 
     Args:
         scores: the middle and the width of the scores from which `draws.u` was standardised.
+        leaves: (elements,) the array of the output that each number belongs to.
     """
     both = np.concatenate([draws.x, draws.twin])
     noisy = (draws.x != draws.twin).any(axis=0)
@@ -62,38 +97,65 @@ def fit_noise(
         return None
     # A count that was always zero has a small mean, and is no constant.
     counts &= noisy | ((both[0] == 0) & (counts & noisy).any())
-    groups = (np.flatnonzero(group) for group in (counts, noisy & ~counts) if group.any())
-    parts = (_best(rng, draws, observation, index, counts[index[0]]) for index in groups)
+    parts = []
+    for group in (*_by_dispersion(draws, counts, leaves), noisy & ~counts):
+        if len(index := np.flatnonzero(group)):
+            own = dataclasses.replace(redraws, index=index)
+            parts.append(_best(draws, own, observation[index], whole=counts[index[0]]))
     return NoiseDensity(tuple(parts), *scores)
 
 
-def _best(
-    rng: np.random.Generator, draws: Draws, observation: np.ndarray, index: np.ndarray, whole: bool
-) -> Elements:
-    """Of the families that could describe the elements `index`, the likeliest."""
-    y, x, twin = (a[:, index].astype(float) for a in (draws.y, draws.x, draws.twin))
-    own, f = Draws(y, draws.u, x, twin), draws.u.shape[1]
+def _by_dispersion(draws: Draws, counts: np.ndarray, leaves: np.ndarray) -> list[np.ndarray]:
+    """The `counts` of the arrays that scatter clearly more than Poisson's, and the others."""
+    wide = np.zeros_like(counts)
+    for leaf in np.unique(leaves[counts]):
+        own = counts & (leaves == leaf)
+        x, twin = draws.x[:, own], draws.twin[:, own]
+        excess = (((x - twin) ** 2 - x - twin) / (x + twin + 1)).sum(axis=1)
+        wide[own] = excess.sum() > 5 * np.linalg.norm(excess)
+    return [counts & wide, counts & ~wide]
+
+
+def _best(draws: Draws, redraws: Redraws, observed: np.ndarray, whole: bool) -> Elements:
+    """Of the families that could describe the elements `redraws.index`, the likeliest."""
+    y, x, twin = (a[:, redraws.index].astype(float) for a in (draws.y, draws.x, draws.twin))
+    own, f, rng = Draws(y, draws.u, x, twin), draws.u.shape[1], redraws.rng
+    limits = _limits(redraws)
     found = [_counts(rng, own)] if whole else []
     if whole:  # spread over their cells, so that a density compares with a mass
         own = Draws(y, draws.u, *(a + rng.uniform(-0.5, 0.5, a.shape) for a in (x, twin)))
-    fits = [_continuous(own, log=False)]
-    plain = _is_normal(fits[0].residual) and not fits[0].part.depends_on_output(f)
-    if not plain and min(a.min() for a in (y, own.x, own.twin, observation[index])) > 0:
-        fits.append(_continuous(own, log=True))
-    terms = parameter_terms(draws.u, np)
-    found += [
-        _with_law(rng, fit, terms) for fit in [x for x in fits if _is_normal(x.residual)] or fits
-    ]
+    fits = [_continuous(own, redraws, log=False)]
+    linear, plain = fits[0], is_normal(fits[0].residual) and not fits[0].part.depends_on_output(f)
+    observed = observed if limits is None else observed.clip(*limits)
+    if not plain and min(a.min() for a in (y, own.x, own.twin, observed)) > 0:
+        fits.append(_continuous(own, redraws, log=True))
+    terms, grouped = parameter_terms(draws.u, np), redraws.careful and not whole
+    fits = [fit for fit in fits if is_normal(fit.residual)] or fits
+    found += [_with_law(rng, fit, terms, grouped) for fit in fits]
 
     def merit(part: Elements, log_density: float) -> float:  # near a tie, the plainer law wins
         return log_density + _TIE * (2 * (part.law in COUNTS) + (not part.depends_on_output(f)))
 
-    part, _ = max(found, key=lambda pair: merit(*pair))
-    if not part.depends_on_output(f):
-        count = parameter_terms(draws.u[0], np).size
-        names = "center", "log_size", "log_innovation"
-        part = part.replace(**{name: getattr(part, name)[:count] for name in names})
-    return part.replace(index=index)
+    part = _trimmed(max(found, key=lambda pair: merit(*pair))[0], f)
+    if grouped and limits is None and part.depends_on_output(f):
+        quasi = _trimmed(_quasi(own, linear.part), f)
+        part = quasi if _tells_better(redraws, quasi, part) else part
+    return part.replace(index=redraws.index, limits=limits)
+
+
+def _limits(redraws: Redraws) -> np.ndarray | None:
+    if not isinstance(redraws.sampler, Clipping):
+        return None
+    limits = redraws.sampler.limits[:, redraws.index]
+    return limits if np.isfinite(limits).any() else None
+
+
+def _trimmed(part: Elements, f: int) -> Elements:
+    """Without the terms in the output, if none of them is used."""
+    if part.depends_on_output(f):
+        return part
+    count, names = parameter_terms(np.zeros(f), np).size, ("center", "log_size", "log_innovation")
+    return part.replace(**{name: getattr(part, name)[:count] for name in names})
 
 
 def _start(draws: Draws, unit: np.ndarray, log: bool) -> tuple[Elements, list[Any], list[Any]]:
@@ -117,25 +179,120 @@ class _Whitened(NamedTuple):
     log_jacobian: float
 
 
-def _continuous(draws: Draws, log: bool) -> _Whitened:
+def _continuous(draws: Draws, redraws: Redraws, log: bool) -> _Whitened:
+    """With lags, or with a dense covariance if that explains fresh draws better."""
+    part, sizes, residual = _marginal(draws, log)
+    terms, f = parameter_terms(draws.u, np), draws.u.shape[1]
+    lags, memory, left = noise_correlation.fit_lags(residual, terms, f)
+    fit = _rescaled(draws, part.replace(lags=lags, memory=memory), sizes, left)
+    many = len({lag for lag, _ in lags}) > _FEW_LAGS
+    if left.shape[1] > noise_correlation.MOST_DENSE:
+        return fit
+    if not many and not noise_correlation.is_correlated(fit.residual):
+        return fit
+    if (dense := _dense(draws, redraws, log, noise_correlation.design_effect(residual))) is None:
+        return fit
+    x, y, u = next(redraws.batches(len(left)))
+
+    def loss(fit: _Whitened) -> float:
+        white, log_size = _trimmed(fit.part, f).standardise(x, y, u, np)
+        return float(np.nanmean(np.minimum(white**2, (2 * CLIP) ** 2) / 2 + log_size))
+
+    return min(fit, dense, key=loss)
+
+
+def _marginal(
+    draws: Draws, log: bool, inflation: float = 1.0
+) -> tuple[Elements, Regression, np.ndarray]:
+    """Each element's center and size, the regression of sizes, and the residuals."""
     gap = np.log(draws.x / draws.twin) if log else draws.x - draws.twin
     unit = _unit(gap)
     part, of_center, of_size = _start(draws, unit, log)
-    sizes = Regression(of_size, gap.shape)
+    sizes = Regression(of_size, gap.shape, inflation)
     log_size = _log_size(sizes, gap / (math.sqrt(2) * unit))  # in a gap, the center cancels
     size = np.exp(sizes.predict(log_size))
-    center, residual = _center(of_center, part.offset(draws.x, draws.y, np), size)
+    center, residual = _center(of_center, part.offset(draws.x, draws.y, np), size, inflation)
     part = part.replace(center=center, log_size=log_size, log_innovation=np.zeros_like(log_size))
-    terms = parameter_terms(draws.u, np)
-    lags, memory, residual = _memory(residual, terms, draws.u.shape[1])
-    log_rest = _log_size(sizes, residual)
-    rest = np.exp(sizes.predict(log_rest))
-    if lags:
-        part = part.replace(lags=lags, memory=memory, log_innovation=log_rest)
+    return part, sizes, residual
+
+
+def _rescaled(draws: Draws, part: Elements, sizes: Regression, left: np.ndarray) -> _Whitened:
+    """With the size of what its correlations have `left` of the residuals."""
+    log_rest = _log_size(sizes, left)
+    log_size = sizes.predict(part.log_size) if len(part.log_size) else 0
+    log_size = log_size + (rest := sizes.predict(log_rest)) + np.log(part.unit)
+    if part.whitening is not None:
+        log_size = log_size - np.log(np.diag(part.whitening))
+    if part.is_correlated:
+        part = part.replace(log_innovation=log_rest)
     else:
-        part = part.replace(log_size=log_size + log_rest)
-    log_jacobian = np.log(size * rest * unit).mean() + (np.log(draws.x).mean() if log else 0)
-    return _Whitened(part, residual / rest, log_jacobian)
+        part = part.replace(log_size=part.log_size + log_rest)
+    log_jacobian = log_size.mean() + (np.log(draws.x).mean() if part.log else 0)
+    return _Whitened(part, left / np.exp(rest), log_jacobian)
+
+
+def _dense(draws: Draws, redraws: Redraws, log: bool, design_effect: float) -> _Whitened | None:
+    """With the covariance of many further draws: n of p numbers move a posterior by √(p/n) σ."""
+    part, _, _ = _marginal(draws, log, math.sqrt(design_effect))
+    count, f = draws.x.shape[1], draws.u.shape[1]
+    shared = np.ptp(part.log_size[1:], axis=1).max() < 1e-6
+    constant = shared and not part.log_size[parameter_terms(draws.u[0], np).size :].any()
+    if not constant and count > _MOST_VARYING:
+        return None
+    n = min(max(_DENSE_DRAWS[redraws.careful] * count, 2 * len(draws.x)), _DENSE_COST / count**2)
+    trimmed = _trimmed(part, f)
+    residuals = (trimmed.standardise(*batch, np)[0] for batch in redraws.batches(int(n)))
+    finite = (rows[np.isfinite(rows).all(axis=1)] for rows in residuals)
+    if (whitening := noise_correlation.fit_whitening(finite)) is None:
+        return None
+    if constant:  # a factor that all sizes share can as well be applied after the whitening
+        whitening = whitening * np.exp(part.log_size[0].mean() - part.log_size[0])
+        part = part.replace(log_size=part.log_size[:0])
+    part = part.replace(whitening=whitening)
+    left = part.standardise(draws.x, draws.y, draws.u, np)[0]
+    return _rescaled(draws, part, Regression(_start(draws, part.unit, log)[2], left.shape), left)
+
+
+def _quasi(draws: Draws, part: Elements) -> Elements:
+    """The quasi-likelihood of a fit. It needs the true mean and variance, outliers included."""
+    _, of_center, _ = _start(draws, part.unit, log=False)
+    size = np.exp(part.locate(draws.y, draws.u, np).log_size) + np.zeros(draws.x.shape)
+    means = Regression([term / size for term in of_center], size.shape)
+    part = part.replace(center=means(part.offset(draws.x, draws.y, np) / size), law=QUASI)
+    squares = part.standardise(draws.x, draws.y, draws.u, np)[0] ** 2
+    excess = Regression([np.ones((len(size), 1))], size.shape)(squares - 1)[0]
+    name = "log_innovation" if part.is_correlated else "log_size"
+    coefficients = getattr(part, name).copy()
+    coefficients[0] += np.log1p(excess.clip(min=-0.9)) / 2
+    return part.replace(**{name: coefficients})
+
+
+def _tells_better(redraws: Redraws, challenger: Elements, part: Elements) -> bool:
+    """Whether a `challenger` gives clearly better odds between nearby outputs, on fresh draws.
+
+    A posterior needs only those odds. A likelier density may give worse ones, if it has many
+    coefficients that the draws fix poorly.
+    """
+    rows, others = redraws.rng.integers(len(redraws.y), size=(2, _PAIRS))
+    keep = max(256, 4 * _BATCH_NUMBERS // redraws.y.shape[1])
+    rows, others = rows[:keep], others[:keep]
+    u, (a, far) = redraws.u[rows], (redraws.y[i][:, redraws.index] for i in (rows, others))
+    blank = np.zeros(u.shape[1]), np.ones(u.shape[1])
+
+    def values(part: Elements, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return calibration.of_rows(NoiseDensity((part,), *blank), x, (y, u))
+
+    first = redraws.at(rows)
+    ends = [values(challenger, first, y) for y in (a, (a + far) / 2, far)]
+    distance = 2 * np.sqrt(np.abs(ends[0] - 2 * ends[1] + ends[2]))  # as for a normal
+    b = a + np.minimum(1, _APART / distance)[:, None].astype(a.dtype) * (far - a)
+    second, losses = redraws.at(rows, b), []
+    for each in (part, challenger):
+        pairs = (first, a, b), (second, b, a)
+        odds = np.array([values(each, x, own) - values(each, x, other) for x, own, other in pairs])
+        losses.append(np.logaddexp(0, -odds.clip(-8, 8)).mean(axis=0))
+    gain = (losses[0] - losses[1])[np.isfinite(first + second).all(axis=1)]
+    return bool(gain.sum() > 2 * np.linalg.norm(gain))
 
 
 def _unit(gap: np.ndarray) -> np.ndarray:
@@ -156,19 +313,21 @@ def _log_size(regression: Regression, residual: np.ndarray) -> np.ndarray:
     )  # E log |N| = −0.635
     for _ in range(2):
         white = residual * np.exp(-regression.predict(coefficients).clip(-25, 25))
-        step = regression((np.minimum(white**2, _CLIP**2) / 0.995 - 1) / 2)
+        step = regression((np.minimum(white**2, CLIP**2) / 0.995 - 1) / 2)
         coefficients = coefficients + step
         if not step.any():
             break
     return coefficients
 
 
-def _center(terms: list[Any], offset: np.ndarray, size: np.ndarray) -> tuple[Any, np.ndarray]:
+def _center(
+    terms: list[Any], offset: np.ndarray, size: np.ndarray, inflation: float
+) -> tuple[Any, np.ndarray]:
     """Coefficients for the center, by Huber's iteration, and the residuals in units of `size`."""
-    regression = Regression([term / size for term in terms], offset.shape)
+    regression = Regression([term / size for term in terms], offset.shape, inflation)
     coefficients, residual = np.zeros((len(terms), offset.shape[1])), offset / size
     for _ in range(12):
-        limit = _CLIP * np.maximum(np.quantile(np.abs(residual[:256]), 0.68, axis=0), 1)
+        limit = CLIP * np.maximum(np.quantile(np.abs(residual[:256]), 0.68, axis=0), 1)
         step = regression(residual.clip(-limit, limit))
         if not step.any():
             break
@@ -176,72 +335,16 @@ def _center(terms: list[Any], offset: np.ndarray, size: np.ndarray) -> tuple[Any
     return coefficients, residual
 
 
-def _memory(residual: np.ndarray, terms: np.ndarray, f: int) -> tuple[Any, np.ndarray, np.ndarray]:
-    """A regression of each element on earlier ones: its lags, coefficients and residuals.
-
-    Lags are added in stages, each time those that go with what is still unexplained.
-    """
-    count, clipped = residual.shape[1], residual.clip(-2 * _CLIP, 2 * _CLIP)
-    most = int(np.clip(_MEMORY_COST // count, 24, _MOST_LAGS))
-    distances, lags = list[int](), list[tuple[int, int]]()
-    memory, left = np.zeros((0, count)), residual
-
-    def earlier(values: np.ndarray) -> list[np.ndarray]:
-        past = np.pad(values.astype(np.float32), [(0, 0), (max(distances), 0)])
-        shifted = {lag: past[:, max(distances) - lag : -lag] for lag in distances}
-        return [shifted[lag] * terms[:, [t]].astype("f4") if t else shifted[lag] for lag, t in lags]
-
-    for size in (1, 3, 8, 24, most):
-        more = [lag for lag in _correlated_lags(left, clipped) if lag not in distances]
-        if not (more := more[: size - len(distances)]):
-            break
-        distances += more
-        # The first lags change freely with the noise's parameters, and the next in proportion.
-        widths = [terms.shape[1]] * 3 + [1 + f] * 9 + [1] * most
-        lags = [
-            (lag, t) for lag, width in zip(distances, widths, strict=False) for t in range(width)
-        ]
-        memory = Regression(earlier(clipped), residual.shape)(clipped)
-        memory = memory * (np.arange(count) >= np.array(lags)[:, :1])
-        left = residual - sum(
-            slope * past for slope, past in zip(memory, earlier(residual), strict=True)
-        )
-    used = np.flatnonzero(np.abs(memory).max(axis=1, initial=0) > 1e-6)
-    return tuple(lags[i] for i in used), memory[used], left
-
-
-def _correlated_lags(left: np.ndarray, residual: np.ndarray) -> list[int]:
-    """The distances back to the elements of `residual` that go with `left`, the strongest first."""
-    a, b = (x[:4096, :1536].clip(-2 * _CLIP, 2 * _CLIP).astype("f4") for x in (residual, left))
-    # Each product has its own error, since sizes may vary together from draw to draw.
-    scores = a.T @ b / np.sqrt((a * a).T @ (b * b) + 1e-30)
-    diagonals = [np.diagonal(scores, lag) for lag in range(1, len(scores))]
-    common = np.array([abs(d.sum()) / math.sqrt(len(d)) for d in diagonals])
-    own = np.array([((d**2).sum() - len(d)) / math.sqrt(2 * len(d)) for d in diagonals])
-    clear = np.flatnonzero((common > 5) | (own > 15))
-    return (clear[np.argsort(-(own + common)[clear], kind="stable")] + 1).tolist()
-
-
-def _is_normal(residual: np.ndarray) -> bool:
-    white = (residual - residual.mean()) / residual.std()
-    skew, kurtosis = (white * white**2).mean(), ((white**2) ** 2).mean() - 3
-    error = 5 / math.sqrt(residual.size)
-    return abs(skew) < 0.03 + error * math.sqrt(6) and abs(kurtosis) < 0.08 + error * math.sqrt(24)
-
-
 def _with_law(
-    rng: np.random.Generator, fit: _Whitened, terms: np.ndarray
+    rng: np.random.Generator, fit: _Whitened, terms: np.ndarray, grouped: bool
 ) -> tuple[Elements, float]:
-    """The whole fit, and the mean log density of an element."""
+    """The whole fit, and the mean log density of an element. If `grouped`, laws may differ."""
     part, residual, log_jacobian = fit
-    if _is_normal(residual):
-        return part, -((residual**2).mean() + math.log(2 * math.pi)) / 2 - log_jacobian
-    rows, columns = _some(rng, residual.shape)
-    start = np.zeros((terms.shape[1], 3, _COMPONENTS))
-    start[0, 1], start[0, 2] = [0, -0.6, 0.6, -0.1, 0.1], [-1.2, -0.7, -0.7, -0.2, 0.5]
-    sample = residual[rows, columns][:, None].clip(-1e9, 1e9)
-    shape, log_density = _maximise("mixture", start.reshape(len(start), -1), terms[rows], sample)
-    return part.replace(law="mixture", shape=shape), log_density - log_jacobian
+    if grouped and len(groups := alike(residual)) > 1:
+        kinds, log_density = fit_kinds(rng, residual, terms, groups)
+        return part.replace(kinds=kinds), log_density - log_jacobian
+    law, shape, log_density = fit_law(rng, residual, terms)
+    return part.replace(law=law, shape=shape), log_density - log_jacobian
 
 
 def _counts(rng: np.random.Generator, draws: Draws) -> tuple[Elements, float]:
@@ -256,56 +359,24 @@ def _counts(rng: np.random.Generator, draws: Draws) -> tuple[Elements, float]:
         center = regression(offset / size)
         mean = np.maximum(draws.y + regression.predict(center) * size * unit, 1e-10)
     part = part.replace(center=center, log_size=np.zeros_like(center))
-    rows, columns = _some(rng, offset.shape)
+    rows, columns = some_places(rng, offset.shape)
     terms = parameter_terms(draws.u, np)[rows]
     sample = draws.x[rows, columns][:, None], mean[rows, columns][:, None]
-    found = [("poisson", np.zeros(0), _mean_log("poisson", np.zeros(0), terms, *sample))]
+    found = [("poisson", np.zeros(0), mean_log("poisson", np.zeros(0), terms, *sample))]
     excess = (spread - mean).sum(axis=0) / (mean**2).sum(axis=0)  # the variance is μ + excess · μ²
     if (spread / (mean + 0.1)).mean() > (mean / (mean + 0.1)).mean():
         start = np.zeros((terms.shape[1], 1))
         start[0] = -math.log(np.median(excess).clip(1e-4, 10))
-        found.append(("negative binomial", *_maximise("negative binomial", start, terms, *sample)))
+        found.append(("negative binomial", *maximise("negative binomial", start, terms, *sample)))
     else:
         most = np.maximum(draws.x, draws.twin).max(axis=0).clip(min=1)
         pooled = (spread - mean).sum() / (mean**2).sum()
         for each in (np.minimum(np.full_like(excess, pooled), -1e-6), np.minimum(excess, -1e-6)):
             trials = np.maximum(np.round(-1 / each), most)
             found.append(
-                ("binomial", trials, _mean_log("binomial", trials[columns, None], terms, *sample))
+                ("binomial", trials, mean_log("binomial", trials[columns, None], terms, *sample))
             )
     law, shape, log_mass = max(
         found, key=lambda f: f[2] + (5e-4 + 8 / len(offset)) * (f[0] == "poisson")
     )
     return part.replace(law=law, shape=shape), log_mass
-
-
-def _some(rng: np.random.Generator, shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
-    """Random rows and columns: few of a rough fit's draws, and many of a careful one's."""
-    count = _LAW_SAMPLE if math.prod(shape) > 2**17 or shape[0] > 2048 else _LAW_SAMPLE // 8
-    return np.unravel_index(np.resize(rng.permutation(math.prod(shape)), count), shape)
-
-
-def _mean_log(law: str, *arguments: np.ndarray) -> float:
-    return -float(jax.device_get(_loss(law, *jax.device_put(arguments))[0]))
-
-
-@functools.partial(devices.jit, static=(0,))
-def _loss(law: str, shape: jax.Array, terms: jax.Array, *sample: jax.Array) -> tuple[Any, Any]:
-    log_prob: Any = log_count if law in COUNTS else log_residual
-    with full_precision():
-        return jax.value_and_grad(lambda s: -jnp.mean(log_prob(law, s, terms, *sample)))(shape)
-
-
-def _maximise(law: str, start: np.ndarray, *sample: np.ndarray) -> tuple[np.ndarray, float]:
-    """The likeliest coefficients of `law`, and their mean log density."""
-    from scipy.optimize import minimize
-
-    def loss(flat: np.ndarray) -> tuple[float, np.ndarray]:
-        value, slope = jax.device_get(_loss(law, jax.device_put(flat.reshape(start.shape)), *held))
-        if not (np.isfinite(value) and np.isfinite(slope).all()):
-            return 1e6, np.zeros_like(flat)
-        return float(value), slope.astype(float).ravel()
-
-    held = jax.device_put(sample)
-    found = minimize(loss, start.ravel(), jac=True, method="L-BFGS-B", options={"maxiter": 80})
-    return found.x.reshape(start.shape), -found.fun

@@ -15,9 +15,14 @@ class Regression:
     The terms are made orthogonal in their order. Each one's coefficient is then zero, common to all
     elements, or each element's own, shrunk by the James–Stein rule: the simplest that fits. So
     a dependence that is absent is exactly absent, and a shared one is measured on all elements.
+
+    Where elements are correlated, `inflation` multiplies the standard errors.
     """
 
-    def __init__(self, terms: Sequence[np.ndarray], shape: tuple[int, ...]) -> None:
+    def __init__(
+        self, terms: Sequence[np.ndarray], shape: tuple[int, ...], inflation: float = 1.0
+    ) -> None:
+        self._inflation = inflation
         self._terms, self._shape, step = terms, shape, max(1, _BLOCK // (shape[0] * len(terms)))
         grams, block = [], np.empty((len(terms), shape[0], step))
         for start in range(0, shape[1], step):
@@ -40,7 +45,7 @@ class Regression:
         projections = np.linalg.solve(self._factor, np.transpose(cross)[..., None])[..., 0]
         total = np.einsum("ij,ij->j", target, target, dtype=float)
         left = np.maximum(total - (projections**2).sum(axis=1), 1e-12 * total + 1e-300)
-        error = np.sqrt(left / max(1, len(target) - len(self._terms)))[:, None]
+        error = self._inflation * np.sqrt(left / max(1, len(target) - len(self._terms)))[:, None]
         reach = np.diagonal(self._factor, axis1=1, axis2=2) / error
         kept = error * _shrunk(projections / error, reach / reach.max(axis=0))
         return np.linalg.solve(self._factor.swapaxes(1, 2), kept[..., None])[..., 0].T

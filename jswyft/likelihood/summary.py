@@ -18,6 +18,7 @@ from jswyft.training import full_precision
 
 _WEAKEST = 0.02  # nats: an axis that moves the log-likelihood by less is left out
 _REACH = 3.0  # posterior deviations by which other data may move the posterior
+_AT_ONCE = 12  # points, where they share the work on the data
 _NEEDS_NOISE = (
     "For other data this posterior needs the log_prob of its js.Noise, and code is never stored. "
     "Pass that noise again: js.load(path, noise=noise)."
@@ -140,5 +141,5 @@ def _log_likelihoods(likelihood: Any, points: Any, x: jax.Array) -> jax.Array:
     def at(point: Any) -> jax.Array:
         return jax.vmap(likelihood.log_prob, (0, None))(x, point)
 
-    at_once = getattr(likelihood, "shares_work", False)
-    return (jax.vmap(at)(points) if at_once else jax.lax.map(at, points)).T
+    at_once = _AT_ONCE if getattr(likelihood, "shares_work", False) else None
+    return jax.lax.map(at, points, batch_size=at_once).T

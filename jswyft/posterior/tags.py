@@ -9,7 +9,7 @@ from typing import Any
 
 from jswyft.likelihood import known
 from jswyft.likelihood.autoregressive import Autoregressive
-from jswyft.likelihood.noise import Elements, NoiseDensity
+from jswyft.likelihood.noise import Elements, NoiseDensity, ResidualLaw
 from jswyft.likelihood.summary import Summary
 from jswyft.posterior.outliers import OutlierTest
 from jswyft.ratio import Classifier, MixtureDensity, Network, Support, featurizers
@@ -45,13 +45,16 @@ RECORDS = {
     ),
     "CorrelatedNormal": Stored(known.CorrelatedNormal, "index origin whitening"),
     "Elements": Stored(
-        Elements, "index origin unit span center log_size memory log_innovation shape law log lags"
+        Elements,
+        "index origin unit span center log_size memory log_innovation shape law log lags "
+        "whitening kinds limits",
     ),
     "IndependentNormal": Stored(known.IndependentNormal, "index unit tabulated"),
     "KnownDensity": Stored(known.KnownDensity, "law elements sizes offset middle width"),
     "Linear": Stored(Linear, "center factor whitening slope intercept"),
     "NoiseDensity": Stored(NoiseDensity, "parts middle width"),
     "PoissonCounts": Stored(known.PoissonCounts, "index"),
+    "ResidualLaw": Stored(ResidualLaw, "index shape law"),
     "Scaling": Stored(Scaling, "knee center factor"),
     "Summary": Stored(Summary, "likelihood points axes observed worst"),
     "Support": Stored(Support, "low high step log_prior"),

@@ -76,7 +76,7 @@ class Likelihood:
             n = int(np.clip(effort * _DRAWN_NUMBERS // len(space.observation), fewest, most))
             if (near := source.draw(rng, n)) is None:
                 return None
-            density = source.estimate(rng, near, effort)
+            density = source.estimate(rng, near, careful=effort > 1)
         if density is None or near is None:
             return None
         spread = np.abs(near.x - near.twin)[:64].mean(axis=0, dtype=float)

@@ -1,0 +1,112 @@
+"""The distribution of a noise's standardised residuals or counts, by maximum likelihood."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import xlogy
+
+from jswyft import devices
+from jswyft.likelihood.noise import COUNTS, ResidualLaw, log_count, log_residual
+from jswyft.training import full_precision
+
+_COMPONENTS = 5  # of a law that is not normal
+_LAW_SAMPLE = 2**17  # the most residuals to which a law is fitted
+_MOST_KINDS = 4
+_BINS = np.array([-6, -3, -2, -1.5, -1, -0.5, 0, 0.5, 1, 1.5, 2, 3, 6])  # of their histograms
+_DISTINCT = 0.01  # nats per residual, by which a kind must differ from the others
+
+
+def is_normal(residual: np.ndarray) -> bool:
+    """By their skewness and kurtosis, with room for what does no harm."""
+    white = (residual - residual.mean()) / residual.std()
+    skew, kurtosis = (white * white**2).mean(), ((white**2) ** 2).mean() - 3
+    error = 5 / math.sqrt(residual.size)
+    return abs(skew) < 0.03 + error * math.sqrt(6) and abs(kurtosis) < 0.08 + error * math.sqrt(24)
+
+
+def fit_law(
+    rng: np.random.Generator, residual: np.ndarray, terms: np.ndarray
+) -> tuple[str, np.ndarray, float]:
+    """The law of residuals (n, elements), its shape, and their mean log density."""
+    if is_normal(residual):
+        mean_square = (residual**2).mean()
+        return "normal", np.zeros((0, residual.shape[1])), -(mean_square + math.log(math.tau)) / 2
+    rows, columns = some_places(rng, residual.shape)
+    start = np.zeros((terms.shape[1], 3, _COMPONENTS))
+    start[0, 1], start[0, 2] = [0, -0.6, 0.6, -0.1, 0.1], [-1.2, -0.7, -0.7, -0.2, 0.5]
+    sample = residual[rows, columns][:, None].clip(-1e9, 1e9)
+    return "mixture", *maximise("mixture", start.reshape(len(start), -1), terms[rows], sample)
+
+
+def fit_kinds(
+    rng: np.random.Generator, residual: np.ndarray, terms: np.ndarray, groups: list[np.ndarray]
+) -> tuple[tuple[ResidualLaw, ...], float]:
+    """A law for each of the `groups` of elements, and the mean log density of all residuals."""
+    found = [fit_law(rng, residual[:, index], terms) for index in groups]
+    kinds = (ResidualLaw(i, shape, law) for i, (law, shape, _) in zip(groups, found, strict=True))
+    log_density = np.average([value for *_, value in found], weights=list(map(len, groups)))
+    return tuple(kinds), float(log_density)
+
+
+def alike(residual: np.ndarray) -> list[np.ndarray]:
+    """Groups of elements whose residuals have the same histogram, by k-means in relative entropy.
+
+    The element that its group explains worst starts a new one, as long as that clearly pays.
+    """
+    (n, count), bins = residual.shape, len(_BINS) + 1
+    cells = np.searchsorted(_BINS, residual) + bins * np.arange(count)
+    counts = np.bincount(cells.ravel(), minlength=bins * count).reshape(count, bins)
+
+    def log_likelihoods(group: np.ndarray) -> np.ndarray:
+        pooled = np.array([counts[group == k].sum(axis=0) + 0.5 for k in range(group.max() + 1)])
+        return counts @ np.log(pooled / pooled.sum(axis=1, keepdims=True)).T
+
+    group, saturated = np.zeros(count, int), xlogy(counts, counts / n).sum(axis=1)
+    for new in range(1, min(_MOST_KINDS, count)):
+        before, tried = log_likelihoods(group).max(axis=1), group.copy()
+        tried[np.argmax(saturated - before)] = new
+        for _ in range(8):
+            tried = log_likelihoods(tried).argmax(axis=1)
+        smallest = np.bincount(tried, minlength=new + 1).min()
+        gain = (log_likelihoods(tried).max(axis=1) - before).sum()
+        if not smallest or gain < 30 + smallest * (_DISTINCT * n + 3):  # chance gives the rest
+            break
+        group = tried
+    return [np.flatnonzero(group == k) for k in range(group.max() + 1)]
+
+
+def some_places(rng: np.random.Generator, shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
+    """Random rows and columns: few of a rough fit's draws, and many of a careful one's."""
+    count = _LAW_SAMPLE if math.prod(shape) > 2**17 or shape[0] > 2048 else _LAW_SAMPLE // 8
+    return np.unravel_index(np.resize(rng.permutation(math.prod(shape)), count), shape)
+
+
+def mean_log(law: str, *arguments: np.ndarray) -> float:
+    """The mean log density, for a shape, the parameters' terms and a sample."""
+    return -float(jax.device_get(_loss(law, *jax.device_put(arguments))[0]))
+
+
+@functools.partial(devices.jit, static=(0,))
+def _loss(law: str, shape: jax.Array, terms: jax.Array, *sample: jax.Array) -> tuple[Any, Any]:
+    log_prob: Any = log_count if law in COUNTS else log_residual
+    with full_precision():
+        return jax.value_and_grad(lambda s: -jnp.mean(log_prob(law, s, terms, *sample)))(shape)
+
+
+def maximise(law: str, start: np.ndarray, *sample: np.ndarray) -> tuple[np.ndarray, float]:
+    """The likeliest coefficients of `law`, and their mean log density."""
+    from scipy.optimize import minimize
+
+    def loss(flat: np.ndarray) -> tuple[float, np.ndarray]:
+        value, slope = jax.device_get(_loss(law, jax.device_put(flat.reshape(start.shape)), *held))
+        if not (np.isfinite(value) and np.isfinite(slope).all()):
+            return 1e6, np.zeros_like(flat)
+        return float(value), slope.astype(float).ravel()
+
+    held = jax.device_put(sample)
+    found = minimize(loss, start.ravel(), jac=True, method="L-BFGS-B", options={"maxiter": 80})
+    return found.x.reshape(start.shape), -found.fun
