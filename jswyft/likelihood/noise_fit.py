@@ -129,15 +129,15 @@ def _best(draws: Draws, redraws: Redraws, observed: np.ndarray, whole: bool) -> 
     observed = observed if limits is None else observed.clip(*limits)
     if not plain and min(a.min() for a in (y, own.x, own.twin, observed)) > 0:
         fits.append(_continuous(own, redraws, log=True))
-    terms, grouped = parameter_terms(draws.u, np), redraws.careful and not whole
+    terms, careful = parameter_terms(draws.u, np), redraws.careful and not whole
     fits = [fit for fit in fits if is_normal(fit.residual)] or fits
-    found += [_with_law(rng, fit, terms, grouped) for fit in fits]
+    found += [_with_law(rng, fit, terms, careful) for fit in fits]
 
     def merit(part: Elements, log_density: float) -> float:  # near a tie, the plainer law wins
         return log_density + _TIE * (2 * (part.law in COUNTS) + (not part.depends_on_output(f)))
 
     part = _trimmed(max(found, key=lambda pair: merit(*pair))[0], f)
-    if grouped and limits is None and part.depends_on_output(f):
+    if careful and limits is None and part.depends_on_output(f):
         quasi = _trimmed(_quasi(own, linear.part), f)
         part = quasi if _tells_better(redraws, quasi, part) else part
     return part.replace(index=redraws.index, limits=limits)
@@ -336,14 +336,14 @@ def _center(
 
 
 def _with_law(
-    rng: np.random.Generator, fit: _Whitened, terms: np.ndarray, grouped: bool
+    rng: np.random.Generator, fit: _Whitened, terms: np.ndarray, careful: bool
 ) -> tuple[Elements, float]:
-    """The whole fit, and the mean log density of an element. If `grouped`, laws may differ."""
+    """The whole fit, and the mean log density of an element. Only `careful` laws differ."""
     part, residual, log_jacobian = fit
-    if grouped and len(groups := alike(residual)) > 1:
+    if careful and len(groups := alike(residual)) > 1:
         kinds, log_density = fit_kinds(rng, residual, terms, groups)
         return part.replace(kinds=kinds), log_density - log_jacobian
-    law, shape, log_density = fit_law(rng, residual, terms)
+    law, shape, log_density = fit_law(rng, residual, terms, careful)
     return part.replace(law=law, shape=shape), log_density - log_jacobian
 
 

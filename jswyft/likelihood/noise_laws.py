@@ -13,7 +13,9 @@ from jswyft import devices
 from jswyft.likelihood.noise import COUNTS, ResidualLaw, log_count, log_residual
 from jswyft.training import full_precision
 
-_COMPONENTS = 5  # of a law that is not normal
+# The mixture that a fit starts from: log weights, means and log deviations.
+_BROAD = [0, 0, 0, 0, 0], [0, -0.6, 0.6, -0.1, 0.1], [-1.2, -0.7, -0.7, -0.2, 0.5]
+_SLICES = np.array([0.015, 0.05, 0.14, 0.35, 0.65, 0.86, 0.95, 0.985])
 _LAW_SAMPLE = 2**17  # the most residuals to which a law is fitted
 _MOST_KINDS = 4
 _BINS = np.array([-6, -3, -2, -1.5, -1, -0.5, 0, 0.5, 1, 1.5, 2, 3, 6])  # of their histograms
@@ -29,24 +31,37 @@ def is_normal(residual: np.ndarray) -> bool:
 
 
 def fit_law(
-    rng: np.random.Generator, residual: np.ndarray, terms: np.ndarray
+    rng: np.random.Generator, residual: np.ndarray, terms: np.ndarray, careful: bool
 ) -> tuple[str, np.ndarray, float]:
     """The law of residuals (n, elements), its shape, and their mean log density."""
     if is_normal(residual):
         mean_square = (residual**2).mean()
         return "normal", np.zeros((0, residual.shape[1])), -(mean_square + math.log(math.tau)) / 2
     rows, columns = some_places(rng, residual.shape)
-    start = np.zeros((terms.shape[1], 3, _COMPONENTS))
-    start[0, 1], start[0, 2] = [0, -0.6, 0.6, -0.1, 0.1], [-1.2, -0.7, -0.7, -0.2, 0.5]
     sample = residual[rows, columns][:, None].clip(-1e9, 1e9)
-    return "mixture", *maximise("mixture", start.reshape(len(start), -1), terms[rows], sample)
+    first = _by_quantiles(sample) if careful and _has_edge(sample) else np.ravel(_BROAD)
+    start = np.vstack([first, np.zeros((terms.shape[1] - 1, len(first)))])
+    return "mixture", *maximise("mixture", start, terms[rows], sample)
+
+
+def _has_edge(residual: np.ndarray) -> bool:
+    """Whether their density ends abruptly on a side, as a uniform or an exponential does."""
+    ends = np.quantile(residual, [0.001, 0.02, 0.16, 0.84, 0.98, 0.999])
+    return bool(min(ends[1] - ends[0], ends[5] - ends[4]) < 0.06 * (ends[3] - ends[2]))
+
+
+def _by_quantiles(residual: np.ndarray) -> np.ndarray:
+    """A mixture with a normal for each slice of the residuals, and thin slices at their ends."""
+    slices = np.split(np.sort(np.arcsinh(residual.ravel())), (_SLICES * len(residual)).astype(int))
+    log_weight, log_std = np.log([(len(own), 2 * own.std() + 1e-3) for own in slices]).T
+    return np.concatenate([log_weight, [own.mean() for own in slices], log_std])
 
 
 def fit_kinds(
     rng: np.random.Generator, residual: np.ndarray, terms: np.ndarray, groups: list[np.ndarray]
 ) -> tuple[tuple[ResidualLaw, ...], float]:
     """A law for each of the `groups` of elements, and the mean log density of all residuals."""
-    found = [fit_law(rng, residual[:, index], terms) for index in groups]
+    found = [fit_law(rng, residual[:, index], terms, careful=True) for index in groups]
     kinds = (ResidualLaw(i, shape, law) for i, (law, shape, _) in zip(groups, found, strict=True))
     log_density = np.average([value for *_, value in found], weights=list(map(len, groups)))
     return tuple(kinds), float(log_density)

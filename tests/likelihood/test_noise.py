@@ -8,7 +8,7 @@ from scipy import stats
 
 import jswyft as js
 from jswyft.estimation.space import Space
-from jswyft.likelihood import calibration
+from jswyft.likelihood import calibration, noise_correlation
 from jswyft.likelihood.regression import Regression
 from jswyft.outputs import Structure
 from jswyft.simulators.noise import as_noise
@@ -55,6 +55,42 @@ NOISES = {
 }
 
 
+def censored(law, x, low, high):
+    return np.where(x <= low, law.logcdf(low), np.where(x >= high, law.logsf(high), law.logpdf(x)))
+
+
+def mixed_kinds(key, s, y):
+    first, second = jax.random.split(key)
+    wild = 0.2 * jnp.tan(jax.random.uniform(second, y.shape, float, -1.5707, 1.5707))
+    return y + jnp.where(WILD, wild, 0.6 * jax.random.normal(first, y.shape))
+
+
+def below_a_threshold(key, s, y):
+    reading = y * jnp.exp(0.1 * jax.random.normal(key, y.shape))
+    return jnp.where(reading < 5, 0, reading)
+
+
+WILD = np.arange(30) % 3 == 0
+NOISES |= {
+    "clipped at both ends": (
+        lambda key, s, y: (y + 0.4 * level(s) * jax.random.normal(key, y.shape)).clip(4, 5.75),
+        lambda x, s, y: censored(stats.norm(y, 0.4 * level(s)), x, 4, 5.75),
+    ),
+    "zero below a threshold": (
+        below_a_threshold,
+        lambda x, s, y: censored(stats.lognorm(0.1, scale=y), x, 5, np.inf),
+    ),
+    "two kinds in one array": (
+        mixed_kinds,
+        lambda x, s, y: np.where(
+            WILD, stats.cauchy.logpdf(x, y, 0.2), stats.norm.logpdf(x, y, 0.6)
+        ),
+    ),
+}
+QUICK = "unknown level", "correlated", "heavy tails", "multiplicative", "clipped at both ends"
+LEVELLED = {*QUICK, "counts with a background"} - {"heavy tails"}
+
+
 def outputs(z):
     return (3 + 0.1 * z[:, :1]) * SHAPE
 
@@ -66,17 +102,70 @@ def space_of(noise):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.slow] * (i > 3)) for i, n in enumerate(NOISES)]
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n not in QUICK)) for n in NOISES]
 )
 def test_the_estimated_likelihood_is_the_exact_one(name):
     (noise, log_density), rng = NOISES[name], np.random.default_rng(0)
     space, z = space_of(noise), rng.standard_normal((200, 2))
     first = Likelihood.first(rng, space, outputs(z), z)
-    assert first.columns.tolist() == [1] * (name not in ("heavy tails", "successes"))
+    assert first.columns.tolist() == [1] * (name in LEVELLED)
     likelihood = first.refit(rng, outputs(z), z, effort=8)
     exact = log_density(space.observation, z[:, 1:], outputs(z)).sum(axis=1)
     # An error of 0.1 nats moves a posterior by a tenth of its width at most.
     assert np.std(likelihood(outputs(z), z) - exact) < 0.1 * max(1, exact.std() / 2) < exact.std()
+
+
+def fitted(noise, x, y):
+    """The careful density of a noise that reads no parameter, near the outputs `y`."""
+    rng, z = np.random.default_rng(0), np.zeros((len(y), 2))
+    space = Space(REGION, Structure.of(np.float32(x)), as_noise(lambda k, t, y: noise(k, y)), x)
+    return Likelihood.first(rng, space, y, z).refit(rng, y, z, effort=16), z
+
+
+def test_the_mass_at_a_limit_is_normalised():
+    x, y = np.maximum(SHAPE, 1.5), SHAPE + np.linspace(-0.1, 0.1, 40)[:, None]
+    likelihood, z = fitted(lambda k, y: (y + 0.3 * jax.random.normal(k, y.shape)).clip(1.5), x, y)
+    exact = censored(stats.norm(y, 0.3), x, 1.5, np.inf).sum(axis=1)
+    np.testing.assert_allclose(likelihood(y, z) + likelihood.log_constant, exact, atol=0.1)
+
+
+@pytest.mark.slow
+def test_a_dense_covariance_is_estimated():
+    rng, count = np.random.default_rng(0), 100
+    modes = rng.normal(size=(count, 10))
+    root = np.linalg.cholesky(modes @ modes.T + np.eye(count))
+    x, y = root @ rng.normal(size=count), np.linspace(-2, 2, 40)[:, None] * np.ones(count) / 10
+    likelihood, z = fitted(lambda key, y: y + root @ jax.random.normal(key, y.shape), x, y)
+    exact = stats.multivariate_normal.logpdf(x - y, cov=root @ root.T)
+    assert np.std(likelihood(y, z) - exact) < 0.15  # 3√(p/n), for 400 draws of each number
+    assert abs(np.mean(likelihood(y, z) + likelihood.log_constant - exact)) < 1
+
+
+def test_channels_that_lie_far_apart_are_found_to_be_correlated():
+    first, second = np.random.default_rng(0).normal(size=(2, 256, 1700))
+    signs = np.sign(np.sin(np.arange(1700)))
+    residual = np.hstack([first, 0.6 * signs * first + 0.8 * second])
+    assert noise_correlation.fit_lags(residual, np.ones((256, 1)), 0)[0] == ((1700, 0),)
+
+
+@pytest.mark.slow
+def test_spectra_with_few_modes_and_with_many_peak_at_data_without_noise():
+    """Under Wishart's law, each number's skew and size pull apart, and their errors add up."""
+    modes = np.geomspace(4, 3000, 100)
+
+    def wishart(key, y):
+        (a, b, c), keys = y.reshape(3, -1), jax.random.split(key, 2)
+        first, second = jax.random.chisquare(keys[0], np.stack([modes, modes - 1]))
+        rest = jnp.sqrt(c - b**2 / a)
+        mixed = b * jnp.sqrt(first / a) + rest * jax.random.normal(keys[1], modes.shape)
+        found = [a * first, jnp.sqrt(a * first) * mixed, mixed**2 + rest**2 * second]
+        return (jnp.stack(found) / modes).ravel()
+
+    x = np.concatenate([np.ones(100), 0.6 * np.sin(np.arange(100)), np.ones(100)])
+    gain = 1 + np.random.default_rng(0).normal(size=200) / modes.sum() ** 0.5
+    likelihood, z = fitted(wishart, x, gain[:, None] * x)
+    exact = -modes.sum() * (np.log(gain) + 1 / gain)
+    assert np.std(likelihood(gain[:, None] * x, z) - exact) < 0.1
 
 
 def test_a_number_that_varies_without_noise_has_no_density():
