@@ -10,6 +10,7 @@ import nbclient
 import nbformat
 import numpy as np
 import pytest
+from scipy import special, stats
 
 import jswyft as js
 from examples import composition
@@ -56,9 +57,7 @@ def test_the_compiled_program(run):
     assert lifetime.std() == pytest.approx(0.1, rel=0.25)
 
 
-def test_the_pelts(run, tmp_path, monkeypatch):
-    extend = js.inference.rounds.extend  # the pairs are only plotted, so they can train briefly
-    monkeypatch.setattr(js.inference.rounds, "extend", lambda *a: extend(*a[:6], effort=0.1))
+def test_the_pelts(run, tmp_path):
     names = run("lynx_hare.py")
     # The means and deviations of posteriordb's reference draws, from Stan's sampler.
     stans = {"alpha": (0.547, 0.063), "beta": (0.0277, 0.0042), "gamma": (0.800, 0.089)}
@@ -87,8 +86,6 @@ def test_the_series(run):
 
 def test_the_spectral_line(run, monkeypatch):
     monkeypatch.setattr(js.ratio.network, "_SAMPLE_ROWS", 2**12)  # for a quicker start
-    extend = js.inference.rounds.extend  # the pairs are only plotted, so they can train briefly
-    monkeypatch.setattr(js.inference.rounds, "extend", lambda *a: extend(*a[:6], effort=0.1))
     names = run("spectral_line.py", "--budget=600")
     for name, truth in names["truth"].items():
         low, high = names["posterior"][name].interval(0.999)
@@ -123,6 +120,46 @@ def test_composition():
     np.testing.assert_allclose(np.cov(draws.T), composition.COVARIANCE, atol=0.04)
     np.testing.assert_allclose(composition.sensitivity(posterior), composition.GAIN[0], atol=0.1)
     assert composition.own_training(KEY) == pytest.approx(mean[0], abs=0.1)
+
+
+def test_thirty_nuisances(run):
+    names = run("nuisances.py")
+    posterior, state = names["posterior"], names["state"]
+    # The exact posterior, by importance sampling around its Laplace approximation.
+    draws, weights = laplace_weighted(names, names["observation"])
+    for column, name in enumerate(("strength", "slope")):
+        mean = weights @ draws[:, column]
+        std = np.sqrt(weights @ (draws[:, column] - mean) ** 2)
+        assert posterior[name].mean() == pytest.approx(mean, abs=0.12 * std)
+        assert posterior[name].std() == pytest.approx(std, rel=0.08)
+    assert len(state.used) < 3000
+
+
+def laplace_weighted(names, counts):
+    def log_posterior(v):
+        expected = names["model"](None, {"strength": v[0], "slope": v[1], "systematic": v[2:]})
+        return jax.scipy.stats.poisson.logpmf(counts, expected).sum() - v[2:] @ v[2:] / 2
+
+    gradient, hessian = jax.jit(jax.grad(log_posterior)), jax.jit(jax.hessian(log_posterior))
+    peak = np.append([1.5, 2.0], np.zeros(30))
+    for _ in range(10):
+        peak = peak - np.linalg.solve(hessian(peak), gradient(peak))
+    precision = -np.asarray(hessian(peak), float)
+    proposal = stats.multivariate_normal(peak, 1.1 * np.linalg.inv(precision + precision.T) * 2)
+    draws = proposal.rvs(100_000, np.random.default_rng(0))
+    draws = draws[draws[:, 0] > 0]
+    return draws, special.softmax(jax.jit(jax.vmap(log_posterior))(draws) - proposal.logpdf(draws))
+
+
+@brief
+def test_two_experiments(run):
+    names = run("two_experiments.py")
+    design = np.vstack([names["FIRST"], names["SECOND"]]) / 0.1
+    covariance = np.linalg.inv(design.T @ design + np.eye(2))
+    mean = covariance @ design.T @ np.concatenate(names["OBSERVATIONS"]) / 0.1
+    white = (names["draws"] - mean) @ np.linalg.cholesky(np.linalg.inv(covariance))
+    np.testing.assert_allclose(white.mean(axis=0), 0, atol=0.15)
+    np.testing.assert_allclose(np.cov(white.T), np.eye(2), atol=0.2)
 
 
 def test_the_notebook(tmp_path):

@@ -1,14 +1,15 @@
 """Real problems, with default settings: `python -m examples.benchmarks.field --data DIR`.
 
-DIR holds `problems.py` and the data that it reads. Its `PROBLEMS[name]()` has a `prior`, a JAX
-`model`, a `noise` or None, `options` for `infer`, and `data` with the `observation` and draws of
-each `reference/<parameter>`. Each analysis is a process of its own. Each cell is the mean over the
-keys, with the worst in brackets.
+DIR holds `problems.py`, perhaps `large.py`, and the data that they read. In each,
+`PROBLEMS[name]()` has a `prior`, a JAX `model`, a `noise` or None, `options` for `infer`, and
+`data` with the `observation` and draws of each `reference/<parameter>`. Each analysis is a process
+of its own. Each cell is the mean over the keys, with the worst in brackets.
 """
 
 import argparse
 import functools
 import runpy
+import sys
 from pathlib import Path
 
 import jax
@@ -21,6 +22,7 @@ CASES = (
     "regression:500", "regression:10000", "lynx_hare:3000", "lynx_hare:10000", "chirp:10000",
     "planet:10000", "eight_schools:3000", "eight_schools:10000", "plateau:3000", "alias:3000",
     "garch:10000", "two_groups:3000", "two_groups:10000", "spread:3000", "outbreak:3000",
+    "mesquite:500", "kinks:3000", "diamonds:1000", "survey:5000", "collider:3000", "radon:3000",
 )  # fmt: skip
 
 
@@ -36,7 +38,11 @@ def read(parser, folder):
     """The problems in `folder`, by name."""
     if not (folder / "problems.py").is_file():
         parser.error(f"{folder} has no problems.py. See --help for --data.")
-    return runpy.run_path(str(folder / "problems.py"))["PROBLEMS"]
+    sys.path.append(str(folder))  # large.py imports problems.py
+    files = (file for name in ("problems.py", "large.py") if (file := folder / name).is_file())
+    return {
+        name: make for file in files for name, make in runpy.run_path(str(file))["PROBLEMS"].items()
+    }
 
 
 def figures(results, folder, name, budget, seed):

@@ -53,11 +53,19 @@ def distance(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.abs(shares(first) - shares(second)).sum(axis=0) / 2
 
 
-def against_likelihood(posterior: Posterior, theta: np.ndarray) -> Posterior:
-    """With the distance of the heads from draws (n, d) of a learned likelihood's posterior."""
+def against_likelihood(
+    posterior: Posterior, theta: np.ndarray, *, doubts_noise: bool = False
+) -> Posterior:
+    """With the distance of the heads from draws (n, d) of a learned likelihood's posterior.
+
+    Args:
+        doubts_noise: whether that rests on an estimate of the noise's density that failed its test.
+    """
     own, other = _draws(posterior.tabulate(), posterior), theta[:, list(posterior.fitted)]
     widths = [np.diff(np.quantile(x, [0.1, 0.9], axis=0), axis=0)[0] for x in (own, other)]
     wider, gaps = widths[1] < _WIDER * widths[0], distance(other, own)
+    if doubts_noise:
+        return with_diagnostics(posterior, noise=gaps)
     return with_diagnostics(posterior, wider=gaps * wider, shifted=gaps * ~wider)
 
 

@@ -98,6 +98,12 @@ CHECKS = {
         "The heads and the learned likelihood disagree on {names}: {worst:.0%} of the mass lies "
         "elsewhere.", True,
     ),
+    "noise": Check(
+        "not settled", 0.12,
+        "The heads and the emulator disagree on {names}: {worst:.0%} of the mass lies elsewhere. "
+        "The noise's density was estimated from draws, and failed its test.",
+        remedy="If you know that density, pass it as js.Noise.",
+    ),
     "emulator": Check(
         "not settled", 0.0,
         "The budget ran out before the search had settled: the emulator, which was used, is off by "

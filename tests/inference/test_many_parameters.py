@@ -27,24 +27,6 @@ def distance(marginal, cdf):
     return stats.kstest(np.asarray(marginal.sample(KEY, 50_000)), cdf).statistic
 
 
-@pytest.mark.parametrize(
-    ("size", "options", "reason"),
-    [
-        (129, {}, "there are more than 128 parameters"),
-        (128, {"budget": 500}, "the budget has fewer than four runs for each parameter"),
-        (20, {"settings": js.Settings(emulate=False)}, "emulate=False was given"),
-    ],
-)
-def test_what_is_known_before_any_run_is_refused_with_its_reason(size, options, reason):
-    simulator = js.Simulator(lambda key, theta: theta["z"], white(0.1))
-    state = after_steps(
-        0, simulator, {"z": js.Normal(np.zeros(size), 1)}, np.zeros(size), **options
-    )
-    state, _ = js.inference.loop.propose(KEY, state, simulator, js.progress.Progress(False))
-    assert state.course.method.name == "truncation rounds"
-    assert reason in str(state.course.method)
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "reason"),
@@ -97,6 +79,19 @@ def test_a_hierarchy_of_thirty_groups_with_noise_of_unknown_level(tmp_path):
         exact = np.sum(mass * between * (means[group] - mean) / variance)
         assert posterior[f"group[{group}, 0]"].mean() == pytest.approx(exact, abs=0.04)
     assert state.history[-1].confirmed and len(state.used) < 1000
+
+    # The likelihood serves a user's own float32 code.
+    def exact_log_prob(theta):
+        mean = theta["mean"] + theta["between"] * theta["group"]
+        return jax.scipy.stats.norm.logpdf(x, mean, theta["within"]).sum()
+
+    groups = (means - means.mean())[:, None] / 0.7
+    point = {"mean": means.mean(), "between": 0.6, "within": 0.5, "group": groups}
+    found, exact = (
+        jax.jit(jax.grad(f))(point) for f in (state.likelihood.log_prob, exact_log_prob)
+    )
+    np.testing.assert_allclose(found["group"], exact["group"], atol=0.2)
+    assert found["between"] == pytest.approx(exact["between"], rel=0.1)
 
     js.save(tmp_path / "posterior", posterior)
     assert js.load(tmp_path / "posterior")["mean"].mean() == pytest.approx(posterior["mean"].mean())

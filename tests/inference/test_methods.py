@@ -24,7 +24,7 @@ def chosen(parameters=2, numbers=3, noise=white, integer=False, **options):
         {"n": js.Integer(0, 3)} if integer else {}
     )
     counted = Counted(lambda rng, theta: np.zeros(numbers), noise=noise)
-    state = js.init(prior, np.zeros(numbers), budget=5000, **options)
+    state = js.init(prior, np.zeros(numbers), **{"budget": 5000} | options)
     state, _ = loop.propose(KEY, state, counted.simulator, Progress(False))
     assert not counted.calls
     return state.method
@@ -36,6 +36,10 @@ def chosen(parameters=2, numbers=3, noise=white, integer=False, **options):
         ({}, EMULATOR, None),
         ({"numbers": 2**15}, EMULATOR, None),
         ({"settings": js.Settings(emulate=False)}, EMULATOR, None),
+        ({"parameters": 128}, EMULATOR, None),
+        ({"parameters": 129}, TRUNCATION, "No emulator, since there are more than 128 parameters"),
+        ({"parameters": 128, "budget": 500}, TRUNCATION, "fewer than four runs for each parameter"),
+        ({"parameters": 13, "settings": js.Settings(emulate=False)}, TRUNCATION, "emulate=False"),
         ({"noise": None}, LEARNED, "no separate noise"),
         ({"noise": None, "parameters": 16, "numbers": 2048}, LEARNED, "no separate noise"),
         ({"featurizer": js.featurizers.Trials()}, LEARNED, "a featurizer"),

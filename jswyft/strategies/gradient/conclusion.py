@@ -9,7 +9,7 @@ from jswyft import threads
 from jswyft.cache import Rows
 from jswyft.estimation import review
 from jswyft.estimation.dataset import Dataset
-from jswyft.estimation.diagnostics import against_likelihood, with_diagnostics
+from jswyft.estimation.diagnostics import with_diagnostics
 from jswyft.estimation.estimate import estimate, higher_heads, with_higher
 from jswyft.keys import host_rng, split
 from jswyft.strategies.gradient import rounds
@@ -17,6 +17,7 @@ from jswyft.strategies.gradient.agreement import Agreement, near
 from jswyft.strategies.gradient.rounds import Approximation
 from jswyft.strategies.gradient.surrogate import SmoothSurrogate
 from jswyft.strategies.protocol import Result, Setup, Source
+from jswyft.strategies.search.callback import observed_likelihood
 
 _MIXED = 200  # effective draws. Chains that never leave their modes are worth one each.
 
@@ -50,7 +51,7 @@ def conclude(
 
     assert learned.fitted is not None
     error = agreement.error if math.isfinite(agreement.error) else learned.fitted.error
-    posterior = against_likelihood(posterior, learned.likelihood.space.scores.theta(learned.draws))
+    posterior = surrogate.second_opinion(posterior, data)
     posterior = with_diagnostics(posterior, unmixed=effective * (effective < _MIXED))
     if not agreement.tolerable:
         doubt = {"capped": len(runs.used)} if cap < setup.budget else {"emulator": error}
@@ -60,6 +61,7 @@ def conclude(
         heads.curves,
         following=surrogate.region,
         source=Source(data, surrogate),
+        likelihood=observed_likelihood(surrogate),
         emulated=len(data.simulated or ()),
         emulator_error=error,
         confirmed=agreement.settled,

@@ -7,9 +7,9 @@ import numpy as np
 
 from jswyft import threads
 from jswyft.cache import Rows
-from jswyft.estimation import diagnostics, review
+from jswyft.estimation import review
 from jswyft.estimation.diagnostics import with_diagnostics
-from jswyft.estimation.estimate import estimate, higher_heads, with_higher
+from jswyft.estimation.estimate import TrainingSet, estimate, higher_heads, with_higher
 from jswyft.keys import split
 from jswyft.posterior import Posterior
 from jswyft.strategies.protocol import Refusal, Result, Setup, Source
@@ -31,7 +31,9 @@ def conclude(key: jax.Array, setup: Setup, found: Found, cap: int) -> Result:
     orders = setup.early_orders
     with threads.beside(higher_heads, keys[2], problem, data, orders, setup.monitor) as higher:
         heads = estimate(keys[2], problem, data, setup.monitor)
-        posterior = _with_diagnostics(heads.posterior, surrogate, found, capped=cap < setup.budget)
+        posterior = _with_diagnostics(
+            heads.posterior, surrogate, data, found, capped=cap < setup.budget
+        )
         posterior = with_higher(posterior, orders, higher())
     result = Result(
         posterior,
@@ -84,7 +86,7 @@ def _describe(surrogate: Surrogate, found: Found, budget: int, cap: int) -> str:
 
 
 def _with_diagnostics(
-    posterior: Posterior, surrogate: Surrogate, found: Found, capped: bool
+    posterior: Posterior, surrogate: Surrogate, data: TrainingSet, found: Found, *, capped: bool
 ) -> Posterior:
     """With those of the search. Once that has settled, its draws are a second opinion."""
     if surrogate.real is None and found.error >= CONFIRMED:
@@ -92,8 +94,7 @@ def _with_diagnostics(
     elif surrogate.real is not None and surrogate.independent < _ENOUGH:
         unsettled = {"scarce": surrogate.independent}
     else:
-        scores = found.fit.rows.likelihood.space.scores
-        return diagnostics.against_likelihood(posterior, scores.theta(surrogate.draws))
+        return surrogate.second_opinion(posterior, data)
     return with_diagnostics(
         posterior, **({"capped": len(found.runs.used)} if capped else unsettled)
     )

@@ -16,6 +16,7 @@ from jswyft import normals, threads
 from jswyft.devices import block_size, in_blocks
 from jswyft.estimation import enclosure
 from jswyft.estimation.dataset import Dataset
+from jswyft.estimation.diagnostics import against_likelihood
 from jswyft.estimation.estimate import NoisyRows, TrainingSet, made
 from jswyft.estimation.missing import presence
 from jswyft.estimation.problem import Problem
@@ -25,6 +26,7 @@ from jswyft.likelihood import sampling
 from jswyft.likelihood.calibration import is_calibrated, of_rows
 from jswyft.likelihood.sampling import Particles, effective_size, normalised, resample
 from jswyft.likelihood.summary import Summary
+from jswyft.posterior import Posterior
 from jswyft.posterior.diagnostics import Edges, edges_of
 from jswyft.priors import Region
 from jswyft.ratio.table import Noise, draw_seeds, for_device
@@ -186,6 +188,15 @@ class Surrogate:
         y = self._output(z, None if self.sources is None else self.sources[some])
         order = np.argsort(-likelihood(y, z))
         return dataclasses.replace(likelihood, space=space).refit(rng, y[order], z[order], _CARE)
+
+    def second_opinion(self, posterior: Posterior, data: TrainingSet) -> Posterior:
+        """`posterior`, whose heads learned from `data`, with its distance from the `draws`."""
+        likelihood = self.emulated.likelihood
+        failed_test = len(data.table) == len(data.simulated or ())  # or the draws would be there
+        theta = likelihood.space.scores.theta(self.draws)
+        return against_likelihood(
+            posterior, theta, doubts_noise=failed_test and not likelihood.is_known
+        )
 
     def _output(self, z: np.ndarray, rows: np.ndarray | None) -> np.ndarray:
         return self.emulated.output(z)[0] if self.real is None else self.real.runs.output[rows]
