@@ -54,7 +54,8 @@ def enclose_widely(space: Space, z: np.ndarray, independent: float, epsilon: flo
     In many dimensions the prior within a tight ellipsoid is hardly wider than the posterior, and
     heads would learn its walls. The margin also holds what the draws miss of a curved tail.
     """
-    box, free = _box(space, z, independent, epsilon), space.region.columns.free
+    free = space.region.columns.free
+    box = _box(space, z, independent / 4, epsilon / len(free))  # each interval loses its own share
     y = box.prior.to_base(space.scores.theta(z))
     center, factor = y.mean(axis=0), normals.covariance_factor(y)
     radius = np.linalg.norm(np.linalg.solve(factor, (y - center).T), axis=0).max()

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jswyft.estimation.problem import noise_arguments
+from jswyft.likelihood.charts import Chart
 from jswyft.likelihood.summary import flatten
 from jswyft.outputs import PyTree, Structure
 from jswyft.priors import Region
@@ -72,6 +73,22 @@ class Space:
         theta, positive = self.scores.theta(z)[:, own], self.region.prior.factors.low[own] >= 0
         logs = np.where(positive, np.log(np.maximum(theta, 1e-300)), theta)
         return np.stack([z[:, columns], theta, logs])
+
+    def along_scores(self, nodes: np.ndarray) -> np.ndarray:
+        """(nodes, width) each free θ at these values of its own score, with the others at zero."""
+        free, units = self.region.columns.free, np.eye(self.scores.width)
+        if not self.region.prior.joint:
+            return self.scores.theta(np.outer(nodes, units.sum(axis=0)))[:, free]
+        along = (self.scores.theta(np.outer(nodes, unit)) for unit in units)
+        return np.column_stack([theta[:, own] for theta, own in zip(along, free, strict=True)])
+
+    @functools.cached_property
+    def charts(self) -> tuple[Chart, Chart]:
+        """θ, and log θ where θ is positive."""
+        nodes = np.linspace(-6, 6, 4097)
+        theta = self.along_scores(nodes)
+        logs = np.where(theta.min(axis=0) > 0, np.log(np.maximum(theta, 1e-300)), theta)
+        return Chart.of(nodes, theta), Chart.of(nodes, logs)
 
     def observe(self, seeds: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
         """The user's noise on each row, with the key of its `seeds`. NaN where that fails."""

@@ -4,12 +4,13 @@ The likelihoods here are NumPy functions of a batch in float64, which blackjax c
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jswyft import normals
+from jswyft.likelihood.charts import Chart, straightest
 from jswyft.normals import Normals
 
 LogLikelihood = Callable[[np.ndarray], np.ndarray]
@@ -17,6 +18,7 @@ LogLikelihood = Callable[[np.ndarray], np.ndarray]
 _KEPT = 0.5  # the share of effective particles that a step in temperature keeps
 _MOST_STEPS = 60
 _MOVES = 6  # after each step
+_RIDGE_MOVES = 60  # in which particles spread to the ends of a straight ridge
 _RENEWED = 0.85  # of the particles: a sweep ends once so many are independent draws
 
 
@@ -67,9 +69,19 @@ def temperature(
 
 
 def anneal(
-    rng: np.random.Generator, log_likelihood: LogLikelihood, z: np.ndarray, start: float, end: float
+    rng: np.random.Generator,
+    log_likelihood: LogLikelihood,
+    z: np.ndarray,
+    start: float,
+    end: float,
+    *,
+    charts: Sequence[Chart] = (),
 ) -> Particles:
-    """From points `z` at about the power `start` to particles at the power `end`."""
+    """From points `z` at about the power `start` to particles at the power `end`.
+
+    Args:
+        charts: other coordinates, in one of which a ridge may be straight.
+    """
     particles = Particles(z, log_likelihood(z), min(start, end))
     if len(alive := np.flatnonzero(particles.log_likelihood > -np.inf)):
         settling = 2 * _MOVES * (start > 0)  # draws of the prior are exact already
@@ -83,6 +95,8 @@ def anneal(
             beta=end if step == gap else particles.beta + step
         )
         particles = move(rng, log_likelihood, particles, _MOVES + z.shape[1] // 2)
+    if len(alive) and (chart := straightest(charts, particles.z)) is not None:
+        particles = _move_in(rng, chart, log_likelihood, particles, _RIDGE_MOVES)
     return particles
 
 
@@ -115,17 +129,47 @@ def move(
     return Particles(z, here, beta)
 
 
+def _move_in(
+    rng: np.random.Generator,
+    chart: Chart,
+    log_likelihood: LogLikelihood,
+    particles: Particles,
+    steps: int,
+) -> Particles:
+    """Steps of differential evolution (ter Braak 2006) in the coordinates of `chart`."""
+    z, here, beta = particles
+    n = len(z)
+    for _ in range(steps):
+        u, length = chart.forward(z), np.exp(np.minimum(rng.uniform(-3.2, 0.35, (n, 1)), 0))
+        u = u + length * (u[rng.permutation(n)] - u[rng.permutation(n)])
+        tried = chart.inverse(u)
+        there = np.where(chart.holds(tried) & chart.holds(z), log_likelihood(tried), -np.inf)
+        with np.errstate(invalid="ignore"):
+            log_odds = beta * (there - here) + chart.log_prior(tried) - chart.log_prior(z)
+        taken = -rng.exponential(size=n) < log_odds
+        z, here = np.where(taken[:, None], tried, z), np.where(taken, there, here)
+    return Particles(z, here, beta)
+
+
 def chains(
-    rng: np.random.Generator, log_likelihood: LogLikelihood, particles: Particles, sweeps: int
+    rng: np.random.Generator,
+    log_likelihood: LogLikelihood,
+    particles: Particles,
+    sweeps: int,
+    *,
+    charts: Sequence[Chart] = (),
 ) -> Particles:
     """The particles after each of `sweeps`, once they have settled. The last ones come last."""
     kept: list[Particles] = []
+    chart = straightest(charts, particles.z)
     for sweep in range(-4, sweeps):
         if sweep in (-4, -2, 0):
             seen = np.concatenate([particles.z, *(part.z for part in kept)])
             guide, kept = normals.fit(rng, seen, len(seen) / 2), []
             guide = Normals.join([guide, guide.widened(1.6)], [0.75, 0.25])
         particles = _sweep(rng, log_likelihood, particles, guide, settled=sweep >= 0)
+        if chart is not None:
+            particles = _move_in(rng, chart, log_likelihood, particles, _MOVES)
         kept.append(particles)
     z, values = (np.concatenate(each) for each in list(zip(*kept, strict=True))[:2])
     return Particles(z, values, particles.beta)

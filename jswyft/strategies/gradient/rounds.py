@@ -82,11 +82,7 @@ class Approximation:
 
 def input_transforms(space: Space, columns: np.ndarray) -> tuple[InputTransform, ...]:
     """To θ; and before it, if some positive priors are skewed, to their logarithms."""
-    free, along = space.region.columns.free, []
-    for column in columns:  # in a joint prior, the other scores stay at zero
-        z = np.outer(smooth.NODES, np.arange(space.scores.width) == column)
-        along.append(space.scores.theta(z)[:, free[column]])
-    theta = np.stack(along, axis=1)
+    theta = space.along_scores(smooth.NODES)[:, columns]
     low, middle, high = theta[np.searchsorted(smooth.NODES, [-2, 0, 2])]
     skewed = (theta.min(axis=0) >= 0) & (high - middle > _SKEWED * (middle - low))
     logs = np.where(skewed, np.log(np.maximum(theta, 1e-300)), theta)

@@ -229,7 +229,8 @@ def _tempered_posterior(rng: np.random.Generator, found: Fit, beta: float) -> Pa
     if not _leads(found):
         return None
     start = found.rows.scored.z[rng.permutation(found.rows.focus)[:_PARTICLES]]
-    particles = sampling.anneal(rng, found.emulated, start, found.rows.beta, beta)
+    charts = found.rows.likelihood.space.charts
+    particles = sampling.anneal(rng, found.emulated, start, found.rows.beta, beta, charts=charts)
     return particles if np.isfinite(particles.log_likelihood).all() else None
 
 
@@ -249,7 +250,7 @@ def _candidate(
     rng: np.random.Generator, emulated: Emulated, start: Particles, epsilon: float
 ) -> Trial:
     """Longer chains, which also find any peak that the emulator has made up."""
-    particles = sampling.chains(rng, emulated, start, 8)
+    particles = sampling.chains(rng, emulated, start, 8, charts=emulated.likelihood.space.charts)
     weight = normalised((REGION_BETA - BETA) * particles.log_likelihood)
     z = particles.z[resample(rng, weight, len(weight))]
     return Trial(

@@ -96,11 +96,13 @@ class Surrogate:
             emulated = Emulated(likelihood, emulated.emulator)
             if last:
                 break
-        wide = sampling.anneal(rng, emulated, wide.z, REGION_BETA, REGION_BETA)
-        wide = sampling.chains(rng, emulated, wide, _SWEEPS // 4)
+        charts = likelihood.space.charts
+        wide = sampling.anneal(rng, emulated, wide.z, REGION_BETA, REGION_BETA, charts=charts)
+        wide = sampling.chains(rng, emulated, wide, _SWEEPS // 4, charts=charts)
         region = enclosure.enclose(rng, likelihood.space, wide.z, len(wide.z) / 2, epsilon)
         chosen = resample(rng, normalised((1 - wide.beta) * wide.log_likelihood), _CHAINS)
-        draws = sampling.chains(rng, emulated, wide.take(chosen)._replace(beta=1.0), _SWEEPS).z
+        start = wide.take(chosen)._replace(beta=1.0)
+        draws = sampling.chains(rng, emulated, start, _SWEEPS, charts=charts).z
         return cls(emulated, region, region, draws, len(draws) / 2)
 
     @classmethod
