@@ -31,12 +31,13 @@ def enclose(
     """
     columns, theta = space.region.columns, space.scores.theta(z)
     box = _box(space, z, independent, epsilon)
-    if len(columns.free) < 2:
+    continuous = [column for column in columns.free if not columns.discrete[column]]
+    if len(continuous) < 2:
         return box
-    y = box.prior.to_base(theta)
+    y = box.prior.to_base(theta)[:, np.isin(columns.free, continuous)]
     whole = _ellipsoids(normals.fit(rng, y, independent, most=1), y, epsilon)
     parts = _ellipsoids(normals.fit(rng, y, independent, _PARTS), y, epsilon)
-    outer = Ellipsoid(columns.free, whole.mean[0], 1.1 * whole.factor[0])
+    outer = Ellipsoid(continuous, whole.mean[0], 1.1 * whole.factor[0])
     padded = np.arange(_PARTS) % len(parts.weight)
     for growth in 1.2 ** np.arange(12):
         try:

@@ -74,6 +74,12 @@ class Space:
         logs = np.where(positive, np.log(np.maximum(theta, 1e-300)), theta)
         return np.stack([z[:, columns], theta, logs])
 
+    def draw_scores(self, rng: np.random.Generator, region: Region, n: int) -> np.ndarray:
+        """Those of n draws of the prior in `region`. An integer's spread over its cell."""
+        theta = region.draw_matrix(rng, n)
+        within = rng.random(theta.shape) if any(region.columns.discrete) else None
+        return self.scores.of(theta, within)
+
     def along_scores(self, nodes: np.ndarray) -> np.ndarray:
         """(nodes, width) each free θ at these values of its own score, with the others at zero."""
         free, units = self.region.columns.free, np.eye(self.scores.width)

@@ -78,6 +78,7 @@ class Course:
             if refusal is None:
                 return cls(kind, strategy.init(), Method(kind.name, refused))
             refused = (*refused, (kind.name, refusal.reason))
+            against_guided = refusal if refusal.guided else against_guided
         reason = dict(refused)[LearnedLikelihood.name]
         raise InputError(
             f"trials=True needs a learned likelihood, and there can be none, since {reason}. It "

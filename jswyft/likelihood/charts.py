@@ -63,4 +63,4 @@ def straightest(charts: Sequence[Chart], z: np.ndarray) -> Chart | None:
     if not charts or len(np.unique(z, axis=0)) <= 4 * z.shape[1]:
         return None
     entropies = [entropy(chart.forward(z)) - chart.log_jacobian(z).mean() for chart in charts]
-    return charts[np.argmin(entropies)] if min(entropies) < entropy(z) - _GAIN else None
+    return charts[int(np.argmin(entropies))] if min(entropies) < entropy(z) - _GAIN else None

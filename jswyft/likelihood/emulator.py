@@ -253,7 +253,8 @@ def _fit(
 
 def frame(view: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The center, and the whitening whose axes stay closest to the parameters' own."""
-    center, std = view.mean(axis=0), view.std(axis=0) + 1e-300
+    center = view.mean(axis=0)
+    std = np.where(np.ptp(view, axis=0) > 0, view.std(axis=0) + 1e-300, 1)  # as for one integer
     u = (view - center) / std
     values, vectors = np.linalg.eigh(u.T @ u / len(u))
     return center, vectors / np.sqrt(np.maximum(values, 1e-14)) @ vectors.T / std[:, None]

@@ -28,8 +28,8 @@ class NormalScores:
         self._box = Box.of(factors, [[e] for e in zip(factors.low, factors.high, strict=True)])
         self.width = len(self._free)
 
-    def of(self, theta: np.ndarray) -> np.ndarray:
-        """z at θ."""
+    def of(self, theta: np.ndarray, within: np.ndarray | None = None) -> np.ndarray:
+        """z at θ. An integer lies at the share `within` (n, d) of its cell's mass, if given."""
         factors = self._box.factors
         with np.errstate(all="ignore"):
             y = factors.to_base(self._latent.to_latent(theta))
@@ -37,8 +37,14 @@ class NormalScores:
                 np.broadcast_to(e, y.shape) for e in factors.edges(factors.low, factors.high)
             )
             sides = [y + half * factors.among(DISCRETE) for half in (-0.5, 0.5)]
-            below = np.logaddexp(*(factors.log_measure(start, side) for side in sides))
-            above = np.logaddexp(*(factors.log_measure(side, end) for side in sides))
+            low, high = (0, 0) if within is None else np.log([1 - within, within])
+            below = np.logaddexp(
+                low + factors.log_measure(start, sides[0]),
+                high + factors.log_measure(start, sides[1]),
+            )
+            above = np.logaddexp(
+                low + factors.log_measure(sides[0], end), high + factors.log_measure(sides[1], end)
+            )
             total = np.logaddexp(below, above)
             z = gaussian.quantile(below - total, above - total).clip(-FARTHEST, FARTHEST)
             for copula in self._latent.copulas:

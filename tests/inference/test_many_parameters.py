@@ -91,7 +91,7 @@ def test_a_hierarchy_of_thirty_groups_with_noise_of_unknown_level(tmp_path):
         jax.jit(jax.grad(f))(point) for f in (state.likelihood.log_prob, exact_log_prob)
     )
     np.testing.assert_allclose(found["group"], exact["group"], atol=0.2)
-    assert found["between"] == pytest.approx(exact["between"], rel=0.1)
+    assert found["between"] == pytest.approx(float(exact["between"]), rel=0.1)
 
     js.save(tmp_path / "posterior", posterior)
     assert js.load(tmp_path / "posterior")["mean"].mean() == pytest.approx(posterior["mean"].mean())

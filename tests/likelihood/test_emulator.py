@@ -6,6 +6,7 @@ from scipy import stats
 
 from jswyft import normals
 from jswyft.likelihood import sampling
+from jswyft.likelihood.charts import Chart
 from jswyft.likelihood.emulator import Emulator
 from tests.cache.helpers import assert_follows
 
@@ -65,3 +66,17 @@ def test_a_mixture_takes_as_many_normals_as_its_points_need():
     assert len(normals.fit(rng, rng.standard_normal((3000, 2)), 3000).weight) == 1
     one = 0.7 * stats.multivariate_normal([0, 0]).pdf([0.5, -1])
     assert np.exp(truth.log_prob(np.array([[0.5, -1]]))) == pytest.approx(one)
+
+
+def test_particles_reach_the_ends_of_a_thin_ridge_on_which_a_product_is_fixed():
+    rng, nodes = np.random.default_rng(0), np.linspace(-6, 6, 4097)
+    chart = Chart.of(nodes, np.outer(stats.norm.logcdf(nodes), np.ones(2)))
+
+    def log_likelihood(z):  # two uniform parameters, whose product is 0.02 to 0.3%
+        return -(((stats.norm.logcdf(z).sum(axis=1) - np.log(0.02)) / 0.003) ** 2) / 2
+
+    first = rng.uniform(0.1, 0.2, 512)
+    start = stats.norm.ppf(np.column_stack([first, 0.02 / first * rng.normal(1, 0.003, 512)]))
+    z = sampling.anneal(rng, log_likelihood, start, 1.0, 1.0, charts=[chart]).z
+    along = stats.norm.logcdf(z[:, 0]) / np.log(0.02)
+    assert stats.kstest(along, "uniform").statistic < 0.09  # the null's 0.1% level

@@ -143,6 +143,8 @@ class Emulation:
         refusal, columns = Search(self.setup).refuses(), len(self.setup.region.columns.free)
         if refusal is not None or columns <= FEW_COLUMNS:
             return refusal
+        if any(self.setup.region.columns.discrete):
+            return Refusal(f"one of more than {FEW_COLUMNS} parameters is an integer")
         if not self.setup.problem.settings.emulate:
             return Refusal("emulate=False was given", guided=True)
         if GradientSearch(self.setup).sizes.cap < 4 * columns:
@@ -173,8 +175,10 @@ class Emulation:
 
     def _if_linear(self, state: Any, data: Dataset, fresh: Rows) -> Likelihood | None:
         """The likelihood, if the opening has just shown a linear model of enough parameters."""
-        few = len(self.setup.region.columns.free) <= FEW_LINEAR_COLUMNS
-        if few or state.phase is not Phase.REPLICATE or not data.ok.all():
+        columns = self.setup.region.columns
+        if len(columns.free) <= FEW_LINEAR_COLUMNS or any(columns.discrete):
+            return None
+        if state.phase is not Phase.REPLICATE or not data.ok.all():
             return None
         likelihood = opening.after_replicates(data, state.weighed, fresh)
         if isinstance(likelihood, Refusal) or not self.setup.problem.settings.emulate:

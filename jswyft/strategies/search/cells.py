@@ -9,8 +9,10 @@ from jswyft.cache import Proposal
 from jswyft.estimation.dataset import Dataset
 from jswyft.estimation.space import Space
 from jswyft.likelihood.sampling import normalised
+from jswyft.priors.scores import NormalScores
 
 _PROBES = 2**17
+_APART = 100.0  # deviations
 
 
 class Cells(NamedTuple):
@@ -30,9 +32,17 @@ class Cells(NamedTuple):
         from scipy.spatial import KDTree
 
         runs, known = self.runs, ~self.runs.missing
-        tree = KDTree(runs.z[known][:, self.columns] @ self.whitening)
+        tree = KDTree(self._placed(runs.z[known]))
         numbers = np.where(runs.ok, np.cumsum(runs.ok) - 1, -1)[known]
-        return numbers[tree.query(z[:, self.columns] @ self.whitening, eps=0.05)[1]]
+        return numbers[tree.query(self._placed(z), eps=0.05)[1]]
+
+    def _placed(self, z: np.ndarray) -> np.ndarray:
+        """Points with other integers lie far apart, since the model may jump between them."""
+        region, placed = self.runs.prior, z[:, self.columns] @ self.whitening
+        if not any(region.columns.discrete):
+            return placed
+        integers = NormalScores(region.prior).theta(z)[:, list(region.columns.discrete)]
+        return np.hstack([placed, _APART * integers])
 
     def log_masses(self, rng: np.random.Generator, space: Space, cloud: np.ndarray) -> np.ndarray:
         """The log of the prior's mass in each good row's cell, as far as that is near `cloud`."""

@@ -206,7 +206,7 @@ class Part(NamedTuple):
 def _to_test(rng: np.random.Generator, candidate: Trial, best_runs: Normals) -> list[Part]:
     """Runs that judge a candidate: most at its posterior, and some in all of its region."""
     likelihood = candidate.emulated.likelihood
-    in_region = likelihood.space.scores.of(candidate.region.draw_matrix(rng, 4 * _PARTICLES))
+    in_region = likelihood.space.draw_scores(rng, candidate.region, 4 * _PARTICLES)
     posterior = proposals.around(rng, candidate.particles.z[:, likelihood.steered])
     region = proposals.around(rng, in_region[:, likelihood.steered])
     return [Part(posterior, share=0.65), Part(region, share=0.25), Part(best_runs, share=0.1)]

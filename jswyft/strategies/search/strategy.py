@@ -16,7 +16,7 @@ from jswyft.cache import Proposal, Rows
 from jswyft.estimation.dataset import Dataset
 from jswyft.keys import fold_in, host_rng
 from jswyft.strategies.protocol import Refusal, Request, Result, Setup, Update, unguided
-from jswyft.strategies.search import conclusion, doubt, opening, steering, stopping
+from jswyft.strategies.search import conclusion, doubt, integers, opening, steering, stopping
 from jswyft.strategies.search.doubt import Survey
 from jswyft.strategies.search.precompile import precompile
 from jswyft.strategies.search.sizes import Sizes
@@ -71,7 +71,12 @@ class Search:
             "the simulator has no separate noise": setup.noise is None,
             "a featurizer was given": problem.featurizer is not None,
             f"there are more than {MOST_COLUMNS} parameters": len(columns) > MOST_COLUMNS,
-            "a parameter is an integer": any(columns.discrete),
+            "every parameter is an integer": len(integers.places(setup.region))
+            == len(columns.free),
+            f"the integers take more than {integers.MOST_COMBINATIONS:,} values together": (
+                any(columns.discrete)
+                and integers.combinations(setup.region) > integers.MOST_COMBINATIONS
+            ),
             f"the observation has more than {MOST_ELEMENTS:,} numbers": problem.size
             > MOST_ELEMENTS,
         }
@@ -84,10 +89,17 @@ class Search:
         if state.phase is Phase.FINISHED:
             return None
         batch = self._sizes.batch(state.wanted, len(data.used), self.setup.workers)
+        rng, region = host_rng(key, 1), self.setup.region
+        has_integers = any(region.columns.discrete)
         if state.phase is Phase.REPLICATE:
             assert state.weighed is not None
-            rng = host_rng(key, 1)
-            return opening.request_replicates(rng, self.setup, data, state.weighed, batch)
+            batch = batch._replace(added=0) if has_integers else batch
+            request = opening.request_replicates(rng, self.setup, data, state.weighed, batch)
+            best = data.theta[data.ok][state.weighed.focus[0]]
+            return integers.replicates(request, best) if has_integers else request
+        if has_integers and state.proposal is not None:
+            request = integers.request(rng, data, region, state.proposal, batch.added)
+            return request._replace(limit=batch.limit)
         expected = data.expected_to_add(self.setup.region, batch.added, state.proposal)
         return Request(self.setup.region, expected, batch.limit, state.proposal, purpose="search")
 
@@ -101,9 +113,9 @@ class Search:
             case Phase.REPLICATE:
                 following = self._after_replicates(rng, state, data, fresh)
             case Phase.EXPLORE if state.fit is None:
-                following = self._after_prior_runs(rng, state, data)
+                following = self._after_prior_runs(rng, state, integers.dequantised(data))
             case _:
-                following = self._adapt(rng, state, data)
+                following = self._adapt(rng, state, integers.dequantised(data))
         if isinstance(following, Refusal):
             return following
         job = None
@@ -114,7 +126,7 @@ class Search:
 
     def result(self, key: jax.Array, state: SearchState, data: Dataset) -> Result:
         assert state.fit is not None
-        found = Found(data, state.fit, state.record.best)
+        found = Found(integers.dequantised(data), state.fit, state.record.best)
         return conclusion.conclude(key, self.setup, found, self._sizes.cap)
 
     @property
@@ -131,11 +143,15 @@ class Search:
         self, rng: np.random.Generator, state: SearchState, data: Dataset, fresh: Rows
     ) -> SearchState | Refusal:
         assert state.weighed is not None
-        likelihood = opening.after_replicates(data, state.weighed, fresh)
+        likelihood = opening.after_replicates(
+            data, state.weighed, integers.true_replicates(data, fresh)
+        )
         if isinstance(likelihood, Refusal):
             return likelihood
-        weighed = state.weighed._replace(likelihood=likelihood)
-        return self._after_prior_runs(rng, state.replace(weighed=weighed), data)
+        if np.isin(likelihood.steered, integers.places(self.setup.region)).all():
+            return Refusal("the model reads only integers")
+        state = state.replace(weighed=state.weighed._replace(likelihood=likelihood))
+        return self._after_prior_runs(rng, state, integers.dequantised(data))
 
     def _after_prior_runs(
         self, rng: np.random.Generator, state: SearchState, data: Dataset

@@ -209,7 +209,7 @@ class Surrogate:
         With real rows, a point takes the output of the nearest. Where they are sparse, that blurs
         what the heads learn, which errs on the wide side.
         """
-        z = self.emulated.likelihood.space.scores.of(self.region.draw_matrix(rng, n))
+        z = self.emulated.likelihood.space.draw_scores(rng, self.region, n)
         rows = np.arange(n) if self.real is None else self.real.nearest(z)
         return z[rows >= 0], rows[rows >= 0]
 
