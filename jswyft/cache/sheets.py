@@ -8,6 +8,7 @@ import reprlib
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, TextIO
 
+import jax
 import numpy as np
 
 from jswyft.cache import headers
@@ -164,10 +165,21 @@ def as_told(now: Snapshot, sheet: Sheet) -> Told:
         form, table, header = _outputs(now, rows[numeric], sheet.header, lines)
         found = Results.of(numeric, headers.as_outputs(form, table), batched=True)
         results.status[numeric] = found.status
-        results = results._replace(output=found.output, labels=form.labels)
+        if found.output is not None:
+            leaves = map(_with_integers, jax.tree.leaves(found.output), form.dtypes)
+            results = results._replace(output=form.unflatten(list(leaves)), labels=form.labels)
     results.status[is_missing] = MISSING
     reasons = np.where(is_missing, GIVEN_UP, [NOT_FINITE if said else BLANK for said in words])
     return Told(sheet.ids, sheet.places, results._replace(reasons=reasons.tolist()), header)
+
+
+def _with_integers(leaf: np.ndarray, dtype: str) -> np.ndarray:
+    """Text has no types, so an array that is known as one of integers becomes one again."""
+    if np.dtype(dtype).kind not in "biu":
+        return leaf
+    with np.errstate(invalid="ignore"):
+        integers = leaf.astype(dtype)
+    return integers if np.array_equal(integers, leaf) else leaf
 
 
 def _outputs(

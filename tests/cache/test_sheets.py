@@ -1,6 +1,7 @@
 """The commands `pending` and `tell`, and the files that they write and read."""
 
 import csv
+import dataclasses
 import io
 
 import jax
@@ -119,6 +120,14 @@ def test_a_later_file_is_read_by_the_names_of_the_first():
     assert rows_of(cache, 3).output.tolist() == [[1, 2, 3]] * 3
     with pytest.raises(InputError, match="'z' has another place"):
         after(points, "id,x,y,z\n{0},1,2,3", "id,z,x,w\n{1},3,1,2")
+
+
+@pytest.mark.parametrize(("text", "dtype"), [("{1},4,5,6", "int32"), ("{1},4,5,6.5", "float64")])
+def test_counts_stay_integers_if_they_can(text, dtype):
+    points = first_points()
+    cache = js.tell(points.cache, points.id[0], np.array([1, 2, 3], "int32"))
+    output = rows_of(after(dataclasses.replace(points, cache=cache), text), 2).output
+    assert output.dtype == dtype and output[1, 2] == float(text[8:])
 
 
 def test_lines_without_an_output():

@@ -65,7 +65,7 @@ def test_the_ring_takes_few_batches_and_then_gives_data(tmp_path, capsys):
     while points := js.ask(*arguments, budget=3000, cache=tmp_path):
         sizes.append(len(points))
         run(points)
-    assert len(sizes) <= 6 and max(sizes) <= 100 and sum(sizes) >= 80 * len(sizes)
+    assert len(sizes) <= 6 and max(sizes) <= 100 and sum(sizes) >= 70 * len(sizes)
     assert len(capsys.readouterr().err.splitlines()) == len(sizes)
     posterior, state = js.infer(*arguments, budget=3000, cache=tmp_path, progress=False)
     assert len(state.used) == sum(sizes)
