@@ -20,6 +20,7 @@ from jswyft.keys import host_rng
 from jswyft.likelihood.sampling import LogLikelihood
 from jswyft.normals import Normals
 from jswyft.progress import Progress
+from jswyft.simulators.noise import as_noise, with_density
 from jswyft.strategies.learned.surrogate import Learned
 from jswyft.strategies.search.likelihood import Likelihood
 from jswyft.strategies.search.steering import Emulated
@@ -27,6 +28,7 @@ from jswyft.strategies.search.steering import Emulated
 _REPEATS = 4  # fits of a likelihood, whose spread is its error
 _POINTS, _BLOCK = 8192, 512  # of an integral
 _RESOLUTION = 0.005  # nats per element: all fits of the noise leave out the same, smaller effects
+_CONSTANT = 0.05  # the same: a stated density that differs more from a fit lacks a constant
 _SETTINGS = 16  # for each real row, of the parameters that only `noise` reads
 
 
@@ -43,7 +45,7 @@ def by_noise(key: jax.Array, analysis: Analysis) -> Evidence | None:
     assert surrogate is not None
     for _ in range(_REPEATS):
         likelihood = surrogate.refit(rng, analysis.simulator.noise)
-        if not found and not surrogate.is_calibrated(rng, likelihood):
+        if not found and not _holds(rng, analysis, likelihood):
             return None
         if surrogate.real is None:
             emulated = Emulated(likelihood, surrogate.emulated.emulator)
@@ -53,8 +55,27 @@ def by_noise(key: jax.Array, analysis: Analysis) -> Evidence | None:
             log, error = _sum(key, rng, likelihood, surrogate.real.runs, surrogate.draws)
         found.append((log + likelihood.log_constant - analysis.log_normaliser, error))
     logs, errors = np.transpose(found)
-    shared = _RESOLUTION * math.sqrt(len(likelihood.elements))
+    shared = 0 if likelihood.is_known else _RESOLUTION * math.sqrt(len(likelihood.elements))
     return Evidence(logs.mean(), math.hypot(logs.std(ddof=1), errors.mean(), shared))
+
+
+def _holds(rng: np.random.Generator, analysis: Analysis, likelihood: Likelihood) -> bool:
+    """Whether the density gives the right odds, and is normalised.
+
+    A user's `log_prob` may lack a constant, which no posterior feels. An estimate from the draws of
+    its `sample` shows that.
+    """
+    surrogate, noise = analysis.surrogate, with_density(analysis.simulator.noise)
+    assert surrogate is not None
+    if noise is not None and likelihood.is_known and not noise.is_normalised:
+        estimate = surrogate.refit(rng, as_noise(noise.sample))
+        z = rng.choice(surrogate.draws, _BLOCK)
+        y = surrogate.emulated.output(z)[0]
+        own, estimated = (each(y, z) + each.log_constant for each in (likelihood, estimate))
+        tolerance = _CONSTANT * math.sqrt(len(likelihood.elements))
+        if estimate.is_known or not abs(np.median(own - estimated)) < tolerance:
+            return False
+    return surrogate.is_calibrated(rng, likelihood)
 
 
 def by_trials(key: jax.Array, analysis: Analysis, display: Progress) -> Evidence:

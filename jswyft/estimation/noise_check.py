@@ -27,7 +27,7 @@ from jswyft.simulators.families import Covariance, Deviations
 from jswyft.simulators.noise import Noise, with_density
 from jswyft.simulators.pinned import Pinned, pin
 
-_DRAWS, _NUMBERS, _MOST_BLOCKS = 128, 2**21, 32  # of a block from each point; of a whole test
+_DRAWS, _NUMBERS, _MOST_BLOCKS = 128, 2**20, 16  # of a block from each point; of a whole test
 _CHANCE = 12.0  # nats beyond the test's own allowance, so that a right density never fails
 _SEARCHES = 8  # steps towards a pair of points that the data half tell apart
 _RESOLVED = 256  # roundings: a smaller noise shows the floats and not its law
@@ -101,6 +101,7 @@ def _check(
         return jax.tree.map(for_device, noise_arguments(region.columns, scores.theta(z[None])[0]))
 
     theta, size = theta_at(np.zeros(scores.width)), len(form.observed)
+    is_vector = list(map(len, form.shapes)) in ([0], [1]) and form.paths == [""]
     try:
         _check_key(noise, theta, form)
     except jax.errors.TracerArrayConversionError as error:
@@ -109,7 +110,9 @@ def _check(
         ) from error
     except _KeyIgnoredError as error:
         raise InputError(f"{error} {_THE_LINE}") from None
-    except Exception:  # `Problem.meet` reports it, for the model's own output
+    except Exception as error:  # `Problem.meet` reports it, for the model's own output
+        if isinstance(error, InputError) and is_vector:  # which can stand for nothing else
+            raise
         return
     if log_prob is None:
         return

@@ -39,6 +39,7 @@ class Noise:
         check_function("log_prob", log_prob, "x", "theta", "output")
         self._sample, self.terms = sample, log_prob
         self.family: Deviations | Covariance | None = None  # of a normal noise
+        self.is_normalised = False  # for certain: a user's log_prob may lack a constant
 
     @classmethod
     def normal(cls, std: Any = None, *, covariance: Any = None) -> Self:
@@ -61,7 +62,7 @@ class Noise:
             check_function("std", std, "theta", "output")
         family = Covariance(covariance) if std is None else Deviations(std)
         noise = cls(family.sample, family.log_prob)
-        noise.family = family
+        noise.family, noise.is_normalised = family, True
         return noise
 
     @classmethod
@@ -72,7 +73,9 @@ class Noise:
             >>> js.Noise.poisson().sample(jax.random.key(0), {}, np.zeros(2)).tolist()
             [0.0, 0.0]
         """
-        return cls(poisson_sample, poisson_log_prob)
+        noise = cls(poisson_sample, poisson_log_prob)
+        noise.is_normalised = True
+        return noise
 
     @classmethod
     def of(cls, distribution: Callable[..., Any]) -> Self:
@@ -100,7 +103,9 @@ class Noise:
             parts, _ = _distributions(distribution(theta, output))
             return tuple(p.log_prob(a) for p, a in zip(parts, jax.tree.leaves(x), strict=True))
 
-        return cls(sample, log_prob)
+        noise = cls(sample, log_prob)
+        noise.is_normalised = True
+        return noise
 
     @property
     def is_poisson(self) -> bool:

@@ -8,6 +8,8 @@ import pytest
 from scipy import stats
 
 import jswyft as js
+from jswyft.comparison import evidence
+from jswyft.comparison.analysis import Analysis
 from jswyft.estimation.noise_check import check_noise
 from jswyft.estimation.problem import Problem
 from jswyft.estimation.space import Space
@@ -184,6 +186,7 @@ BAD = {
     "a fixed key": (lambda k, t, y: normal(jax.random.key(0), t, y), "ignores its key"),
     "a small covariance": (js.Noise.normal(covariance=np.eye(7)), "7 numbers, but .* 8"),
     "too few deviations": (js.Noise.normal(np.ones(7)), r"std has shape \(7,\)"),
+    "no distribution": (js.Noise.of(lambda t, y: y), "must return a JAX distribution"),
     "negative counts": (js.Noise.poisson(), "negative numbers"),
     "a wrong density": (js.Noise(normal, WRONG["too wide by a fifth"]), "disagrees"),
 }
@@ -251,3 +254,21 @@ def test_an_analysis_is_right_and_its_posterior_is_saved(own, tmp_path):
         loaded = js.load(tmp_path / "again", noise=noise)
     assert means(loaded.given(other)) == pytest.approx(means(posterior.given(other)), rel=1e-4)
     assert means(loaded.given(other))[0] == pytest.approx(means(posterior)[0] + 0.035, abs=0.01)
+
+
+@pytest.mark.slow
+def test_a_bayes_factor_uses_a_known_density_unless_that_lacks_its_constant():
+    x, key = 0.3 + 0.1 * np.random.default_rng(0).normal(size=8), jax.random.key(0)
+
+    def analysis(std, noise):
+        simulator = js.Simulator(lambda key, t: t["a"] + np.zeros(8), noise)
+        state = js.infer(key, simulator, {"a": js.Normal(0, 1)}, x, budget=300, progress=False)[1]
+        return (state, simulator), stats.multivariate_normal.logpdf(x, cov=std**2 * np.eye(8) + 1)
+
+    (narrow, first), (wide, second) = (analysis(std, js.Noise.normal(std)) for std in (0.1, 0.15))
+    factor = js.bayes_factor(key, narrow, wide, progress=False)
+    assert factor.method == "likelihood"
+    assert factor.log == pytest.approx(first - second, abs=0.05)
+    chi_square = js.Noise(js.Noise.normal(0.15), lambda x, t, y: -(((x - y) / 0.15) ** 2) / 2)
+    simulator = js.Simulator(wide[1].model, chi_square)
+    assert evidence.by_noise(key, Analysis.of((wide[0], simulator))) is None
