@@ -11,7 +11,7 @@ from jswyft.simulators import pools
 from jswyft.simulators.base import MAX_FAILURES, Theta
 from jswyft.simulators.functions import check_function
 from jswyft.simulators.guard import Guard
-from jswyft.simulators.host import Plan, PooledSimulator
+from jswyft.simulators.host import PoolPlan, PooledSimulator
 from jswyft.simulators.program import Program, fill
 
 
@@ -77,12 +77,12 @@ class CommandSimulator(PooledSimulator):
                 f"parameters {list(theta)}. Placeholders take no format, and {{{{ is a brace."
             ) from None
 
-    def _planned(self) -> Plan:
+    def _planned(self) -> PoolPlan:
         setup = self.command, self.read, self.write, self.timeout
         if self.executor is not None:  # the job keeps the time itself
             return self._borrow(Program(*setup), None, self.read, self.write)
         count, job = max(1, self.workers), Program(*setup)
-        return Plan((setup, count), lambda: pools.Threads(Program(*setup, Guard()), count), job)
+        return PoolPlan((setup, count), lambda: pools.Threads(Program(*setup, Guard()), count), job)
 
 
 def _checked(command: Any, local: bool) -> tuple[str, ...]:

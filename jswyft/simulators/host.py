@@ -23,7 +23,7 @@ from jswyft.simulators.results import Results, Status
 from jswyft.simulators.witness import Witness
 
 
-class Plan(NamedTuple):
+class PoolPlan(NamedTuple):
     """How to run the model as it is now.
 
     Attributes:
@@ -57,7 +57,7 @@ class PooledSimulator(BaseSimulator):
             )
         self.workers, self.executor, self.timeout = int(workers), executor, timeout
         self._pool: pools.Pool | None = None
-        self._plan: Plan | None = None  # what the pool was opened for
+        self._plan: PoolPlan | None = None  # what the pool was opened for
         self._witness: Witness | None = None
 
     def _close(self) -> None:
@@ -74,17 +74,17 @@ class PooledSimulator(BaseSimulator):
             self._witness = Witness(self.batched, vouched=self.version is not None)
         return self._pool
 
-    def _planned(self) -> Plan:
+    def _planned(self) -> PoolPlan:
         raise NotImplementedError
 
-    def _borrow(self, job: worker.Job, timeout: float | None, *functions: Any) -> Plan:
+    def _borrow(self, job: worker.Job, timeout: float | None, *functions: Any) -> PoolPlan:
         conditions, options = Conditions.here(), (self.executor, self.workers, timeout)
         if timeout is None and isinstance(self.executor, futures.ThreadPoolExecutor):
             local = functools.partial(conditions.run, job)
-            return Plan(local, lambda: pools.Borrowed(local, *options), job)
+            return PoolPlan(local, lambda: pools.Borrowed(local, *options), job)
         payload = capture.payload(job, conditions, *functions)
         kind = pools.Dask if pools.is_dask(self.executor) else pools.Borrowed
-        return Plan((payload, options), lambda: kind(payload, *options), job)
+        return PoolPlan((payload, options), lambda: kind(payload, *options), job)
 
     def _run(self, keys: np.ndarray, theta: Theta, collector: Collector) -> None:
         arguments = functools.partial(self._arguments, keys, theta)
@@ -178,7 +178,7 @@ class HostSimulator(PooledSimulator):
         self.model, self.batched, self.replayable = model, bool(batched), not batched
         self.batch_size = int(batch_size) if batched else 1
 
-    def _planned(self) -> Plan:
+    def _planned(self) -> PoolPlan:
         if self.executor is not None:
             return self._borrow(worker.Threadsafe(self.model), self.timeout, self.model)
         conditions, count = Conditions.here(), max(1, self.workers)
@@ -186,7 +186,7 @@ class HostSimulator(PooledSimulator):
         payload = capture.payload(job, conditions, self.model)
         setup = payload, count, self.timeout, conditions.environment()
         identity = setup, dict(os.environ), os.getcwd()
-        return Plan(identity, lambda: pools.Threads(Processes(*setup), count), job)
+        return PoolPlan(identity, lambda: pools.Threads(Processes(*setup), count), job)
 
     def _run(self, keys: np.ndarray, theta: Theta, collector: Collector) -> None:
         with _global_generators_restored():

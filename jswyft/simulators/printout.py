@@ -4,7 +4,6 @@ Like `worker`, this module is pickled by value.
 """
 
 import codecs
-import itertools
 import re
 import sys
 
@@ -13,7 +12,7 @@ import numpy as np
 
 # A # within a word, or one that begins a spreadsheet's error, stands for a value.
 _COMMENT = re.compile(r"(^|\s)(!|#(?!N/A|DIV/0!|NUM!|VALUE!|REF!|NAME\?))|^\s*(%|//)")
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([edq][+-]?\d+)?", re.IGNORECASE | re.ASCII)
+_NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([edq][+-]?\d+)?", re.IGNORECASE | re.ASCII)
 _NO_LETTER = re.compile(r"([+-]?\d*\.\d+)([+-]\d{3})", re.ASCII)  # Fortran's 1.0-100
 _NOT_FINITE = re.compile(
     r"[+-]?(inf(inity)?|[sq]?nan(\(\w*\))?|1\.#(inf|ind|[sq]nan)[\de+]*)", re.IGNORECASE
@@ -35,7 +34,7 @@ def read_numbers(printout: bytes) -> np.ndarray:
     """The numbers as float64: a table if several lines have equally many, else a vector."""
     utf16 = printout.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     text = printout.decode("utf-16" if utf16 else "utf-8-sig", errors="replace")
-    printed = re.split(r"\r*\n|\r", text)
+    printed = re.split(r"(?<!\r)\r*\n|\r", text)
     lines = [_COMMENT.split(line, maxsplit=1)[0].strip() for line in printed]
     rows, start = [], _heading_length(lines)
     for number, line in enumerate(printed[start:], start + 1):
@@ -59,9 +58,7 @@ def _heading_length(lines: list[str]) -> int:
         if not fields or _RULE.fullmatch("".join(fields)) or line in banners:
             continue
         # Stars alone are Fortran's overflow, unless a title follows them.
-        following = next(
-            (after for after in itertools.islice(lines, number + 1, None) if after), ""
-        )
+        following = next((lines[i] for i in range(number + 1, len(lines)) if lines[i]), "")
         if set(line) == {"*"} and _is_title(following.replace("*", " ").split()):
             banners.add(line)
         elif not _is_title(fields):

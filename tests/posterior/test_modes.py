@@ -56,7 +56,8 @@ def test_what_is_no_turn_or_does_not_reach_the_ends_does_not_wrap():
 def test_a_shoulder_or_a_speck_is_no_mode(gaussian):
     assert table(10, (0.5, 4, 0.5), (0.5, 5.5, 0.5))[0] == []
     assert table(10, (0.99, 4, 0.5), (0.01, 9, 0.01))[0] == []
-    first_words = [line.split()[0] for line in str(gaussian.posterior).splitlines()]
+    printed = str(gaussian.posterior.replace(method=""))
+    first_words = [line.split()[0] for line in printed.splitlines()]
     assert first_words == ["parameter", "a", "b", "also", "verdict:"]
     assert "mode" not in str(gaussian.posterior)
 
