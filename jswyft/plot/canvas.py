@@ -74,16 +74,23 @@ def name_axis(
 ) -> None:
     """Give an x or y axis, whose limits are set, a parameter's scale, ticks and label."""
     ticker = optional("matplotlib.ticker", extra="plot")
+    from jswyft.plot.ticks import Spaced
+
     low, high = axis.get_view_interval()
     if is_log(columns, name):
         getattr(axis.axes, f"set_{axis.axis_name}scale")("log")
         axis.set_minor_formatter(ticker.NullFormatter())
     if not is_log(columns, name) or high < 30 * low:  # too few decades to tick by
         whole = columns.discrete[columns.index(name)[0]]
-        axis.set_major_locator(ticker.MaxNLocator(4, steps=[1, 2, 5, 10], integer=whole))
+        axis.set_major_locator(Spaced(whole, font="small"))
         axis.set_major_formatter(ticker.ScalarFormatter())
         axis.set_minor_locator(ticker.NullLocator())
     axis.set_tick_params(labelsize="small")
+    axis.offsetText.set_fontsize("small")
+    formatter = axis.get_major_formatter()
+    formatter.format_ticks(axis.get_majorticklocs())
+    if axis.axis_name == "x" and formatter.get_offset():  # it stands where the label would
+        axis.labelpad += axis.offsetText.get_fontsize()
     if title and name in labels:
         axis.set_label_text(labels[name])
     elif title:

@@ -8,12 +8,15 @@ import numpy as np
 
 from jswyft.errors import InputError, UnknownNameError
 from jswyft.outputs.trees import is_pandas, without_saved_index
+from jswyft.plot.smoothing import smoothed
 from jswyft.posterior import Posterior
 from jswyft.priors import Columns
 
+Intervals = Mapping[str, Sequence[tuple[float, float]]]
+
 _ENDS = np.array([2e-4, 1 - 2e-4])
 _MARGIN = 0.08
-_CELLS = 256
+_CELLS, _DRAWN_CELLS = 256, 100
 _DRAWS, _GRID_DRAWS = 2**16, 2**13  # of a joint, by what a draw costs
 
 
@@ -43,54 +46,70 @@ class Scale(NamedTuple):
         ends = np.append(ends, [places - margin, places + margin])
         return float(self.value(ends.min())), float(self.value(ends.max()))
 
-    def edges(self, ends: np.ndarray, cells: int, bounds: Sequence[float]) -> np.ndarray:
-        """The places of the edges of equal cells, from a little beyond `ends`."""
+    def edges(
+        self, ends: np.ndarray, cells: int, bounds: Sequence[float], share: float = _MARGIN
+    ) -> np.ndarray:
+        """The places of the edges of equal cells, from a `share` of the range beyond `ends`."""
         if self.discrete:
             step = max(1, round((ends[1] - ends[0]) / cells))
             return np.arange(ends[0] - 0.5, ends[1] + 0.5 + step, step)
         low, high = self.place(ends)
-        margin = _MARGIN * (high - low) or 0.5
+        margin = share * (high - low) or 0.5
         with np.errstate(divide="ignore"):
             least, most = self.place(bounds)
         return np.linspace(max(low - margin, least), min(high + margin, most), cells + 1)
 
 
 class Gridded(NamedTuple):
-    """A density in cells, with the values of θ at their edges and centres along each axis."""
+    """A density in cells, with the values of θ at their edges and centres along each axis.
+
+    Attributes:
+        mass: in each cell. For draws it is their count, which smoothing has not spread.
+    """
 
     edges: list[np.ndarray]
     centres: list[np.ndarray]
     density: np.ndarray
+    mass: np.ndarray
 
     def thresholds(self, levels: Sequence[float]) -> np.ndarray:
         """Ascending densities whose contours enclose these shares of the mass."""
-        descending = np.sort(self.density, axis=None)[::-1]
-        enclosed = np.cumsum(descending) / descending.sum()
-        return np.unique(descending[np.searchsorted(enclosed, levels)])
+        order = np.argsort(self.density, axis=None)[::-1]
+        enclosed = np.cumsum(self.mass.flat[order]) / self.mass.sum()
+        return np.unique(self.density.flat[order[np.searchsorted(enclosed, levels)]])
 
 
 def tabulate(
-    source: Any, columns: Columns, names: Sequence[str], drawn: dict[Any, Any] | None = None
+    source: Any,
+    columns: Columns,
+    names: Sequence[str],
+    drawn: dict[Any, Any] | None = None,
+    intervals: Intervals | None = None,
 ) -> Gridded | None:
     """The marginal of one or two `names`, or None if `source` does not have it.
 
-    A pair within a larger joint is counted from draws of that, which are kept in `drawn`.
+    A pair within a larger joint is counted from draws of that, which are kept in `drawn`. Draws
+    that keep to the prior's `intervals` are not smoothed beyond them.
     """
     scales = [Scale.of(columns, name) for name in names]
     try:
         if isinstance(source, Posterior) and (
             source[tuple(names)].is_part or source[tuple(names)].support.determined
         ):
+            intervals = source.intervals
             source = _joint_draws(source, names, {} if drawn is None else drawn)
-        evaluate = _of_posterior if isinstance(source, Posterior) else _of_draws
-        edges, mass = evaluate(source, names, scales)
+        if isinstance(source, Posterior):
+            edges, density, mass = _of_posterior(source, names, scales)
+        else:
+            edges, density, mass = _of_draws(source, names, scales, intervals or {})
     except UnknownNameError:
         return None
     cell = np.prod([e[1] - e[0] for e in edges]) if len(edges) == 1 else 1.0
     return Gridded(
         [scale.value(e) for scale, e in zip(scales, edges, strict=True)],
         [scale.value(_centres(e)) for scale, e in zip(scales, edges, strict=True)],
-        mass / mass.sum() / cell,
+        density / density.sum() / cell,
+        mass,
     )
 
 
@@ -112,7 +131,7 @@ def _centres(edges: np.ndarray) -> np.ndarray:
 
 def _of_posterior(
     posterior: Posterior, names: Sequence[str], scales: Sequence[Scale]
-) -> tuple[list[np.ndarray], np.ndarray]:
+) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
     marginal, edges, points = posterior[tuple(names)], [], []
     for name, scale in zip(names, scales, strict=True):
         intervals = posterior.intervals[name]
@@ -125,24 +144,47 @@ def _of_posterior(
     with posterior.precision():
         log_mass = np.array(marginal.log_prob(theta), float)
     log_mass += np.log(theta[..., [scale.log for scale in scales]]).sum(axis=-1)
-    return edges, np.exp(log_mass - log_mass.max())
+    mass = np.exp(log_mass - log_mass.max())
+    return edges, mass, mass
 
 
 def _of_draws(
-    draws: Mapping[str, np.ndarray], names: Sequence[str], scales: Sequence[Scale]
-) -> tuple[list[np.ndarray], np.ndarray]:
+    draws: Mapping[str, np.ndarray],
+    names: Sequence[str],
+    scales: Sequence[Scale],
+    intervals: Intervals,
+) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
     from scipy.ndimage import gaussian_filter
 
     if not set(names) <= set(draws):
         raise UnknownNameError(names)
     n = len(draws[names[0]])
-    cells, edges, places = int(np.clip(2.5 * n**0.3, 12, 100)), [], []
+    is_continuous = not any(scale.discrete for scale in scales)
+    cells = _DRAWN_CELLS if is_continuous else int(np.clip(2.5 * n**0.3, 12, 100))
+    edges, places = [], []
     for name, scale in zip(names, scales, strict=True):
         ends = np.quantile(draws[name], _ENDS, method="nearest")
-        edges.append(scale.edges(ends, cells, (draws[name].min(), draws[name].max())))
+        bounds = _bounds(draws[name], scale, intervals.get(name, [(-np.inf, np.inf)]))
+        # In a plane, the outer contour needs room to close.
+        edges.append(scale.edges(ends, cells, bounds, _MARGIN * (1 if len(names) == 1 else 3)))
         places.append(scale.place(draws[name]))
     counts = np.histogramdd(places, edges)[0]
-    return edges, gaussian_filter(counts, [0 if scale.discrete else 0.7 for scale in scales])
+    if is_continuous:
+        return edges, smoothed(counts), counts
+    blurred = gaussian_filter(counts, [0 if scale.discrete else 0.7 for scale in scales])
+    return edges, blurred, blurred
+
+
+def _bounds(
+    draws: np.ndarray, scale: Scale, intervals: Sequence[tuple[float, float]]
+) -> tuple[float, float]:
+    """The extremes of `draws` where they crowd, as at an edge, and else the prior's ends."""
+    low, near_low, near_high, high = np.quantile(scale.place(draws), [0, 0.02, 0.98, 1])
+    reach, least = _MARGIN * (high - low), max(intervals[0][0], 0.0 if scale.log else -np.inf)
+    return (
+        draws.min() if near_low - low <= reach else min(least, draws.min()),
+        draws.max() if high - near_high <= reach else max(intervals[-1][1], draws.max()),
+    )
 
 
 def by_component(columns: Columns, values: Any, draws: bool) -> dict[str, np.ndarray]:

@@ -120,9 +120,8 @@ class _Scene:
         return cls(sources, columns, chosen, marks, canvas.label_texts(columns, labels, chosen))
 
     def _grids(self, *names: str) -> list[tuple[str, Gridded]]:
-        grids = (
-            (shade, tabulate(x, self.columns, names, self.drawn)) for _, shade, x in self.sources
-        )
+        options = self.columns, names, self.drawn, self.sources[0][2].intervals
+        grids = ((shade, tabulate(x, *options)) for _, shade, x in self.sources)
         return [(shade, grid) for shade, grid in grids if grid is not None]
 
     def draw_one(self, panel: Any, name: str, titled: bool) -> tuple[float, float]:
