@@ -1,24 +1,31 @@
-"""Joint draws in the forms of pandas, ArviZ and GetDist.
+"""Joint draws in the forms of pandas, ArviZ and GetDist, and a table in LaTeX.
 
-Each function takes one fitted marginal, such as `posterior["a", "b"]`, or a posterior whose joint
+Draws come from one fitted marginal, such as `posterior["a", "b"]`, or from a posterior whose joint
 was fitted. Draws of separate marginals would look independent side by side, so they are refused.
 """
 
 import collections
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from typing import Any
 
 import jax
 import numpy as np
 
 from jswyft.errors import InputError, check_count, optional
-from jswyft.posterior import Marginal, Posterior
+from jswyft.posterior import Marginal, Posterior, latex
 from jswyft.posterior.rounding import float64_if
 from jswyft.priors.columns import split_name, texts_by_name
 
-__all__ = ["to_arviz", "to_getdist", "to_pandas"]
+__all__ = ["to_arviz", "to_getdist", "to_latex", "to_pandas"]
+
+# GetDist's files read ! as a backslash, and # as the start of a comment.
+_UNSAFE = {"!": "\N{LATIN LETTER RETROFLEX CLICK}", "#": r"{\sharp}", "\n": " ", "\r": " "}
+_IN_FORMULA = {
+    **{sign: "\\" + sign for sign in "_${}% "},
+    "\\": r"{\backslash}", "^": r"{\wedge}", "~": r"{\sim}", "&": "\N{FULLWIDTH AMPERSAND}",
+}  # fmt: skip
 
 
 def to_pandas(key: jax.Array, marginal: Marginal | Posterior, n: int = 10_000) -> Any:
@@ -36,6 +43,9 @@ def to_arviz(
 ) -> Any:
     """ArviZ's container, with `chains` sets of `n` independent joint draws as its posterior.
 
+    A slash, which netCDF reads as a path, becomes the division slash. A name that ArviZ has for an
+    axis, such as `chain` or `draw`, gains an underscore.
+
     Example:
         >>> js.export.to_arviz(jax.random.key(0), posterior["a", "b"], 100).posterior["a"].shape
         (1, 100)
@@ -44,11 +54,34 @@ def to_arviz(
     check_count("n", n)
     check_count("chains", chains)
     draws = _as_vectors(_draws(key, _joint(marginal), chains * n))
-    group = {name: x.reshape(chains, n, *x.shape[1:]) for name, x in draws.items()}
+    group = {
+        name: x.reshape(chains, n, *x.shape[1:])
+        for name, x in zip(_arviz_names(draws), draws.values(), strict=True)
+    }
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(posterior=group)
-    group = {name.replace("/", "\N{DIVISION SLASH}"): x for name, x in group.items()}
     return arviz.from_dict({"posterior": group})
+
+
+def _arviz_names(draws: Mapping[str, np.ndarray]) -> list[str]:
+    wanted = [name.replace("/", "\N{DIVISION SLASH}") for name in draws]
+    taken = {"chain", "draw"}
+    for name, x in zip(wanted, draws.values(), strict=True):
+        taken |= {f"{name}_dim_{axis}" for axis in range(x.ndim - 1)}
+    return _distinct(wanted, taken)
+
+
+def _distinct(wanted: Sequence[str], reserved: Set[str] = frozenset()) -> list[str]:
+    """`wanted`, with underscores after each name that is `reserved` or came before."""
+    names: list[str] = []
+    taken, avoided = set(reserved), set(wanted)
+    for name in wanted:
+        if name in taken:
+            while name in taken or name in avoided:
+                name += "_"
+        names.append(name)
+        taken.add(name)
+    return names
 
 
 def to_getdist(
@@ -59,27 +92,46 @@ def to_getdist(
 ) -> Any:
     """GetDist's `MCSamples` of `n` joint draws, with the region's ends as hard limits.
 
-    GetDist takes few characters in a name, so `z[0]` becomes `z_0`. `labels` are LaTeX, by the
-    names of the prior or in the order of the marginal's.
+    GetDist takes few characters in a name, so `z[0]` becomes `z_0`, and the label keeps the rest.
+    `labels` are LaTeX, by the names of the prior or in the order of the marginal's.
 
     Example:
         >>> js.export.to_getdist(jax.random.key(0), posterior["a", "b"])  # doctest: +SKIP
     """
     getdist, marginal = optional("getdist", extra="export"), _joint(marginal)
-    names = [re.sub(r"\W+", "_", name.removesuffix("]")) for name in marginal.names]
-    if len(set(names)) < len(names):
-        raise InputError(f"In GetDist, {marginal.names} would be {names}. Rename one in the prior.")
+    names = _distinct([re.sub(r"\W+", "_", name.removesuffix("]")) for name in marginal.names])
     given = texts_by_name(labels, marginal.names)
     texts = [_as_latex(given.get(name, name), is_formula=name in given) for name in marginal.names]
     intervals = (single.transform.box.intervals(0) for single in jax.device_get(marginal.singles))
     ranges = [[x if math.isfinite(x) else None for x in (i[0][0], i[-1][1])] for i in intervals]
-    return getdist.MCSamples(
+    samples = getdist.MCSamples(
         samples=np.column_stack(list(_draws(key, marginal, n).values())).astype(float),
         names=names,
-        labels=texts,
+        labels=list(map(_safe_in_files, texts)),
         ranges=dict(zip(names, ranges, strict=True)),
         sampler="uncorrelated",
     )
+    samples.precision = "%.16e"  # in its files; the default would blur a GPS time
+    return samples
+
+
+def to_latex(posterior: Posterior, labels: Mapping[str, str] | Sequence[str] | None = None) -> str:
+    """A LaTeX `tabular` of each parameter's median and 68% interval, with two figures of error.
+
+    A marginal that presses on an edge of its prior gets a 95% limit instead, and separate modes
+    get a row each. `labels` are LaTeX, by name or in the order of `posterior.names`. Names that
+    have none are set as text.
+
+    Example:
+        >>> print(js.export.to_latex(posterior, labels={"a": r"$\\alpha$"}))  # doctest: +SKIP
+    """
+    if not isinstance(posterior, Posterior):
+        raise InputError(f"to_latex needs a whole posterior, not a {type(posterior).__name__}.")
+    given = texts_by_name(labels, posterior.names)
+    if unknown := [name for name in given if name not in posterior.columns.names]:
+        posterior.columns.index(unknown)  # names the parameter that was meant
+        raise InputError(f"{unknown[0]!r} is a vector. Label each of its components by its name.")
+    return latex.table(posterior, given)
 
 
 def _joint(source: Marginal | Posterior) -> Marginal:
@@ -138,5 +190,9 @@ def _as_latex(text: str, is_formula: bool) -> str:
 
 
 def _upright(name: str) -> str:
-    plain = re.sub(r"[\\^~#&]", " ", name)
-    return r"\mathrm{" + re.sub(r"([_${}% ])", r"\\\1", plain) + "}"
+    return r"\mathrm{" + name.translate(str.maketrans(_IN_FORMULA)) + "}"
+
+
+def _safe_in_files(formula: str) -> str:
+    """The same to the eye, but for the thin space that `\\!` takes away."""
+    return formula.replace(r"\!", "{}").replace(r"\#", "#").translate(str.maketrans(_UNSAFE))

@@ -42,10 +42,17 @@ def test_getdist_gets_names_that_it_accepts_and_the_ends_of_the_prior(vector, ri
     assert js.export.to_getdist(KEY, ring.posterior["c"]).getUpper("c") == 1
 
 
-@pytest.mark.parametrize("name", js.export.__all__)
+@pytest.mark.parametrize("name", ["to_arviz", "to_getdist", "to_pandas"])
 def test_separate_marginals_are_never_passed_off_as_joint(ring, name):
     with pytest.raises(js.JswyftError, match=r"not joint draws.*posterior\['a', 'b'\]"):
         getattr(js.export, name)(KEY, ring.posterior)
+
+
+def test_latex_has_a_row_for_each_parameter_and_no_limit_at_a_cut_of_the_analysis(ring):
+    rows = js.export.to_latex(ring.posterior, labels={"a": r"$\alpha$"}).splitlines()[4:-2]
+    titles, cells = zip(*(row.split(" & ") for row in rows), strict=True)
+    assert titles == (r"$\alpha$", "b", "c")
+    assert [cell[:2] for cell in cells] == ["$0", "$0", "$>"]  # the data put c at its prior's end
 
 
 def test_importing_loads_no_optional_package_and_changes_no_configuration():

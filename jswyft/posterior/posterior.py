@@ -256,14 +256,26 @@ class Posterior(struct.PyTreeNode):
                 result[name] = stacked.reshape(stacked.shape[:-1] + shape)
         return result | values
 
-    def _summary(self) -> summary.Report:
-        columns, found = self.columns, _modes(self.tabulate(), self.transform)
+    def host_quantiles(self, levels: np.ndarray) -> dict[str, np.ndarray]:
+        """Each component's quantiles at `levels`, in NumPy float64."""
+        return self._by_name(lambda table, transform: table.quantiles(levels, transform))
+
+    def lines(self) -> list[summary.Line]:
+        """Each component's modes, as its table shows them."""
+        found, columns = self._by_name(_modes), self.columns
+        return [summary.Line(n, found[n], columns.discrete[columns.index(n)[0]]) for n in found]
+
+    def _by_name(self, measure: Callable[[Tabulated, Transform], Any]) -> dict[str, Any]:
+        """A `measure` of each tabulated column, in the order of `names`."""
+        found = list(measure(self.tabulate(), self.transform))
         if self.derived is not None:
-            found += _modes(self.tabulate_derived(), self.derived.transform)
-        by_column, rows = dict(zip(self._targets, found, strict=True)), []
-        for name in self.names:
-            (column,) = columns.index(name)
-            rows.append(summary.Line(name, by_column[column], columns.discrete[column]))
+            found += list(measure(self.tabulate_derived(), self.derived.transform))
+        columns = self.columns
+        named = {columns.names[c]: each for c, each in zip(self._targets, found, strict=True)}
+        return {name: named[name] for name in self.names}
+
+    def _summary(self) -> summary.Report:
+        rows = self.lines()
         return summary.Report(rows, self.marginals[len(rows) :], self.verdict.lines(), self.method)
 
     def __repr__(self) -> str:
