@@ -11,7 +11,7 @@ from jswyft.simulators import pools
 from jswyft.simulators.base import MAX_FAILURES, Theta
 from jswyft.simulators.functions import check_function
 from jswyft.simulators.guard import Guard
-from jswyft.simulators.host import PoolPlan, PooledSimulator
+from jswyft.simulators.host import PooledSimulator, PoolPlan
 from jswyft.simulators.program import Program, fill
 
 
