@@ -1,4 +1,4 @@
-"""A series from a model that is random inside: a population that is pulled back to its level.
+"""A series from a stochastic simulator: a population that is pulled back to its level.
 
 No summary and no featurizer is named. jswyft learns the law of each step from those before it.
 """

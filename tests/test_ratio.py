@@ -1,3 +1,5 @@
+import dataclasses
+
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -20,7 +22,9 @@ RNG = np.random.default_rng
 NORMAL = RNG(0).standard_normal((4000, 1))
 
 
-def fit(bend=np.positive, **options):
+def fit(bend=np.positive, *, settings, **options):
+    """Heads on the table's own rows."""
+    options["settings"] = dataclasses.replace(settings, steer=False)
     problem, (theta, output) = exact.GAUSSIAN, exact.table()
     return js.fit(
         KEY, problem.prior, theta, bend(output), problem.observation, noise=exact.NOISE, **options

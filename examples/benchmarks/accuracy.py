@@ -37,6 +37,8 @@ CASES = {
     "ring-theta-1e-21": (functools.partial(problems.rescaled_ring, parameters=1e-21), 6000),
     "ring-theta-1e30": (functools.partial(problems.rescaled_ring, parameters=1e30), 6000),
     "smooth_spectrum": (noisy.smooth_spectrum, 500),
+    "damped_cosine-1000": (noisy.damped_cosine, 1000),
+    "damped_cosine": (noisy.damped_cosine, 10_000),
     "student": (noisy.student, 3000),
     "red_noise": (noisy.red_noise, 3000),
     "counts": (noisy.counts, 3000),

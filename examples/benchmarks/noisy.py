@@ -118,6 +118,26 @@ def counts(seed=0):
     return _problem(prior, _pulse, noise, log_density, _PULSE_TRUTH | {"background": 0.8}, seed)
 
 
+def damped_cosine(seed=0):
+    """Twenty sharp readings of a ringing signal. Its prior is rough, and hides no other mode."""
+    times = np.linspace(0, 10, 20)
+    prior = {
+        "height": js.Uniform(0.2, 3), "damping": js.Uniform(0, 1),
+        "rate": js.Uniform(0.3, 3), "phase": js.Uniform(-1.5, 1.5),
+    }  # fmt: skip
+
+    def model(key, t):
+        return (
+            t["height"] * jnp.exp(-t["damping"] * times) * jnp.cos(t["rate"] * times + t["phase"])
+        )
+
+    def log_density(x, t, y):
+        return -(((x - y) / 0.02) ** 2) / 2
+
+    truth = {"height": 1.3, "damping": 0.2, "rate": 1.7, "phase": 0.4}
+    return _problem(prior, model, normal_noise(0.02), log_density, truth, seed)
+
+
 def unequal_modes():
     """Two modes of the same mass, of which one is five times narrower in both parameters."""
 

@@ -162,12 +162,18 @@ class _Reordered:
 
 
 def read_table(region: Region, theta: Any, output: PyTree) -> tuple[np.ndarray, PyTree]:
+    """`read_design`, for a table that has to lie in `region`."""
+    matrix, tree = read_design(region, theta, output)
+    return misfit.in_support(region, matrix), tree
+
+
+def read_design(region: Region, theta: Any, output: PyTree) -> tuple[np.ndarray, PyTree]:
     """A user's table as θ (n, d), and the outputs of the same rows with their labels."""
     theta = without_saved_index(theta) if is_pandas(theta) else theta
     names = _names(region.columns, theta)
     parameters = tuple(_parameter(name, theta[name]) for name in names)
     parameters, tree = by_rows((parameters, output))
-    matrix = misfit.in_support(region, _matrix(region.columns, names, parameters))
+    matrix = _matrix(region.columns, names, parameters)
     tree = jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, tree)
     _check_length(tree, len(matrix))
     return matrix, tree

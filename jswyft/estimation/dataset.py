@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
@@ -11,9 +11,10 @@ import numpy as np
 from jswyft.cache import Cache, Layer, Proposal, Rows
 from jswyft.cache.intensity import log_intensity, log_prior
 from jswyft.cache.lookup import rows_with
-from jswyft.likelihood.summary import flatten
+from jswyft.cache.rows import LazyArray
+from jswyft.likelihood.summary import flatten, take
 from jswyft.normals import Normals
-from jswyft.outputs import Structure
+from jswyft.outputs import PyTree, Structure
 from jswyft.priors import Region
 from jswyft.priors.scores import NormalScores
 
@@ -22,12 +23,24 @@ _PROBES = 2048  # points at which a request is compared with the earlier ones
 _MOST_GROWTH = 4  # times the rows so far: a bound on a request that lies mostly outside the region
 
 
+class StoredTable(NamedTuple):
+    """A user's table of finished runs.
+
+    Attributes:
+        misfit: what shows that it is no sample of the prior; None if nothing does.
+    """
+
+    rows: Rows
+    structure: Structure
+    misfit: str | None
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Dataset:
     """Runs in the order of their first use: a Poisson process under the highest of `layers`.
 
     Attributes:
-        cache: holds their outputs, which are read when they are needed.
+        store: a cache or a user's table. It holds their outputs, which are read when needed.
         layers: one for each round.
         members: for each round, the ids of its rows. Rounds overlap.
         theta: (n, d) the points of all runs, the failed ones too.
@@ -36,7 +49,7 @@ class Dataset:
         replicates: the ids of runs that only repeat a point. They cost budget, and are no rows.
     """
 
-    cache: Cache
+    store: Cache | StoredTable
     layers: tuple[Layer, ...]
     members: tuple[np.ndarray, ...]
     theta: np.ndarray
@@ -52,7 +65,7 @@ class Dataset:
         """Before the first round."""
         flags, ids = np.zeros(0, bool), np.zeros(0, np.uint64)
         return cls(
-            cache=Cache(),
+            store=Cache(),
             layers=(),
             members=(),
             theta=np.zeros((0, len(region.columns))),
@@ -64,7 +77,14 @@ class Dataset:
             replicates=ids,
         )
 
-    def after(self, cache: Cache, layer: Layer, rows: Rows, replicates: int = 0) -> Self:
+    @classmethod
+    def of_table(cls, region: Region, table: StoredTable) -> Self:
+        """A table of finished runs, as if one round had drawn it."""
+        return cls.empty(region).after(table, Layer(region, len(table.rows)), table.rows)
+
+    def after(
+        self, store: Cache | StoredTable, layer: Layer, rows: Rows, replicates: int = 0
+    ) -> Self:
         """With the `rows` of one more round, whose first `replicates` normals repeat points."""
         theta = layer.region.columns.pack(rows.theta)
         layer, is_replicate = _without_replicates(layer, theta, replicates)
@@ -75,7 +95,7 @@ class Dataset:
         raised = np.maximum(self.log_intensity, log_intensity(layers[-1:], self.theta))
         return dataclasses.replace(
             self,
-            cache=cache,
+            store=store,
             layers=layers,
             members=(*self.members, rows.id[~is_replicate]) if layer.expected else self.members,
             theta=np.concatenate([self.theta, theta]),
@@ -103,11 +123,23 @@ class Dataset:
     @property
     def structure(self) -> Structure | None:
         """That of one output; None if no run has given one."""
-        return self.cache.structure
+        return self.store.structure
+
+    @property
+    def is_table(self) -> bool:
+        """Whether it is a user's table, with no simulator behind it."""
+        return isinstance(self.store, StoredTable)
+
+    @property
+    def follows_prior(self) -> bool:
+        """Whether the rounds without a proposal are samples of the prior, unlike some tables."""
+        return not isinstance(self.store, StoredTable) or self.store.misfit is None
 
     def rows(self, number: int = -1) -> Rows:
         """Those of one round, as the cache has them now."""
-        return rows_with(self.cache, self.members[number])
+        if isinstance(self.store, StoredTable):
+            return self.store.rows
+        return rows_with(self.store, self.members[number])
 
     @functools.cached_property
     def log_weight(self) -> np.ndarray:
@@ -127,8 +159,9 @@ class Dataset:
     @functools.cached_property
     def output(self) -> np.ndarray:
         """(good, elements) their flattened outputs, in memory."""
-        output = rows_with(self.cache, self.id[self.ok]).output
-        return flatten(jax.tree.map(np.asarray, output))
+        if isinstance(self.store, StoredTable):
+            return flatten(take(self.store.rows.output, np.flatnonzero(self.ok)))
+        return flatten(jax.tree.map(np.asarray, rows_with(self.store, self.id[self.ok]).output))
 
     @property
     def from_prior(self) -> np.ndarray:
@@ -155,14 +188,16 @@ class Dataset:
         return float(round(min(sizes.min(initial=np.inf), added + _MOST_GROWTH * len(self.used))))
 
 
-def validation_first(ids: np.ndarray) -> np.ndarray:
+def validation_first(ids: np.ndarray, output: PyTree = None) -> np.ndarray:
     """The order in which every learner takes rows with these `ids`. It holds out the first ones.
 
-    Ids are random, and the lowest come first. So the split is the same for all learners. The other
-    rows keep their order, in which they lie on disk.
+    Ids are random, and the lowest come first. So the split is the same for all learners. If their
+    `output` stays on disk, the rows that no learner holds out keep the order in which they lie.
     """
-    lowest = np.argsort(ids)[: math.ceil(MOST_HELD_OUT * len(ids))]
-    return np.append(lowest, np.setdiff1d(np.arange(len(ids)), lowest))
+    order = np.argsort(ids)
+    if any(isinstance(leaf, LazyArray) for leaf in jax.tree.leaves(output)):
+        order[math.ceil(MOST_HELD_OUT * len(ids)) :].sort()
+    return order
 
 
 def _without_replicates(layer: Layer, theta: np.ndarray, count: int) -> tuple[Layer, np.ndarray]:

@@ -53,6 +53,11 @@ def distance(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.abs(shares(first) - shares(second)).sum(axis=0) / 2
 
 
+def distance_from(posterior: Posterior, theta: np.ndarray) -> np.ndarray:
+    """For each head, its `distance` from draws θ (n, d)."""
+    return distance(theta[:, list(posterior.fitted)], _draws(posterior.tabulate(), posterior))
+
+
 def against_likelihood(
     posterior: Posterior, theta: np.ndarray, *, doubts_noise: bool = False
 ) -> Posterior:

@@ -16,11 +16,13 @@ def posterior(posterior: Posterior) -> None:
     """Warn of whatever speaks against a final posterior."""
     ends = posterior.tabulate().quantiles(np.array([0.001, 0.999]), posterior.transform).T
     precision.check_range(posterior.region, posterior.fitted, ends)
-    for finding in posterior.verdict.findings:
+    findings = posterior.verdict.findings
+    misfits = [finding for finding in findings if finding.kind == "misfit"]
+    for finding in misfits or findings:  # a misfit explains the rest, and no budget mends it
         warn(finding.message)
 
 
-def failures(rows: Rows, remedy: str = _RETRY) -> None:
+def failures(rows: Rows, retryable: bool = True) -> None:
     """Warn of the share of runs that failed, and of the commonest reason."""
     if rows.ok.all():
         return
@@ -36,5 +38,5 @@ def failures(rows: Rows, remedy: str = _RETRY) -> None:
     warn(
         f"{outcomes + missing:,} of {len(rows):,} runs ({np.mean(~rows.ok):.1%}) failed: "
         f"{'; '.join(filter(None, kinds))}. The commonest reason ({count:,} times): "
-        f"{reason.removesuffix('.')}.{remedy}"
+        f"{reason.removesuffix('.')}.{_RETRY if retryable else ''}"
     )

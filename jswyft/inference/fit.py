@@ -1,5 +1,7 @@
 """A posterior from a fixed table of simulations, with no simulator and no cache."""
 
+import dataclasses
+import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,16 +11,22 @@ import numpy as np
 
 from jswyft import blas
 from jswyft.cache import Rows, misfit
-from jswyft.cache.tables import inspect_rows, read_table
+from jswyft.cache.intensity import log_prior
+from jswyft.cache.tables import inspect_rows, read_design
 from jswyft.errors import InputError, warn
-from jswyft.estimation import diagnostics, review
+from jswyft.estimation import review
+from jswyft.estimation.dataset import Dataset, StoredTable, validation_first
 from jswyft.estimation.derived import DerivedLike
 from jswyft.estimation.diagnostics import with_diagnostics
-from jswyft.estimation.estimate import estimate, prepare
+from jswyft.estimation.estimate import FEWEST_ROWS, prepare
 from jswyft.estimation.marginals import complete
 from jswyft.estimation.noise_check import check_noise
 from jswyft.estimation.problem import Marginals, Problem, region_of
+from jswyft.inference.methods import Method
+from jswyft.inference.state import EPSILON
 from jswyft.keys import host_rng, split
+from jswyft.likelihood.learner import Learner, check_learner
+from jswyft.likelihood.summary import take
 from jswyft.outputs import PyTree, Structure, as_tree
 from jswyft.posterior import Posterior
 from jswyft.priors import Region
@@ -26,6 +34,10 @@ from jswyft.progress import Progress
 from jswyft.ratio import Settings
 from jswyft.ratio.table import Noise
 from jswyft.simulators.base import as_noise
+from jswyft.strategies.learned import LearnedLikelihood
+from jswyft.strategies.protocol import Refusal, Result, Setup
+from jswyft.strategies.table import TableEmulator
+from jswyft.strategies.truncation import Truncation
 
 
 def fit(
@@ -40,17 +52,23 @@ def fit(
     nuisance: str | Sequence[str] = (),
     featurizer: nn.Module | None = None,
     settings: Settings | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
     derived: DerivedLike = None,
+    learner: Learner | None = None,
 ) -> Posterior:
     """Estimate marginal posteriors from a table of simulations. `infer` explains the keywords.
 
+    It has the methods of `infer`. With an emulator or a learned likelihood, the table need not
+    follow the prior. An emulator's posterior serves only observations near this one: for heads
+    that serve the whole prior, pass `settings=js.Settings(steer=False)`.
+
     Args:
-        prior: what `theta` was drawn from: a dict of distributions, or a `Region`.
+        prior: a dict of distributions, or a `Region`. Rows outside it are left out.
         theta: a dict of arrays (n, ...), or a DataFrame.
         output: the model's outputs before noise, a pytree of arrays (n, ...). A row with a value
             that is not finite is a failed run.
-        noise: `noise(key, theta, output)`, redrawn at every training step.
+        noise: `noise(key, theta, output)`, or a `Noise`.
+        progress: None shows a progress display on a terminal only.
 
     Example:
         >>> a = np.random.default_rng(0).uniform(size=1000)
@@ -66,33 +84,89 @@ def fit(
         derived, region
     )
     orders = problem.orders(region.columns, marginals)
-    rows, structure = _as_rows(region, theta, output)
-    problem = problem.with_output(structure)
-    problem.meet(region.columns, structure, noise)
-    check_noise(problem, region, structure, noise)
-    review.failures(rows, remedy="")
-    with Progress(progress) as display, blas.one_thread():
+    if learner is not None:
+        check_learner(learner)
+    table, left_out = _as_table(host_rng(keys[0]), region, theta, output)
+    problem = problem.with_output(table.structure)
+    problem.meet(region.columns, table.structure, noise)
+    check_noise(problem, region, table.structure, noise)
+    shown = sys.stderr.isatty() if progress is None else progress
+    with Progress(shown) as display, blas.one_thread():
         display.stage("fit")
-        # Tables often come sorted, and the first rows are the ones held out.
-        data = prepare(
-            keys[1], problem, region, rows, noise, host_rng(keys[0]).permutation(len(rows))
+        setup = Setup(
+            problem=problem,
+            region=region,
+            noise=noise,
+            budget=len(table.rows),
+            rounds=None,
+            epsilon=EPSILON,
+            learner=learner,
+            orders=orders,
+            monitor=display,
         )
-        found = estimate(keys[2], problem, data, display)
-        posterior = complete(keys[3], problem, data, found.posterior, orders, display)
-    posterior = with_diagnostics(posterior, uncovered=diagnostics.uncovered(found))
+        result, method = _first_result(keys[1], setup, Dataset.of_table(region, table))
+        described = f"{method}{f' {left_out:,} rows lie outside the prior.' if left_out else ''}"
+        display.report(f"{described} {result.remark}".strip())
+        if table.misfit is not None and not result.emulated:
+            warn(f"The posterior will be that of the table's own distribution of θ. {table.misfit}")
+        posterior = result.posterior
+        if result.source is not None:
+            posterior = complete(keys[3], problem, result.source.data, posterior, orders, display)
+        elif orders or problem.derived:
+            order = validation_first(table.rows.id)
+            data = prepare(keys[2], problem, region, table.rows, noise, order=order)
+            posterior = complete(keys[3], problem, data, posterior, orders, display)
+    posterior = with_diagnostics(posterior, runs=len(table.rows), table=1).replace(method=described)
     review.posterior(posterior)
     return posterior
 
 
-def _as_rows(region: Region, theta: Any, output: PyTree) -> tuple[Rows, Structure]:
-    matrix, labelled = read_table(region, theta, output)
-    tree = as_tree(labelled)
+def _first_result(key: jax.Array, setup: Setup, data: Dataset) -> tuple[Result, Method]:
+    """That of the best strategy which serves. A table is a dataset whose one round is the last."""
+    refused: list[tuple[str, str]] = []
+    against_guided: Refusal | None = None
+    kinds: tuple[Any, ...] = TableEmulator, LearnedLikelihood, Truncation
+    for kind in kinds:
+        strategy = kind(dataclasses.replace(setup, rounds=1))
+        refusal = against_guided if kind.guided and against_guided else kind(setup).refuses()
+        result = refusal or strategy.result(key, strategy.init(), data)
+        if not isinstance(result, Refusal):
+            break
+        refused.append((kind.name, result.reason))
+        against_guided = result if result.guided else None
+    assert isinstance(result, Result)  # truncation refuses no table
+    method = Method(kind.name, tuple(refused))
+    if result.refusal is not None:
+        method = method.replaced_by(result.method, result.refusal.reason)
+    return result, method
+
+
+def _as_table(
+    rng: np.random.Generator, region: Region, theta: Any, output: PyTree
+) -> tuple[StoredTable, int]:
+    """The rows within the prior, and the number of the others."""
+    matrix, labelled = read_design(region, theta, output)
+    tree, given = as_tree(labelled), len(matrix)
+    try:
+        matrix = misfit.in_support(region, matrix)
+    except InputError:  # a design in a wider box is fine, and a wrong prior is not
+        inside = np.flatnonzero(region.covers(matrix) & (log_prior(region, matrix) > -np.inf))
+        if len(inside) < FEWEST_ROWS or not np.isfinite(matrix).all():
+            raise
+        matrix, tree = matrix[inside], take(tree, inside)
     ok, _ = inspect_rows(jax.tree.leaves(tree))
-    if region == Region(region.prior):
-        try:
-            misfit.check_fit(region, matrix)
-        except InputError as error:  # a table whose failed runs were dropped is fine here
-            warn(f"The posterior will be that of the table's own distribution of θ. {error}")
     never, reason = np.zeros(len(ok), bool), np.where(ok, "", "the output is not finite")
-    rows = Rows(region.columns.unpack(matrix), tree, ok, never, never, reason, np.arange(len(ok)))
-    return rows, Structure.of(labelled, batched=True)
+    ids = rng.permutation(len(ok)).astype(np.uint64)  # a table may be sorted, and ids split it
+    rows = Rows(region.columns.unpack(matrix), tree, ok, never, never, reason, ids)
+    structure = Structure.of(labelled, batched=True)
+    return StoredTable(rows, structure, _misfit(region, matrix)), given - len(matrix)
+
+
+def _misfit(region: Region, theta: np.ndarray) -> str | None:
+    """What shows that `theta` is no sample of the prior. A cut prior is taken on trust."""
+    try:
+        if region == Region(region.prior):
+            misfit.check_fit(region, theta)
+    except InputError as error:
+        return str(error)
+    return None

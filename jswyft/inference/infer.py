@@ -62,7 +62,7 @@ def infer(
         rounds: None lets a learned model of the data guide the rounds. A number gives that many
             truncation rounds, and 1 the whole prior.
         epsilon: the cutoff on the ratio, and the posterior mass that a cut may lose.
-        nuisance: names that are simulated, but get no head and no constraint.
+        nuisance: names that are simulated, but get no head. Only a learned model cuts them.
         featurizer: a flax linen module from a batch of scaled outputs to (rows, features).
         settings: a `Settings`, to choose how heads are built and trained.
         progress: False silences the progress display.

@@ -4,12 +4,15 @@ Only this touches the cache, the budget, the history and the display. A `Strateg
 """
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
+import numpy as np
 
 from jswyft import blas
-from jswyft.cache import Rows, check_model, draw
+from jswyft.cache import Layer, Rows, check_model, draw
+from jswyft.cache.intensity import log_intensity
 from jswyft.errors import InputError
 from jswyft.estimation import constraint
 from jswyft.estimation.diagnostics import with_diagnostics
@@ -23,6 +26,8 @@ from jswyft.keys import as_key, fold_in
 from jswyft.progress import Progress, as_display
 from jswyft.simulators import BaseSimulator
 from jswyft.strategies.protocol import Refusal, Request, Result, Setup
+
+_IMPORTED_SHARE = 0.8  # of the budget: the most for the rows of imported tables
 
 
 def step(
@@ -82,7 +87,9 @@ def propose(
     setup = dataclasses.replace(setup_of(state, simulator, display), workers=note["workers"])
     strategy = state.course.strategy(setup)
     request = strategy.propose(round_key(key, state), state.course.state, state.data)
-    return state, None if request is None else request._replace(note=note)
+    if request is None:
+        return state, None
+    return state, _with_imported_rows(state, request)._replace(note=note)
 
 
 def round_key(key: jax.Array, state: State) -> jax.Array:
@@ -170,6 +177,21 @@ def _begin(state: State, simulator: BaseSimulator, display: Progress) -> State:
     course = Course.begin(setup_of(state, simulator, display))
     display.report(str(course.method))
     return state.replace(course=course)
+
+
+def _with_imported_rows(state: State, request: Request) -> Request:
+    """A first `request`, grown to take in the user's imported tables. Some runs are left over."""
+    layers, region = state.cache.layers, request.region
+    tables = [number for number, layer in enumerate(layers) if layer.table]
+    if state.history or state.options.rounds or request.final or not tables:
+        return request
+    most = int(_IMPORTED_SHARE * min(state.options.budget or 0, request.cap))
+    theta = region.draw_matrix(np.random.default_rng(0), 256)
+    held = log_intensity(layers[: tables[-1] + 1], theta) - Layer(region, 1.0).log_density(theta)
+    expected = min(round(math.exp(np.median(held))), most)
+    if expected <= request.expected:
+        return request
+    return request._replace(expected=expected, limit=most)
 
 
 def _update(

@@ -163,4 +163,5 @@ def _training_set(
         return source.surrogate.data(key, problem, noise)
     check_whole_rows(state, "another noise or retried rows")
     region, rows = state.history[-1].region, last_rows(state)
-    return prepare(key, problem, region, rows, noise, order=validation_first(rows.id))
+    order = validation_first(rows.id, rows.output)
+    return prepare(key, problem, region, rows, noise, order=order)

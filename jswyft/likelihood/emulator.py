@@ -18,6 +18,7 @@ _MOST_ROWS = 640  # of one process, whose cost is their cube. A rough one has ha
 _ROUGH = 0.3  # of the outputs' spread: a process with larger errors is not worth tuning
 _PRECISE = 2e-3  # of the noise: nor is one with smaller errors
 _MOST_AXES = 128
+_MOST_JUDGED = 300  # rows whose errors choose a kernel
 _BLOCK = 64  # points at a time, whose covariances stay in the processor's cache
 _GOOD, _SEAMS = 0.02, 2.0  # one process serves if its error is this small, or within this factor
 _APART = 0.6  # nats per column that clumps gain: one process would make up modes between them
@@ -62,6 +63,16 @@ class _Process:
         )
 
 
+class _Design(NamedTuple):
+    """The arguments of `Emulator.fit`, and the most rows for one process."""
+
+    views: np.ndarray
+    output: np.ndarray
+    focus: np.ndarray
+    unit: np.ndarray
+    most_rows: int
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Emulator:
     """Each point is emulated by the process of its likeliest clump, in the first view."""
@@ -89,37 +100,46 @@ class Emulator:
             earlier: its kernels are the first to be tried.
             rough: whether speed matters more than accuracy, as far from the posterior.
         """
-        k, found = views.shape[2], []
-        several = normals.fit(rng, views[0, focus], len(set(focus.tolist())), _MOST_PROCESSES)
-        one = normals.fit(rng, views[0, focus], len(focus), 1)
-        gain = np.mean(several.log_prob(views[0, focus]) - one.log_prob(views[0, focus]))
-        for clumps in [one] * (len(several.weight) > 1 and bool(gain < _APART * k)) + [several]:
-            owner, processes, error = clumps.component(views[0, focus]), [], 0.0
-            for clump, distance in enumerate(clumps.distances(views[0]).T):
-                start = Kernel(stretch=(0.0,) * k)
-                if earlier is not None:
-                    start = earlier.processes[
-                        earlier.clumps.component(clumps.mean[[clump]])[0]
-                    ].kernel
-                placed = np.linalg.solve(clumps.factor[clump], views[0].T).T
-                rows = _spread_out(placed, _near(distance, k), _MOST_ROWS // (1 + rough))
-                own = rng.permutation(focus[owner == clump])[:300]
-                judged = [np.sum((placed[rows] - placed[i]) ** 2, axis=1).argmin() for i in own]
-                process, miss = _fit(
-                    views[:, rows],
-                    output[rows],
-                    rows,
-                    np.array(judged) if judged else np.zeros(1, int),
-                    unit,
-                    start,
-                )
-                processes.append(process)
-                error += clumps.weight[clump] * miss
-            found.append((error, cls(clumps, tuple(processes))))
-            if error < _GOOD**0.5:
-                break
+        points = views[0, focus]
+        several = normals.fit(rng, points, len(set(focus.tolist())), _MOST_PROCESSES)
+        one = normals.fit(rng, points, len(focus), 1)
+        design = _Design(views, output, focus, unit, most_rows=_MOST_ROWS // (2 if rough else 1))
+
+        gain = np.mean(several.log_prob(points) - one.log_prob(points))
+        lie_apart = gain >= _APART * views.shape[2]
+        if len(several.weight) == 1 or lie_apart:
+            return cls._of_clumps(rng, design, several, earlier)[0]
+
+        single, single_error = cls._of_clumps(rng, design, one, earlier)
+        if single_error < _GOOD**0.5:
+            return single
+        patchwork, patchwork_error = cls._of_clumps(rng, design, several, earlier)
         # One process has no seams, and more rows to keep it sane away from the focus.
-        return found[0][1] if found[0][0] < _SEAMS**0.5 * found[-1][0] else found[-1][1]
+        return single if single_error < _SEAMS**0.5 * patchwork_error else patchwork
+
+    @classmethod
+    def _of_clumps(
+        cls, rng: np.random.Generator, design: _Design, clumps: Normals, earlier: "Emulator | None"
+    ) -> tuple["Emulator", float]:
+        """A process for each clump, and the mean √error of the focus when it is left out."""
+        views, k = design.views, design.views.shape[2]
+        owner, processes, error = clumps.component(views[0, design.focus]), [], 0.0
+        for clump, distance in enumerate(clumps.distances(views[0]).T):
+            whitened = np.linalg.solve(clumps.factor[clump], views[0].T).T
+            rows = _spread_out(whitened, _near(distance, k), design.most_rows)
+            own = rng.permutation(design.focus[owner == clump])[:_MOST_JUDGED]
+            judged = _nearest_among(whitened[rows], whitened[own])
+            start = earlier.kernel_at(clumps.mean[clump]) if earlier else Kernel(stretch=(0.0,) * k)
+            process, miss = _fit(
+                views[:, rows], design.output[rows], rows, judged, unit=design.unit, start=start
+            )
+            processes.append(process)
+            error += clumps.weight[clump] * miss
+        return cls(clumps, tuple(processes)), error
+
+    def kernel_at(self, point: np.ndarray) -> Kernel:
+        """That of the process which emulates one point (k,) of the first view."""
+        return self.processes[self.clumps.component(point[None])[0]].kernel
 
     def __call__(self, views: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The outputs (n, elements), and each point's distance (n,) over the farthest row's."""
@@ -146,6 +166,12 @@ class Emulator:
             )
             output[owner == clump] = process.output(scores)
         return output
+
+
+def _nearest_among(rows: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """For each of `points`, the place of the nearest of `rows`. With no points, the first row's."""
+    places = [int(np.sum((rows - point) ** 2, axis=1).argmin()) for point in points]
+    return np.array(places or [0])
 
 
 def _near(distance: np.ndarray, k: int) -> np.ndarray:

@@ -20,6 +20,7 @@ _NUGGET_POWERS = 1.0, 4.0
 _DORMANT = -8.0  # a smaller weight has no gradient left, so a tuning starts from this
 _JITTER = 1e-11  # of the variance, which keeps the matrix positive
 _FIRST_STEP = 10.0
+_LEVELS_LINKED = 3.0  # of a grid: the shortest length of a kernel
 _OUTPUTS = 24  # the most curved ones, to which a kernel is tuned
 
 
@@ -105,6 +106,7 @@ def tune(
     _, sizes, axes = np.linalg.svd(detrended(u, y, remoteness), full_matrices=False)
     curved, shares = y @ axes[:_OUTPUTS].T, sizes[:_OUTPUTS] / sizes[:_OUTPUTS].sum()
     per_row = _FIRST_STEP / len(u)  # the optimiser's first step is the gradient itself
+    highest = _highest_log_weights(u).ravel()
 
     def unpacked(vector: np.ndarray) -> TunedKernel:
         return TunedKernel(vector[:-2].reshape(4, -1), vector[-2], vector[-1])
@@ -114,13 +116,28 @@ def tune(
         return per_row * loss, per_row * np.concatenate([np.ravel(part) for part in gradient])
 
     def descend(kernel: TunedKernel) -> Any:
-        weights = kernel.log_weights.clip(_DORMANT, _LOG_WEIGHTS[1]).ravel()
+        weights = kernel.log_weights.ravel().clip(_DORMANT, highest)
         start = np.append(weights, [kernel.log_nugget, kernel.nugget_power])
-        bounds = [_LOG_WEIGHTS] * len(weights) + [_LOG_NUGGETS, _NUGGET_POWERS]
+        bounds = [*((_LOG_WEIGHTS[0], high) for high in highest), _LOG_NUGGETS, _NUGGET_POWERS]
         options = {"maxfun": steps, "maxiter": steps, "ftol": 1e-5}
         return minimize(objective, start, jac=True, bounds=bounds, options=options)
 
     return unpacked(min(map(descend, starts), key=lambda found: found.fun).x)
+
+
+def is_gridded(u: np.ndarray) -> np.ndarray:
+    """For each column of inputs (n, k), whether rows share a few levels of it, as on a grid."""
+    levels = np.array([len(np.unique(column)) for column in u.T])
+    return (levels > 1) & (levels <= len(u) / 2)
+
+
+def _highest_log_weights(u: np.ndarray) -> np.ndarray:
+    """(4, k). On a grid, a kernel that links no two levels would fit the rows and nothing else."""
+    highest = np.full((4, u.shape[1]), _LOG_WEIGHTS[1])
+    for column in np.flatnonzero(is_gridded(u)):
+        spacing = np.median(np.diff(np.unique(u[:, column])))
+        highest[3, column] = np.clip(-2 * np.log(_LEVELS_LINKED * spacing), _DORMANT, highest.max())
+    return highest
 
 
 class _Equations(NamedTuple):

@@ -12,6 +12,7 @@ import numpy as np
 
 from jswyft.posterior.archive import require
 from jswyft.posterior.posterior import Posterior, conditionals_of
+from jswyft.posterior.verdict import TOTALS
 from jswyft.ratio import Network
 from jswyft.ratio.start import Conditional
 
@@ -102,7 +103,7 @@ def _check_diagnostics(posterior: Posterior) -> None:
         is_sound = summary.observed.shape == summary.axes.shape[:1] and summary.worst.shape == ()
         require(is_sound, "its summary is misshapen")
     for tag, values in (posterior.evidence or {}).items():
-        if tag == "runs":
+        if tag in TOTALS:
             require(values.shape == () and 0 <= values < np.inf, "its count of runs is no count")
         else:
             require(values.shape == (len(posterior.fitted),), "its diagnostics are misshapen")

@@ -13,8 +13,14 @@ import numpy as np
 
 Evidence = Mapping[str, Any]
 
+TOTALS = "runs", "table"  # the runs that an analysis used, and whether those are a fixed table
 _MOST_FACTOR = 10  # on the budget: an estimate cannot reach further
 _AIM = 0.5  # of the limit, which the advised budget should reach
+_MORE_ROWS = (
+    "Run the model at more points there, such as those of posterior.region.sample(key, n), and "
+    "call js.fit on all rows."
+)
+_LARGER_TABLE = "Add rows to the table, or import it with js.add_samples and let js.infer go on."
 
 
 class Finding(NamedTuple):
@@ -39,7 +45,7 @@ class Verdict:
 
     Attributes:
         findings: each with its `kind`, the parameters' `names`, a `message` and a `budget` or None.
-        complete: whether the analysis tested if its answer had settled, as `infer` does.
+        complete: whether the analysis tested if its answer had settled, as `infer` and `fit` do.
 
     Example:
         >>> posterior.verdict.ok
@@ -60,7 +66,7 @@ class Verdict:
         return found or ["verdict: no check found a fault"] * self.complete
 
     def __str__(self) -> str:
-        untested = ["verdict: not tested against a second opinion, which only js.infer takes"]
+        untested = ["verdict: not tested against a second opinion, as js.infer and js.fit take"]
         return "\n".join(self.lines() + untested * (not self.complete))
 
 
@@ -128,6 +134,12 @@ CHECKS = {
         "{worst:.0f} draws. The shares of separate modes, or the ends of a thin ridge, may be off.",
         remedy="Narrow the prior to one mode, or pass settings=js.Settings(steer=False).",
     ),
+    "sparse": Check(
+        "not settled", 0.25,
+        "The table is too sparse near the posterior of {names}: the emulator's errors may shift it "
+        "by {worst:.1g} of its deviation.",
+        remedy=_MORE_ROWS,
+    ),
     "few": Check(
         "not settled", 0.0,
         "The posterior of {names} rests on {worst:.0f} runs and no emulator. Too few of them can "
@@ -153,8 +165,9 @@ CHECKS = {
 
 
 def no_evidence(heads: int) -> dict[str, np.ndarray]:
-    """Zeros for every check, and for the `"runs"` that the analysis used."""
-    return {tag: np.zeros(heads, np.float32) for tag in CHECKS} | {"runs": np.zeros((), np.float32)}
+    """Zeros for every check, the `"runs"` that the analysis used, and whether of a `"table"`."""
+    totals = {tag: np.zeros((), np.float32) for tag in TOTALS}
+    return {tag: np.zeros(heads, np.float32) for tag in CHECKS} | totals
 
 
 def findings(evidence: Evidence, names: Sequence[str]) -> Iterator[Finding]:
@@ -165,8 +178,8 @@ def findings(evidence: Evidence, names: Sequence[str]) -> Iterator[Finding]:
             continue
         worst = float(values.max())
         cause = check.cause.format(names=listing(found), worst=worst)
-        if check.remedy is not None:
-            yield Finding(check.kind, found, f"{cause} {check.remedy}")
+        if check.remedy is not None or evidence["table"]:
+            yield Finding(check.kind, found, f"{cause} {check.remedy or _LARGER_TABLE}")
             continue
         factor = min((worst / check.limit / _AIM) ** 2, _MOST_FACTOR) if check.falls else 2
         budget = _rounded(factor * float(evidence["runs"])) if evidence["runs"] else None

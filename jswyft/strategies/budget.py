@@ -37,7 +37,7 @@ class Zoom(NamedTuple):
         return self.has_stalled and not self.promising
 
 
-class Plan(NamedTuple):
+class RoundPlan(NamedTuple):
     """The next round: the runs to add on average and at most, and whether it is the last."""
 
     added: float
@@ -45,7 +45,7 @@ class Plan(NamedTuple):
     final: bool
 
 
-def plan(zoom: Zoom, used: int, budget: int, rounds: int | None) -> Plan:
+def plan(zoom: Zoom, used: int, budget: int, rounds: int | None) -> RoundPlan:
     """The next round of an analysis that has `used` some of its `budget` of distinct rows."""
     left = budget - used
     if rounds is None:
@@ -55,12 +55,12 @@ def plan(zoom: Zoom, used: int, budget: int, rounds: int | None) -> Plan:
         share = max(min(_ZOOM_SHARE, 0.5 / rounds) * budget, min(_ZOOM_ROWS, budget / rounds))
         share = min(share, left / max(1, rounds - zoom.rounds))
         final = zoom.rounds + 1 >= rounds
-    return last_round(left) if final else Plan(share, int(share + 3 * math.sqrt(share)), False)
+    return last_round(left) if final else RoundPlan(share, int(share + 3 * math.sqrt(share)), False)
 
 
-def last_round(left: int) -> Plan:
+def last_round(left: int) -> RoundPlan:
     """Aim two deviations short, so that the limit seldom cuts a draw and leaves points pending."""
-    return Plan(left - 2 * math.sqrt(left), left, True)
+    return RoundPlan(left - 2 * math.sqrt(left), left, True)
 
 
 def check_budget(budget: int, rounds: int | None) -> int:

@@ -6,6 +6,7 @@ analysis, so that a script which runs again makes the same requests, and resumes
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
 
@@ -65,6 +66,7 @@ class Request(NamedTuple):
         purpose: as in `Round`.
         final: whether the strategy's `result` follows, and not its `update`.
         replicates: how many of the proposal's first normals only repeat a point.
+        cap: the most runs of the whole strategy, if it has a limit of its own.
         note: what the loop stores with the layer.
     """
 
@@ -75,6 +77,7 @@ class Request(NamedTuple):
     purpose: str = "heads"
     final: bool = False
     replicates: int = 0
+    cap: float = math.inf
     note: dict[str, Any] | None = None
 
 

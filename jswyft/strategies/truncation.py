@@ -17,7 +17,7 @@ from jswyft.estimation.diagnostics import with_diagnostics
 from jswyft.estimation.estimate import Estimate, TrainingSet, estimate, extend, prepare
 from jswyft.keys import fold_in, split
 from jswyft.priors import Region
-from jswyft.strategies.budget import Plan, Zoom, plan
+from jswyft.strategies.budget import RoundPlan, Zoom, plan
 from jswyft.strategies.protocol import Refusal, Request, Result, Setup, Update
 
 Heads = tuple[TrainingSet, Estimate]
@@ -52,10 +52,10 @@ class Truncation:
 
     def result(self, key: jax.Array, state: Zoom, data: Dataset) -> Result:
         rows = data.rows()
-        review.failures(rows)
+        review.failures(rows, retryable=not data.is_table)
         return self.conclude(key, self.fit(key, rows, second_opinion=True), data)
 
-    def request(self, step: Plan, data: Dataset) -> Request:
+    def request(self, step: RoundPlan, data: Dataset) -> Request:
         """Rows of the prior in the region, as many as `step` says."""
         region = self.setup.region
         expected = data.expected_to_add(region, step.added)
@@ -66,7 +66,7 @@ class Truncation:
     ) -> Heads:
         """Fresh 1-dim heads on the raw outputs. A `second_opinion` tests if they have settled."""
         setup, keys = self.setup, split(key, 3)
-        order = validation_first(rows.id)
+        order = validation_first(rows.id, rows.output)
         table = prepare(keys[1], setup.problem, setup.region, rows, setup.noise, order=order)
         train = functools.partial(estimate, keys[2], setup.problem, table, setup.monitor, effort)
         if second_opinion:

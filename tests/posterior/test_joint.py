@@ -32,7 +32,9 @@ def joint():
     output = (theta @ MIXING.T + rng.normal(size=theta.shape)).set_axis([*"xyz"], axis=1)
     prior = {FIRST: js.Normal(0, 1), SECOND: js.Normal(0, 1), THIRD: js.Normal(0, 1 * kg)}
     seen = pd.Series(SEEN, [*"xyz"])[::-1]
-    return js.fit(KEY, prior, theta, output, seen, [NAMES], settings=js.Settings(steps=1))
+    return js.fit(
+        KEY, prior, theta, output, seen, [NAMES], settings=js.Settings(steps=1, steer=False)
+    )
 
 
 def exact(*places):

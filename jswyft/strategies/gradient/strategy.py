@@ -76,7 +76,9 @@ class GradientSearch:
         if not data.layers and added < wanted:  # a linear fit needs them all
             added, limit = wanted, self.sizes.cap
         expected = data.expected_to_add(region, added, state.proposal)
-        return Request(region, expected, limit, state.proposal, purpose="search")
+        return Request(
+            region, expected, limit, state.proposal, purpose="search", cap=self.sizes.cap
+        )
 
     def update(
         self, key: jax.Array, state: GradientState, data: Dataset, fresh: Rows

@@ -115,12 +115,12 @@ class LearnedLikelihood:
             if self._has_baseline and state.learned and not state.learned.proven:
                 brief = background.enter_context(threads.beside(brief))  # on an idle core
             learned = self._fit(key, state, data, rows, effort=1.0)
-            review.failures(rows)
+            review.failures(rows, retryable=not data.is_table)
             if reason := self._why_useless(learned, rows):
                 table, found = baseline(second_opinion=True)
             else:
                 assert learned is not None
-                table, found = self._with_help(key, learned, brief, baseline)
+                table, found = self._with_help(key, data, learned, (brief, baseline))
         result = self._truncation.conclude(key, (table, found), data)
         if table.origin is None:
             refusal = Refusal(reason or "heads on the raw outputs predict held-out runs better")
@@ -210,15 +210,16 @@ class LearnedLikelihood:
     def _with_help(
         self,
         key: jax.Array,
+        data: Dataset,
         learned: Learned,
-        brief_baseline: Callable[[], Heads],
-        baseline: Callable[[], Heads],
+        baselines: tuple[Callable[[], Heads], Callable[[], Heads]],
     ) -> Heads:
         """The better of the heads that the likelihood helps and the baseline, with diagnostics.
 
         The baseline must win twice: after a brief training, and then after a full one.
         """
         problem, rng, heads_key = self.setup.problem, host_rng(fold_in(key, 5)), fold_in(key, 2)
+        brief_baseline, baseline = baselines
         makes_data = bool(problem.trials) or self._may_make_data(learned)
         if problem.trials and learned.failing:
             warn(
@@ -234,7 +235,7 @@ class LearnedLikelihood:
             else:
                 table = learned.real_rows(rng, problem)
             found = estimate(heads_key, problem, table, self.setup.monitor)
-            if self._has_baseline and not (makes_data and learned.proven):
+            if self._has_baseline and data.follows_prior and not (makes_data and learned.proven):
                 wins = functools.partial(_baseline_wins, rng, learned, (table, found))
                 if wins(brief_baseline()) and wins(full := baseline()):
                     table, found = full

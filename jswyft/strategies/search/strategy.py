@@ -101,7 +101,14 @@ class Search:
             request = integers.request(rng, data, region, state.proposal, batch.added)
             return request._replace(limit=batch.limit)
         expected = data.expected_to_add(self.setup.region, batch.added, state.proposal)
-        return Request(self.setup.region, expected, batch.limit, state.proposal, purpose="search")
+        return Request(
+            self.setup.region,
+            expected,
+            batch.limit,
+            state.proposal,
+            purpose="search",
+            cap=self._sizes.cap,
+        )
 
     def update(
         self, key: jax.Array, state: SearchState, data: Dataset, fresh: Rows
