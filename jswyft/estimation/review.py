@@ -30,13 +30,14 @@ def failures(rows: Rows, retryable: bool = True) -> None:
     reason, count = collections.Counter(lines).most_common(1)[0]
     missing = int(rows.missing.sum())
     outcomes = int((~rows.ok).sum()) - missing
-    kinds = [
-        f"{outcomes:,} gave no valid output, which counts against their parameters"
-        * bool(outcomes),
-        f"{missing:,} timed out or were killed, which counts as missing data" * bool(missing),
-    ]
+    kinds = []
+    if outcomes:
+        kinds.append(f"{outcomes:,} gave no valid output, which counts against their parameters")
+    if missing:
+        causes = "timed out, were killed or met a fault of the machine"
+        kinds.append(f"{missing:,} {causes}, which counts as missing data")
     warn(
         f"{outcomes + missing:,} of {len(rows):,} runs ({np.mean(~rows.ok):.1%}) failed: "
-        f"{'; '.join(filter(None, kinds))}. The commonest reason ({count:,} times): "
+        f"{'; '.join(kinds)}. The commonest reason ({count:,} times): "
         f"{reason.removesuffix('.')}.{_RETRY if retryable else ''}"
     )
