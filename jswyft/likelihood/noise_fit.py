@@ -101,7 +101,7 @@ def fit_noise(
     for group in (*_by_dispersion(draws, counts, leaves), noisy & ~counts):
         if len(index := np.flatnonzero(group)):
             own = dataclasses.replace(redraws, index=index)
-            parts.append(_best(draws, own, observation[index], whole=counts[index[0]]))
+            parts += _best(draws, own, observation, whole=counts[index[0]], divide=True)
     return NoiseDensity(tuple(parts), *scores)
 
 
@@ -116,8 +116,15 @@ def _by_dispersion(draws: Draws, counts: np.ndarray, leaves: np.ndarray) -> list
     return [counts & wide, counts & ~wide]
 
 
-def _best(draws: Draws, redraws: Redraws, observed: np.ndarray, whole: bool) -> Elements:
-    """Of the families that could describe the elements `redraws.index`, the likeliest."""
+def _best(
+    draws: Draws, redraws: Redraws, observation: np.ndarray, *, whole: bool, divide: bool
+) -> list[Elements]:
+    """Of the families that could describe the elements `redraws.index`, the likeliest.
+
+    Args:
+        whole: whether they are counts.
+        divide: whether independent elements of different kinds may each get a family of their own.
+    """
     y, x, twin = (a[:, redraws.index].astype(float) for a in (draws.y, draws.x, draws.twin))
     own, f, rng = Draws(y, draws.u, x, twin), draws.u.shape[1], redraws.rng
     limits = _limits(redraws)
@@ -126,11 +133,15 @@ def _best(draws: Draws, redraws: Redraws, observed: np.ndarray, whole: bool) -> 
         own = Draws(y, draws.u, *(a + rng.uniform(-0.5, 0.5, a.shape) for a in (x, twin)))
     fits = [_continuous(own, redraws, log=False)]
     linear, plain = fits[0], is_normal(fits[0].residual) and not fits[0].part.depends_on_output(f)
-    observed = observed if limits is None else observed.clip(*limits)
+    observed = observation[redraws.index].clip(*(limits if limits is not None else (-np.inf, None)))
     if not plain and min(a.min() for a in (y, own.x, own.twin, observed)) > 0:
         fits.append(_continuous(own, redraws, log=True))
     terms, careful = parameter_terms(draws.u, np), redraws.careful and not whole
     fits = [fit for fit in fits if is_normal(fit.residual)] or fits
+    independent = not any(fit.part.is_correlated for fit in fits)
+    if careful and divide and independent and len(groups := alike(fits[-1].residual)) > 1:
+        subsets = (dataclasses.replace(redraws, index=redraws.index[group]) for group in groups)
+        return [_best(draws, one, observation, whole=False, divide=False)[0] for one in subsets]
     found += [_with_law(rng, fit, terms, careful) for fit in fits]
 
     def merit(part: Elements, log_density: float) -> float:  # near a tie, the plainer law wins
@@ -140,7 +151,7 @@ def _best(draws: Draws, redraws: Redraws, observed: np.ndarray, whole: bool) -> 
     if careful and limits is None and part.depends_on_output(f):
         quasi = _trimmed(_quasi(own, linear.part), f)
         part = quasi if _tells_better(redraws, quasi, part) else part
-    return part.replace(index=redraws.index, limits=limits)
+    return [part.replace(index=redraws.index, limits=limits)]
 
 
 def _limits(redraws: Redraws) -> np.ndarray | None:

@@ -1,5 +1,8 @@
 """The density that is estimated from draws of a noise, against that noise's exact density."""
 
+import dataclasses
+import json
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +14,7 @@ from jswyft.estimation.space import Space
 from jswyft.likelihood import calibration, noise_correlation
 from jswyft.likelihood.regression import Regression
 from jswyft.outputs import Structure
+from jswyft.posterior import storage
 from jswyft.simulators.noise import as_noise
 from jswyft.strategies.search.likelihood import Likelihood
 
@@ -116,10 +120,13 @@ def test_the_estimated_likelihood_is_the_exact_one(name):
 
 
 def fitted(noise, x, y):
-    """The careful density of a noise that reads no parameter, near the outputs `y`."""
+    """The careful density near `y` of a noise that reads no parameter, stored and read back."""
     rng, z = np.random.default_rng(0), np.zeros((len(y), 2))
     space = Space(REGION, Structure.of(np.float32(x)), as_noise(lambda k, t, y: noise(k, y)), x)
-    return Likelihood.first(rng, space, y, z).refit(rng, y, z, effort=16), z
+    likelihood = Likelihood.first(rng, space, y, z).refit(rng, y, z, effort=16)
+    arrays = []
+    stored = json.dumps(storage._encode(likelihood.density, arrays))
+    return dataclasses.replace(likelihood, density=storage._decode(json.loads(stored), arrays)), z
 
 
 def test_the_mass_at_a_limit_is_normalised():
@@ -139,6 +146,21 @@ def test_a_dense_covariance_is_estimated():
     exact = stats.multivariate_normal.logpdf(x - y, cov=root @ root.T)
     assert np.std(likelihood(y, z) - exact) < 0.15  # 3√(p/n), for 400 draws of each number
     assert abs(np.mean(likelihood(y, z) + likelihood.log_constant - exact)) < 1
+
+
+@pytest.mark.slow
+def test_correlated_numbers_may_be_of_different_kinds():
+    def noise(key, y):
+        first, second = jax.random.split(key)
+        shared = jax.random.normal(first, (15,))
+        return y + jnp.append(shared, 0.8 * shared + 0.6 * jax.random.laplace(second, (15,)))
+
+    x = np.float32(noise(jax.random.key(0), SHAPE))
+    y = SHAPE + np.linspace(-0.3, 0.3, 40)[:, None] * (np.arange(30) >= 15)
+    likelihood, z = fitted(noise, x, y)
+    first, second = np.split(x - y, 2, axis=1)
+    exact = stats.laplace.logpdf(second, 0.8 * first, 0.6).sum(axis=1)
+    assert np.std(likelihood(y, z) - exact) < 0.15
 
 
 def test_channels_that_lie_far_apart_are_found_to_be_correlated():
