@@ -131,12 +131,13 @@ def simulate(
 def record(state: State, result: Result, noise: Any) -> State:
     """The state with new heads, and with their training in the last entry of its history."""
     posterior, problem = result.posterior, result.problem or state.problem
+    tabulated = result.tabulated or posterior.tabulate()
     info = dataclasses.replace(
         state.history[-1],
         purpose="heads" if state.history[-1].rows else "fit",
         region=posterior.region,
         curves=result.curves,
-        core=constraint.cores(posterior.region, problem.fitted, posterior.tabulate()),
+        core=constraint.cores(posterior.region, problem.fitted, tabulated),
         emulated=result.emulated,
         emulator_error=result.emulator_error,
         confirmed=result.confirmed,

@@ -18,6 +18,7 @@ from jswyft.estimation.estimate import Orders, TrainingSet
 from jswyft.estimation.problem import Problem
 from jswyft.likelihood.learner import Learner
 from jswyft.posterior import Posterior
+from jswyft.posterior.tabulated import Tabulated
 from jswyft.priors import Region
 from jswyft.progress import TrainingMonitor
 from jswyft.ratio.table import Noise
@@ -109,6 +110,7 @@ class Result(NamedTuple):
 
     Attributes:
         following: the region for a further round.
+        tabulated: the 1-dim marginals, if the strategy has tabulated them already.
         problem: the analysis's, if the strategy has added to it.
         likelihood: what was learned of the observation's, if the heads rest on one.
         emulated, emulator_error, confirmed: as in `Round`.
@@ -120,6 +122,7 @@ class Result(NamedTuple):
     posterior: Posterior
     curves: Curves
     following: Region
+    tabulated: Tabulated | None = None
     problem: Problem | None = None
     source: Source | None = None
     likelihood: ObservedLikelihood | None = None

@@ -84,7 +84,7 @@ class Truncation:
         if setup.noise is None:
             following = precision.resolvable(region, following, fitted)
         posterior = with_diagnostics(found.posterior, uncovered=diagnostics.uncovered(found))
-        return Result(posterior, found.curves, following)
+        return Result(posterior, found.curves, following, tabulated)
 
     def conclude(self, key: jax.Array, heads: Heads, data: Dataset) -> Result:
         """The last `heads`, with the diagnostics of an analysis that has run out of budget."""
@@ -119,4 +119,5 @@ def is_promising(result: Result) -> bool:
     """Whether better heads might cut more: these were still learning, or are sharp."""
     losses = result.curves.held_out
     still_learning = losses[len(losses) // 2] - losses[-1] > _LEARNING
-    return bool(still_learning or result.posterior.tabulate().information().max() >= _SHARP)
+    tabulated = result.tabulated or result.posterior.tabulate()
+    return bool(still_learning or tabulated.information().max() >= _SHARP)
