@@ -14,6 +14,7 @@ import numpy as np
 
 from jswyft import devices
 from jswyft.keys import from_seed
+from jswyft.likelihood.kriging import float64
 from jswyft.normals import Normals
 
 Allows = Callable[[np.ndarray], np.ndarray]
@@ -67,7 +68,7 @@ def warm_up(rng: np.random.Generator, likelihood: Any, chains: Chains, allows: A
         allows: whether the prior holds each of some points (n, d).
     """
     d, level = chains.z.shape[1], -np.inf
-    with jax.enable_x64(True):
+    with float64():
         likelihood = jax.device_put(likelihood)
     for window in range(_MOST_WINDOWS):
         visits = []
@@ -111,7 +112,7 @@ def sample(
         modes: an independence proposal, by which chains change modes between transitions.
     """
     draws = []
-    with jax.enable_x64(True):
+    with float64():
         likelihood = jax.device_put(likelihood)
     for _ in range(steps):
         visit = _advance(rng, likelihood, chains, allows, chains.leapfrogs)
@@ -143,7 +144,7 @@ def _advance(
     seeds = rng.integers(2**32, size=(CHAINS, 2), dtype=np.uint32)
     step_size = chains.step_size * rng.uniform(0.4, 1.3, CHAINS)
     step_size /= np.where(rng.random(CHAINS) < _CAREFUL, 3, 1)
-    with jax.enable_x64(True):
+    with float64():
         arguments = likelihood, seeds, chains.z, chains.metric, step_size, np.int32(leapfrogs)
         before, after = jax.device_get(_transition(*arguments))
     moves = allows(after.z)

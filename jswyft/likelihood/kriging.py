@@ -2,10 +2,11 @@
 
 All outputs share one kernel, and each has its own amplitude. The kernel is tuned by the restricted
 marginal likelihood (Patterson and Thompson 1971; Rasmussen and Williams 2006, sections 2.7 and
-5.4). Interpolation needs float64, so JAX code here runs within `jax.enable_x64`.
+5.4). Interpolation needs float64, so JAX code here runs within `float64`.
 """
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -185,7 +186,7 @@ def _loss_and_gradient(
     loss = (n - k - 1) * shares @ np.log(squares) + system.log_determinant
     by_entry = system.precision - (weights * ((n - k - 1) * shares / squares)) @ weights.T
     extra = padded_size(n) - n
-    with jax.enable_x64(True):
+    with float64():
         padded = np.pad(u, [(0, extra), (0, 0)]), np.pad(by_entry, (0, extra))
         by_weight = np.asarray(_pull_back(kernel.log_weights, *padded))
     by_nugget = np.diag(by_entry) * nuggets
@@ -195,6 +196,16 @@ def _loss_and_gradient(
 @devices.jit
 def _pull_back(log_weights: jax.Array, u: jax.Array, by_entry: jax.Array) -> jax.Array:
     return jax.grad(lambda w: jnp.vdot(TunedKernel(w, None, None)(u, u), by_entry))(log_weights)
+
+
+@contextlib.contextmanager
+def float64() -> Iterator[None]:
+    """A block in which JAX has float64: on the default device, or on the host beside a TPU."""
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(jax.enable_x64(True))
+        if jax.default_backend() not in ("cpu", "gpu"):
+            stack.enter_context(jax.default_device(jax.devices("cpu")[0]))
+        yield
 
 
 def padded_size(n: int) -> int:

@@ -13,6 +13,7 @@ from jswyft.strategies.gradient.rounds import Approximation
 _SETTLED, _TOLERABLE = 0.1, 0.2  # deviations by which the real runs may still move a marginal
 _CHANCE = 4.5  # standard errors, which chance seldom reaches in any of a few hundred statistics
 _FEWEST_NEAR = 30
+_ROUGH = 3.0  # of the noise: with larger errors, the posterior may yet move away from failures
 
 
 class Agreement(NamedTuple):
@@ -92,8 +93,9 @@ def failures_matter(
 
     An emulator gives an output everywhere, so it would put mass there.
     """
+    assert learned.fitted is not None
     own = near(learned, z) & ~missing
-    if own.sum() < _FEWEST_NEAR or ok[own].all():
+    if learned.fitted.error > _ROUGH or own.sum() < _FEWEST_NEAR or ok[own].all():
         return False
     if not ok[own].any():
         return True

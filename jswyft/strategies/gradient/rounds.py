@@ -24,6 +24,8 @@ _CARE = 16  # times the draws of the noise that serve a round, for the last fit 
 _WIDENING = 1.1  # of a proposal, over the posterior
 _MIXTURE_NUMBERS = 2**12  # of a proposal with several components, which the cache has to store
 _MIXTURE_COLUMNS, _MOST_MODES = 48, 8  # with more columns, the draws determine only one normal
+_STUCK = 2.5  # effective draws for each chain, below which they are made to jump
+_WEIGHS_MODES = 1.0  # of the noise: an emulator with larger errors might empty the right mode
 _EFFECTIVE = 5000  # of the last draws, for a typical head
 _STRETCH, _MOST_STEPS = 48, 1024  # transitions between two looks at that number, and in all
 _WORK, _GRADIENTS = 8e9, (4000, 32_000)  # the most for each chain: products, and so gradients
@@ -117,7 +119,10 @@ def learn(
             break
         learned, stale = _refitted(rng, learned, learned.chains.z), False
     steps = max(12, z.shape[1] // 4)
-    return _sampled(rng, learned, steps)[0]
+    learned, draws = _sampled(rng, learned, steps)
+    if fitted.error < _WEIGHS_MODES and (modes := _modes(rng, draws)) is not None:
+        learned = _sampled(rng, learned, steps, modes)[0]
+    return learned
 
 
 def finish(
@@ -125,10 +130,10 @@ def finish(
 ) -> tuple[Approximation, np.ndarray]:
     """With a careful noise density and many draws; their effective sizes in the columns `heads`."""
     learned = _warmed_up(rng, _refitted(rng, learned, learned.draws[-512:], _CARE))
-    learned = _sampled(rng, learned, _STRETCH // 2)[0]
-    mixture = _mixture(rng, learned.draws, most=_MOST_MODES)
-    modes = mixture if len(mixture.weight) > 1 else None
-    learned, draws = _sampled(rng, _warmed_up(rng, learned), _STRETCH // 2, modes)
+    learned, draws = _sampled(rng, learned, _STRETCH // 2)
+    modes = _modes(rng, draws)
+    learned, draws = _sampled(rng, learned, _STRETCH // 2, modes)
+    learned = _warmed_up(rng, learned)
 
     draws, gradients = draws[:0], np.clip(_WORK / learned.emulator.cost, *_GRADIENTS)
     while True:
@@ -173,6 +178,20 @@ def proposal(rng: np.random.Generator, learned: Approximation) -> Proposal:
     most = max(1, _MIXTURE_NUMBERS // len(steered) ** 2)
     mixture = _mixture(rng, learned.draws[:, steered], most=most)
     return Proposal(tuple(steered.tolist()), mixture.widened(_WIDENING))
+
+
+def _modes(rng: np.random.Generator, draws: np.ndarray) -> Normals | None:
+    """An independence proposal for chains (steps, chains, d) that lie apart; None if they mix.
+
+    A mixture of all draws may not resolve a few strays. So the typical chains get a normal too.
+    """
+    sizes = hamiltonian.effective_sizes(draws)
+    if sizes.min() > _STUCK * hamiltonian.CHAINS:
+        return None
+    means = draws[..., sizes.argmin()].mean(axis=0)
+    typical = np.argsort(np.abs(means - np.median(means)))[: len(means) // 2]
+    every = _mixture(rng, np.concatenate(draws), most=_MOST_MODES)
+    return Normals.join([every, _mixture(rng, np.concatenate(draws[:, typical]), 1)], [1, 1])
 
 
 def _mixture(rng: np.random.Generator, draws: np.ndarray, most: int) -> Normals:

@@ -18,9 +18,10 @@ from jswyft.strategies.search import Search, doubt, opening, steering
 from jswyft.strategies.search.likelihood import Likelihood
 from jswyft.strategies.search.sizes import Sizes
 from jswyft.strategies.search.steering import Weighed
-from jswyft.strategies.search.stopping import Phase
+from jswyft.strategies.search.stopping import CONFIRMED, Phase
+from jswyft.strategies.search.strategy import SearchState
 
-FEW_COLUMNS, FEW_LINEAR_COLUMNS = 12, 6  # up to which `Search` serves any model, and a linear one
+FEW_COLUMNS, _FEWEST_COLUMNS = 12, 6  # up to which `Search` begins, and up to which it always ends
 _MOST_RUNS = 8192  # twice what an emulator holds
 _FIRST_ROWS, _ROUND_ROWS, _ROWS_PER_COLUMN = 100, 64, 3
 _GROWTH = 0.2  # of the runs so far, which a round adds at least
@@ -104,6 +105,21 @@ class GradientSearch:
         """The first emulator, from runs of the prior."""
         return self._adapt(rng, Approximation.start(likelihood, data.good), None, data)
 
+    def take_over(
+        self, rng: np.random.Generator, search: SearchState, data: Dataset
+    ) -> GradientState:
+        """A finished state from the runs of another `search`, with chains at its best ones."""
+        assert search.fit is not None
+        weighed, heads = search.fit.rows, conclusion.columns_with_heads(self.setup)
+        start = Approximation.start(
+            weighed.likelihood, rng.permutation(weighed.scored.z[weighed.focus])
+        )
+        learned = rounds.learn(rng, start, data.good, data.output, _recent(data))
+        agreement = check(rng, learned, data.good, data.output, drawn=search.proposal, heads=heads)
+        if failures_matter(learned, data.z, data.ok, data.missing):
+            agreement = Agreement()
+        return GradientState(learned=learned, agreement=agreement)
+
     def _adapt(
         self, rng: np.random.Generator, last: Approximation, drawn: Proposal | None, data: Dataset
     ) -> GradientState | Refusal:
@@ -134,7 +150,8 @@ class Emulation:
     """The strategy for a deterministic model whose noise is given apart: one of two searches.
 
     `Search` finds needles and weighs modes, but its emulator and its moves serve few parameters.
-    A `GradientSearch` takes over where there are more, and sooner if the model proves linear.
+    A `GradientSearch` serves more. In between, it takes over if the model proves linear, or if
+    `Search` ends without an emulator.
     """
 
     setup: Setup
@@ -166,7 +183,16 @@ class Emulation:
         elif (likelihood := self._if_linear(state, data, fresh)) is not None:
             following = GradientSearch(self.setup).start(host_rng(key, 0), likelihood, data)
         else:
-            return Search(self.setup).update(key, state, data, fresh)
+            update = Search(self.setup).update(key, state, data, fresh)
+            if (
+                isinstance(update, Refusal)
+                or state.fit is None
+                or not self._may_take_over(update.state)
+            ):
+                return update
+            following = GradientSearch(self.setup).take_over(host_rng(key, 2), state, data)
+            if not following.agreement.tolerable:
+                return update
         return following if isinstance(following, Refusal) else Update(following, self.setup.region)
 
     def result(self, key: jax.Array, state: Any, data: Dataset) -> Result:
@@ -175,15 +201,23 @@ class Emulation:
     def _search(self, state: Any) -> Any:
         return (GradientSearch if isinstance(state, GradientState) else Search)(self.setup)
 
+    @property
+    def _either_serves(self) -> bool:
+        columns = self.setup.region.columns
+        enough = len(columns.free) > _FEWEST_COLUMNS and not any(columns.discrete)
+        return enough and self.setup.problem.settings.emulate
+
+    def _may_take_over(self, state: SearchState) -> bool:
+        """Whether `Search` has ended without an emulator. Its runs alone would blur the answer."""
+        unconfirmed = state.phase is Phase.FINISHED and state.record.error >= CONFIRMED
+        return unconfirmed and self._either_serves
+
     def _if_linear(self, state: Any, data: Dataset, fresh: Rows) -> Likelihood | None:
         """The likelihood, if the opening has just shown a linear model of enough parameters."""
-        columns = self.setup.region.columns
-        if len(columns.free) <= FEW_LINEAR_COLUMNS or any(columns.discrete):
-            return None
-        if state.phase is not Phase.REPLICATE or not data.ok.all():
+        if not self._either_serves or state.phase is not Phase.REPLICATE or not data.ok.all():
             return None
         likelihood = opening.after_replicates(data, state.weighed, fresh)
-        if isinstance(likelihood, Refusal) or not self.setup.problem.settings.emulate:
+        if isinstance(likelihood, Refusal):
             return None
         return likelihood if _linear_fit(likelihood, data).is_exact else None
 
