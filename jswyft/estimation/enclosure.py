@@ -17,6 +17,7 @@ _MOST_INTERVALS = 8
 _PARTS = 16  # a union is padded to this many, so that all share their compiled code
 _GAP = 0.15  # of the draws' range: a wider gap may part two intervals
 _WORTHWHILE = 0.1  # of the prior mass that is kept
+_RESOLVED = 7.0  # a larger score may round to the end of a bounded prior
 _MARGIN = 1.05  # on a radius
 _CLIFF = 20  # failed runs in a row, along a parameter
 _LEAST_ACCEPTANCE = 0.01  # of proposals, or the region would be slow to sample
@@ -78,8 +79,20 @@ def _box(space: Space, z: np.ndarray, independent: float, epsilon: float) -> Reg
     for column, name in enumerate(columns.names):
         spans = _spans(np.sort(own[:, column]), stretch)
         ends = alone.theta(np.repeat(spans.reshape(-1, 1), len(columns), axis=1))[:, column]
-        cuts[name] = np.where(np.isinf(spans), spans, ends.reshape(-1, 2))
+        ends = np.where(np.isinf(spans), spans, ends.reshape(-1, 2))
+        # Draws beyond all that θ can resolve, as for data in the wrong units, cut nothing.
+        beyond = np.abs(own[:, column]).max() > _RESOLVED and not columns.discrete[column]
+        if not (beyond and _has_no_mass(space.region, name, ends)):
+            cuts[name] = ends
     return space.region.narrowed(cuts)
+
+
+def _has_no_mass(region: Region, name: str, intervals: np.ndarray) -> bool:
+    try:
+        region.product.restrict({name: intervals})
+    except InputError:
+        return True
+    return False
 
 
 def short_of_failures(region: Region, good: np.ndarray, failed: np.ndarray) -> Region:

@@ -7,6 +7,8 @@ import pytest
 from scipy import stats
 
 import jswyft as js
+from jswyft.estimation.enclosure import enclose_widely
+from jswyft.estimation.space import Space
 
 KEY = jax.random.key(0)
 
@@ -95,3 +97,11 @@ def test_a_hierarchy_of_thirty_groups_with_noise_of_unknown_level(tmp_path):
 
     js.save(tmp_path / "posterior", posterior)
     assert js.load(tmp_path / "posterior")["mean"].mean() == pytest.approx(posterior["mean"].mean())
+
+
+def test_draws_beyond_the_end_of_a_prior_leave_that_parameter_uncut():
+    region = js.Region({"a": js.Uniform(0, 1), "b": js.Normal(0, 1), "c": js.Normal(0, 1)})
+    z = [12, 400, 1] + 0.01 * np.random.default_rng(0).normal(size=(1000, 3))
+    found = enclose_widely(Space(region, None, None, np.zeros(1)), z, 1000, 1e-4).intervals
+    assert (found["a"], found["b"]) == (region.intervals["a"], region.intervals["b"])
+    np.testing.assert_allclose(found["c"], [[0.95, 1.05]], atol=0.015)
