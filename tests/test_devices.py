@@ -14,6 +14,7 @@ from jswyft import devices
 from jswyft.comparison import factor
 from jswyft.estimation import precision
 from jswyft.likelihood import autoregressive
+from jswyft.likelihood.statistics import Statistics
 from jswyft.posterior import factorisation
 from tests import exact
 
@@ -70,6 +71,8 @@ def test_every_jitted_function_lowers_for_cuda_and_tpu_without_float64(gaussian,
     autoregressive.log_likelihoods(recurrent, series[0], u)
     own = Normal(np.ones((3, 2), np.float32), np.eye(2, dtype=np.float32))
     own.log_probs(own.samples(np.zeros(2, np.uint32), u)[0], u)
+    image = np.float32(np.arange(144) % 7)
+    Statistics.of([(12, 12)], image, image >= 0, image < 0).of_rows(image[None])
     monkeypatch.undo()
 
     modules = [module for name, module in sys.modules.items() if name.startswith("jswyft")]

@@ -5,20 +5,27 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 from jswyft.errors import InputError
+from jswyft.strategies.compressed import CompressedLikelihood
 from jswyft.strategies.gradient import Emulation
 from jswyft.strategies.learned import LearnedLikelihood
 from jswyft.strategies.protocol import Refusal, Setup, Strategy
 from jswyft.strategies.truncation import Truncation
 
 # Those that need the fewest runs come first. The last one refuses only single trials.
-STRATEGIES: tuple[type[Strategy[Any]], ...] = (Emulation, LearnedLikelihood, Truncation)
+STRATEGIES: tuple[type[Strategy[Any]], ...] = (
+    Emulation,
+    LearnedLikelihood,
+    CompressedLikelihood,
+    Truncation,
+)
 
 
 class Method(NamedTuple):
     """How an analysis finds its posterior. It prints as a sentence or two.
 
     Attributes:
-        name: `"emulator"`, `"weighted runs"`, `"learned likelihood"` or `"truncation rounds"`.
+        name: `"emulator"`, `"weighted runs"`, `"learned likelihood"`, `"compressed likelihood"`
+            or `"truncation rounds"`.
         refused: the better methods, each as its name and the reason why it was not used.
     """
 

@@ -198,6 +198,9 @@ def _rebuild(
     featurizer: nn.Module | None,
     estimator: Estimator | None,
 ) -> Posterior:
+    parts = _decode(manifest["networks"], arrays)
+    if parts[0].get("summary") is not None:  # which has won against any featurizer of the user's
+        featurizer = None
     modules = [_module(stored, featurizer) for stored in manifest["featurizers"]]
     if not isinstance(manifest["estimator"], dict):
         estimator = _built_in(manifest["estimator"], _decode(manifest["params"], arrays))
@@ -211,7 +214,7 @@ def _rebuild(
             estimator=estimator,
             integers=bool(fields["support"].step.any()),
         )
-        for module, fields in zip(modules, _decode(manifest["networks"], arrays), strict=True)
+        for module, fields in zip(modules, parts, strict=True)
     )
     return Posterior(
         _decode(manifest["params"], arrays),

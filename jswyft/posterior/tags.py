@@ -9,7 +9,10 @@ from typing import Any
 
 from jswyft.likelihood import known
 from jswyft.likelihood.autoregressive import Autoregressive
+from jswyft.likelihood.compression import CompressedNormal, Compression
+from jswyft.likelihood.fields import Field
 from jswyft.likelihood.noise import Elements, NoiseDensity, ResidualLaw
+from jswyft.likelihood.statistics import Statistics
 from jswyft.likelihood.summary import Summary
 from jswyft.posterior.outliers import OutlierTest
 from jswyft.ratio import Classifier, MixtureDensity, Network, Support, featurizers
@@ -43,12 +46,15 @@ RECORDS = {
         Autoregressive,
         "params order kind scaling ends whole active sees age slope std tilt integers iid",
     ),
+    "CompressedNormal": Stored(CompressedNormal, "statistics compression"),
+    "Compression": Stored(Compression, "location factor bend matrix"),
     "CorrelatedNormal": Stored(known.CorrelatedNormal, "index origin whitening"),
     "Elements": Stored(
         Elements,
         "index origin unit span center log_size memory log_innovation shape law log lags "
         "whitening kinds limits",
     ),
+    "Field": Stored(Field, "index location weight templates knots scores"),
     "IndependentNormal": Stored(known.IndependentNormal, "index unit tabulated"),
     "KnownDensity": Stored(known.KnownDensity, "law elements sizes offset middle width"),
     "Linear": Stored(Linear, "center factor whitening slope intercept"),
@@ -56,6 +62,7 @@ RECORDS = {
     "PoissonCounts": Stored(known.PoissonCounts, "index"),
     "ResidualLaw": Stored(ResidualLaw, "index shape law"),
     "Scaling": Stored(Scaling, "knee center factor"),
+    "Statistics": Stored(Statistics, "direct is_count fields"),
     "Summary": Stored(Summary, "likelihood points axes observed worst"),
     "Support": Stored(Support, "low high step log_prior"),
     "Typical": Stored(OutlierTest, "anchors gain limits"),

@@ -11,6 +11,7 @@ from jswyft.progress import Progress
 from tests.cache.helpers import Counted
 
 KEY = jax.random.key(0)
+COMPRESSED = "compressed likelihood"
 EMULATOR, LEARNED, TRUNCATION = "emulator", "learned likelihood", "truncation rounds"
 
 
@@ -38,7 +39,7 @@ def chosen(parameters=2, numbers=3, noise=white, integer=False, **options):
         ({"settings": js.Settings(emulate=False)}, EMULATOR, None),
         ({"parameters": 128}, EMULATOR, None),
         ({"parameters": 11, "integer": True}, EMULATOR, None),
-        ({"parameters": 20, "integer": True}, TRUNCATION, "more than 12 parameters is an integer"),
+        ({"parameters": 20, "integer": True}, COMPRESSED, "more than 12 parameters is an integer"),
         ({"parameters": 129}, TRUNCATION, "No emulator, since there are more than 128 parameters"),
         ({"parameters": 128, "budget": 500}, TRUNCATION, "fewer than four runs for each parameter"),
         ({"parameters": 13, "settings": js.Settings(emulate=False)}, TRUNCATION, "emulate=False"),
@@ -52,9 +53,12 @@ def chosen(parameters=2, numbers=3, noise=white, integer=False, **options):
         ({"settings": js.Settings(regions="boxes")}, TRUNCATION, "boxes"),
         ({"settings": js.Settings(estimator="paper")}, TRUNCATION, "the paper's estimator"),
         ({"learner": SyntheticLikelihood(), "numbers": 51}, TRUNCATION, "over 50 numbers"),
-        ({"numbers": 2**15 + 1}, TRUNCATION, "more than 32,768 numbers"),
-        ({"noise": None, "parameters": 17}, TRUNCATION, "more than 16 parameters"),
-        ({"noise": None, "numbers": 2049}, TRUNCATION, "more than 2,048 numbers"),
+        ({"numbers": 2**15 + 1}, COMPRESSED, "more than 32,768 numbers"),
+        ({"noise": None, "parameters": 17}, COMPRESSED, "more than 16 parameters"),
+        ({"noise": None, "numbers": 2049}, COMPRESSED, "more than 2,048 numbers"),
+        ({"noise": None, "numbers": 2049, "integer": True}, COMPRESSED, "an integer"),
+        ({"numbers": 2049, "featurizer": js.featurizers.Flatten()}, COMPRESSED, "a featurizer"),
+        ({"noise": None, "parameters": 101}, TRUNCATION, "more than 100 parameters"),
         ({"noise": None, "integer": True}, TRUNCATION, "an integer"),
         ({"featurizer": js.featurizers.Flatten()}, TRUNCATION, "a featurizer"),
     ],

@@ -1,0 +1,195 @@
+"""The statistics of a whole data set, chosen by the shapes of its arrays."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+
+from jswyft import devices
+from jswyft.likelihood.fields import Field, Groups
+from jswyft.training import full_precision
+
+_DIRECT = 1024  # the most numbers that are statistics themselves. The smallest arrays come first.
+_SHORTEST_AXIS, _SMALLEST_GRID = 9, 100
+_CHANNEL_RATIO = 32  # an axis so much shorter than the longest holds channels
+_MOST_CHANNELS = 32
+_TEMPLATES = 6  # that one look at the runs adds. Those of the look before it are kept.
+_RELIABLE = 0.3  # the least correlation between the patterns that two halves of the runs show
+
+
+class Kinds(NamedTuple):
+    """For each statistic: the number of its group, and whether it is the log of a mean square."""
+
+    group: np.ndarray
+    is_log_power: np.ndarray
+
+
+class Statistics(struct.PyTreeNode):
+    """A map from flattened data (elements,) to some hundred numbers.
+
+    Attributes:
+        direct: the places of the numbers that pass as they are: of short arrays, and of others.
+        is_count: for each of those, whether its root is taken, which steadies a count's variance.
+        fields: the long arrays. Those on one grid are channels of one field.
+    """
+
+    direct: tuple[Any, ...]
+    is_count: tuple[Any, ...]
+    fields: tuple[Field, ...]
+
+    @classmethod
+    def of(
+        cls,
+        shapes: Sequence[tuple[int, ...]],
+        x: np.ndarray,
+        observed: np.ndarray,
+        is_count: np.ndarray,
+    ) -> Self:
+        """For arrays of these `shapes`. The others are (elements,), and `x` is the observation."""
+        ends = np.cumsum([math.prod(shape) for shape in shapes])
+        places = np.split(np.arange(ends[-1]), ends[:-1])
+        arrays = sorted(map(np.reshape, places, shapes), key=np.size)
+        direct, room = [np.zeros(0, np.int32)] * 2, _DIRECT
+        by_grid: dict[tuple[int, ...], list[np.ndarray]] = {}
+        for array in arrays:
+            channels = _as_channels(array)
+            is_grid = channels[0].size >= _SMALLEST_GRID
+            if (room := room - array.size) >= 0 or not is_grid:
+                seen = array[observed[array]]
+                direct[is_grid] = np.concatenate([direct[is_grid], seen], dtype=np.int32)
+            if is_grid:
+                by_grid.setdefault(channels.shape[1:], []).append(channels)
+        grids = (np.concatenate(channels) for channels in by_grid.values())
+        fields = tuple(Field.of(index, x, observed, 2 * _TEMPLATES) for index in grids)
+        return cls(tuple(direct), tuple(is_count[places] for places in direct), fields)
+
+    def __call__(self, x: jax.Array) -> jax.Array:
+        return jnp.concatenate([group.ravel() for group in jax.tree.leaves(self._groups(x))])
+
+    def kinds(self, elements: int) -> Kinds:
+        """Those of its statistics, for data of so many `elements`."""
+        data = jax.ShapeDtypeStruct((elements,), np.float32)
+        with devices.defaults():
+            groups = jax.eval_shape(Statistics._groups, self, data)
+        sizes = [group.size for group in jax.tree.leaves(groups)]
+        numbers = np.repeat(np.arange(len(sizes)), sizes)
+        return Kinds(numbers, numbers < len(groups.log_powers))
+
+    def _groups(self, x: jax.Array) -> Groups:
+        groups = Groups([], [])
+        for places, is_count in zip(self.direct, self.is_count, strict=True):
+            own = x[places]
+            roots = jnp.sign(own) * (jnp.sqrt(abs(own) + 3 / 8) - math.sqrt(3 / 8))  # Anscombe's
+            groups.others.append(jnp.where(is_count, roots, own))
+        with full_precision():
+            for log_powers, others in (field(x) for field in self.fields):
+                groups.log_powers.extend(log_powers)
+                groups.others.extend(others)
+        return groups
+
+    def of_rows(self, x: np.ndarray) -> np.ndarray:
+        """(n, statistics) for flattened data on the host. Any n shares compiled code."""
+        held = jax.device_put(self)
+
+        def block(index: np.ndarray) -> np.ndarray:
+            return jax.device_get(_of_rows(held, jax.device_put(x[index])))
+
+        return devices.in_blocks(block, len(x), devices.block_size(4 * x.shape[1]))
+
+    def adapted(self, blocks: Iterable[tuple[np.ndarray, np.ndarray]], x: np.ndarray) -> Self:
+        """With what runs show of each number's own mean, spread and slopes.
+
+        Those runs have then shaped the statistics, and must not be used to judge them.
+
+        Args:
+            blocks: whitened parameters (n, d) and flattened data (n, elements), a few at a time.
+            x: the observation.
+        """
+        moments = [_Moments(field) for field in self.fields]
+        for u, rows in blocks:
+            for each in moments:
+                each.add(u, rows)
+        return self.replace(fields=tuple(each.field().with_knots(x) for each in moments))
+
+
+@devices.jit
+def _of_rows(statistics: Statistics, x: jax.Array) -> jax.Array:
+    return jax.vmap(statistics)(x)
+
+
+def _as_channels(array: np.ndarray) -> np.ndarray:
+    """(channels, *grid): short axes hold channels, and up to three long ones are the grid."""
+    shortest = max(
+        _SHORTEST_AXIS, min(max(array.shape, default=0) / _CHANNEL_RATIO, _MOST_CHANNELS)
+    )
+    grid = [axis for axis, length in enumerate(array.shape) if length >= shortest]
+    shape = [array.shape[axis] for axis in grid]
+    if not 1 <= len(grid) <= 3 or not 0 < array.size <= _MOST_CHANNELS * math.prod(shape):
+        return array.reshape(1, array.size)
+    return np.moveaxis(array, grid, range(-len(grid), 0)).reshape(-1, *shape)
+
+
+class _Moments:
+    """Running sums over the residuals of a field, kept apart for two halves of the runs."""
+
+    def __init__(self, field: Field) -> None:
+        self._field, self._counts = field, np.zeros(2, int)
+        self._sums, self._squares = np.zeros((2, 2, *field.index.shape))
+        self._parameters: Any = 0.0
+        self._products: Any = 0.0
+
+    def add(self, u: np.ndarray, x: np.ndarray) -> None:
+        residual = self._field.residual(x).astype(np.float32)
+        halves = (self._counts.sum() + np.arange(len(x))) % 2
+        for half in (0, 1):
+            own = residual[halves == half]
+            self._counts[half] += len(own)
+            self._sums[half] += own.sum(axis=0)
+            self._squares[half] += (own**2).sum(axis=0)
+        self._parameters += u.sum(axis=0)
+        self._products += np.tensordot(u.astype(np.float32), residual, (0, 0))
+
+    def field(self) -> Field:
+        """The field in units of each number's own mean and spread, as far as the halves agree."""
+        field, n, seen = self._field, self._counts.sum(), self._field.weight > 0
+        counts = self._counts.reshape(2, *[1] * seen.ndim).clip(min=1)
+        means = self._sums / counts
+        slopes = self._products / n - np.multiply.outer(self._parameters / n, means.mean(axis=0))
+        variances = (self._squares / counts - means**2 - (slopes**2).sum(axis=0)).clip(min=0)
+        grid = tuple(range(2, variances.ndim))
+        floor = 0.03 * variances.mean(axis=(0, *grid), keepdims=True) + 1e-12
+        shift = _reliable(means, seen)
+        precision = np.exp(-_reliable(np.log(variances + floor), seen) / 2)
+        location = field.location + shift / np.where(seen, field.weight, np.inf)
+        older = field.templates[:_TEMPLATES] * precision
+        return field.replace(
+            location=location.astype(np.float32),
+            weight=(field.weight * precision).astype(np.float32),
+            templates=np.concatenate([_leading(slopes * precision), older], dtype=np.float32),
+        )
+
+
+def _reliable(halves: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """The pattern (channels, *grid) that two estimates share, about each channel's mean."""
+    pattern = np.zeros(seen.shape)
+    for channel, own in enumerate(seen):
+        if not own.any():
+            continue
+        first, second = (half[channel][own] - half[channel][own].mean() for half in halves)
+        agreement = first @ second / (np.linalg.norm(first) * np.linalg.norm(second) + 1e-300)
+        if agreement > _RELIABLE:  # by Spearman and Brown, the mean of both is more reliable
+            pattern[channel][own] = 2 * agreement / (1 + agreement) * (first + second) / 2
+    return pattern
+
+
+def _leading(slopes: np.ndarray) -> np.ndarray:
+    """The first principal patterns among `slopes` (d, ...), of unit length, or else zero."""
+    flat = slopes.reshape(len(slopes), -1)
+    patterns = np.linalg.eigh(flat @ flat.T)[1][:, ::-1][:, :_TEMPLATES].T @ flat
+    patterns /= np.linalg.norm(patterns, axis=1, keepdims=True) + 1e-300
+    padded = np.pad(patterns, [(0, _TEMPLATES - len(patterns)), (0, 0)])
+    return padded.reshape(_TEMPLATES, *slopes.shape[1:])
