@@ -83,7 +83,7 @@ from tests.inference.test_infer import BRIEF, RING, infer, ring_on_host
 calls = []
 def model(rng, theta):
     calls.append(theta)
-    if len(calls) == 680:  # in a round that the fit steers
+    if len(calls) == 160:  # in a round that the emulator guides
         time.sleep(2)
         os.kill(os.getpid(), 9)
     return ring_on_host(rng, theta)
@@ -100,7 +100,7 @@ def test_after_kill_9_the_script_resumes_to_the_bits_of_an_uninterrupted_run(tmp
     resumed, whole = (Counted(ring_on_host, noise=RING.simulator.noise) for _ in range(2))
     posterior, _ = infer(resumed.simulator, settings=BRIEF, cache=tmp_path / "cache")
     exact.assert_identical(posterior, infer(whole.simulator, settings=BRIEF)[0])
-    assert resumed.calls[1:] == whole.calls[679:]  # the first one checks the model
+    assert resumed.calls[1:] == whole.calls[159:]  # the first one checks the model
 
 
 def test_a_changed_model_is_refused(ring):
