@@ -12,6 +12,7 @@ from tests.cache.helpers import flip, start
 
 FORMAT_1 = Path(__file__).parent / "format1"
 FORMAT_2 = Path(__file__).parent / "format2"
+FORMAT_3 = Path(__file__).parent / "format3"
 STORED = FORMAT_1 / "nested.posterior"
 
 
@@ -66,6 +67,19 @@ def test_a_stored_posterior_of_format_2_gives_the_numbers_it_gave(name):
     found = posterior[posterior.marginals[-1]].log_prob(np.array(expected["theta"]))
     np.testing.assert_allclose(found, expected["log_prob"], atol=1e-2)
     assert posterior.region.mass == pytest.approx(expected["mass"])
+
+
+@pytest.mark.parametrize(
+    "name", ["covariance", "std", "poisson", "own", "clipped", "mixed", "image"]
+)
+def test_a_stored_posterior_of_format_3_gives_the_numbers_it_gave(name):
+    """The files are never remade. They hold each known noise, estimated ones, and statistics."""
+    posterior = js.load(FORMAT_3 / f"{name}.posterior")
+    expected = json.loads((FORMAT_3 / f"{name}.json").read_text())
+    found = posterior["a", "b"].log_prob(np.array(expected["theta"]))
+    np.testing.assert_allclose(found, expected["log_prob"], atol=1e-2)
+    assert posterior.region.mass == pytest.approx(expected["mass"])
+    assert posterior.method == expected["method"]
 
 
 def test_a_stored_region_keeps_its_intervals():
