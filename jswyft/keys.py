@@ -30,14 +30,14 @@ def host_rng(key: jax.Array, *words: int) -> np.random.Generator:
     return np.random.default_rng([*jax.device_get(jax.random.key_data(key)).tolist(), *words])
 
 
-def fold_in(key: jax.Array, number: int) -> jax.Array:
+def subkey(key: jax.Array, number: int) -> jax.Array:
     """A new key for each `number`, as from `jax.random.fold_in`, with nothing to compile."""
     return key_from(host_rng(key, _FOLD, number))
 
 
-def split(key: jax.Array, count: int) -> list[jax.Array]:
+def subkeys(key: jax.Array, count: int) -> list[jax.Array]:
     """`count` new keys from a user's."""
-    return [fold_in(as_key(key), number) for number in range(count)]
+    return [subkey(as_key(key), number) for number in range(count)]
 
 
 def key_from(rng: np.random.Generator) -> jax.Array:

@@ -70,14 +70,14 @@ def covariance_factor(x: np.ndarray) -> np.ndarray:
     return std[:, None] * np.linalg.cholesky(u.T @ u / len(u) + 1e-10 * np.eye(len(std)))
 
 
-def fit(rng: np.random.Generator, x: np.ndarray, independent: float, most: int = 16) -> Normals:
-    """A mixture for points (n, k) that are worth `independent` draws. BIC chooses its size."""
+def fit(rng: np.random.Generator, x: np.ndarray, sample_size: float, most: int = 16) -> Normals:
+    """A mixture for points (n, k) of an effective `sample_size`. BIC chooses the components."""
     x = rng.permutation(x)[:_MOST_POINTS]
     center, root, k = x.mean(axis=0), covariance_factor(x), x.shape[1]
-    white, independent = np.linalg.solve(root, (x - center).T).T, min(independent, len(x))
-    cost = (k + 1) * (k + 2) / 4 * math.log(max(independent, 2)) / independent
+    white, sample_size = np.linalg.solve(root, (x - center).T).T, min(sample_size, len(x))
+    cost = (k + 1) * (k + 2) / 4 * math.log(max(sample_size, 2)) / sample_size
     best, record, misses = Normals(np.ones(1), np.zeros((1, k)), np.eye(k)[None]), -np.inf, 0
-    for size in (size for size in _SIZES if size <= max(1, min(most, independent / (3 * k + 3)))):
+    for size in (size for size in _SIZES if size <= max(1, min(most, sample_size / (3 * k + 3)))):
         found = best if size == 1 else _expect_and_maximise(rng, white, size)
         score = found.log_prob(white).mean() - cost * len(found.weight)
         best, record, misses = (found, score, 0) if score > record else (best, record, misses + 1)

@@ -25,7 +25,7 @@ _abandoned = contextvars.ContextVar[tuple[threading.Event, ...]]("abandoned", de
 
 
 @contextlib.contextmanager
-def beside(job: Callable[..., Result], *arguments: Any) -> Iterator[Callable[[], Result]]:
+def submit(job: Callable[..., Result], *arguments: Any) -> Iterator[Callable[[], Result]]:
     """Run `job` while the block does. The block gets a call that waits for the result.
 
     A job that is not finished when the block ends, as after Ctrl-C, stops at its next `checkpoint`.
@@ -70,7 +70,7 @@ def each(job: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
 
     with contextlib.ExitStack() as stack:
         count = min(len(items), cores(), _MOST)
-        others = [stack.enter_context(beside(work)) for _ in range(count - 1)]
+        others = [stack.enter_context(submit(work)) for _ in range(count - 1)]
         work(0)
         for finish in others:
             finish()

@@ -118,22 +118,22 @@ def test_a_unit_with_no_counterpart_is_not_dropped_in_silence():
         js.LogNormal(1 * u.km, 1)
 
 
-def meet(observation, output, noise=None):
+def validate(observation, output, noise=None):
     problem = Problem.of(WHOLE, observation, (), None, None)
-    return jax.device_get(problem).meet(WHOLE.columns, stored(output), noise)
+    return jax.device_get(problem).validate(WHOLE.columns, stored(output), noise)
 
 
 def test_noise_hands_the_labels_on():
     def trials(key, theta, output):
         return jnp.stack([output["mean"]] * 2)
 
-    found, _ = meet(pd.DataFrame([BANDS, BANDS])[["r", "u", "g"]], {"mean": BANDS}, trials)
+    found, _ = validate(pd.DataFrame([BANDS, BANDS])[["r", "u", "g"]], {"mean": BANDS}, trials)
     np.testing.assert_array_equal(found, [[1, 2, 3]] * 2)
 
 
 def test_the_first_observation_lends_a_plain_model_its_names_but_not_its_dates():
     for first, second in ((BANDS, BANDS[::-1]), (DAYS, DAYS.shift(9, "D"))):
-        _, structure = meet(first, np.zeros(3))
+        _, structure = validate(first, np.zeros(3))
         np.testing.assert_array_equal(conform(as_observation(second), structure), [1, 2, 3])
 
 

@@ -29,9 +29,9 @@ def test_items_run_at_once_and_come_back_in_order():
 
 
 def test_an_error_reaches_the_caller_only_if_it_asks():
-    with threads.beside(divmod, 1, 0) as result, pytest.raises(ZeroDivisionError):
+    with threads.submit(divmod, 1, 0) as result, pytest.raises(ZeroDivisionError):
         result()
-    with threads.beside(divmod, 1, 0):
+    with threads.submit(divmod, 1, 0):
         pass
 
 
@@ -43,7 +43,7 @@ def test_ctrl_c_ends_a_job_at_its_next_compiled_call():
             calls.append(negative(1.0))
             time.sleep(0.01)
 
-    with pytest.raises(KeyboardInterrupt), threads.beside(job):
+    with pytest.raises(KeyboardInterrupt), threads.submit(job):
         raise KeyboardInterrupt
     assert len(calls) < 2000 and threading.active_count() <= before
 
@@ -52,9 +52,9 @@ def test_a_job_sees_the_settings_of_the_block_that_starts_it():
     def job():
         return jax.numpy.zeros(()).dtype, threading.current_thread() is threading.main_thread()
 
-    with threads.beside(job) as result:
+    with threads.submit(job) as result:
         assert result() == (np.float32, False)
-    with jax.enable_x64(), threads.beside(job) as result:
+    with jax.enable_x64(), threads.submit(job) as result:
         assert result() == (np.float64, True)
 
 

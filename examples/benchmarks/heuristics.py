@@ -34,7 +34,11 @@ PLAIN = {
     "raking": ("ring", "estimation.balance.rake", lambda *a: a[3] / a[3].mean()),
 }
 STEERED = {
-    "rivals": ("unequal_modes", "strategies.search.proposals.rivals", lambda *_: np.zeros(0, int)),
+    "rivals": (
+        "unequal_modes",
+        "strategies.search.proposals.secondary_modes",
+        lambda *_: np.zeros(0, int),
+    ),
     "climbing": ("lynx_hare:3000", "strategies.search.proposals._CLIMBING", 1e-9),
     "kernels": ("ring-500", "likelihood.emulator._moves", lambda *_: []),
     "draws": ("ring-500", "strategies.search.surrogate.is_calibrated", lambda *_: False),

@@ -16,7 +16,7 @@ from jswyft.devices import in_blocks
 from jswyft.errors import InputError
 from jswyft.estimation.space import unflatten
 from jswyft.inference import State
-from jswyft.keys import host_rng, split
+from jswyft.keys import host_rng, subkeys
 from jswyft.outputs import PyTree
 from jswyft.posterior import Posterior
 from jswyft.progress import Progress
@@ -64,7 +64,7 @@ def bayes_factor(
         >>> abs(factor.log) < 0.3
         True
     """
-    keys, sides = split(key, 5), [Analysis.of(a), Analysis.of(b)]
+    keys, sides = subkeys(key, 5), [Analysis.of(a), Analysis.of(b)]
     _check_same_data(*sides)
     found: Sequence[evidence.Evidence | None] = [None, None]
     with Progress(progress) as display, blas.one_thread():

@@ -1,6 +1,6 @@
-"""Weights that even out the chance clumps of the rows, since the prior they came from is known.
+"""Weights that even out the chance clusters of the rows, since the prior they came from is known.
 
-Where the noise is redrawn, those clumps are the main error left: a head takes them for the prior.
+Where the noise is redrawn, those clusters are the main error left: a head takes them for the prior.
 Fresh draws of the region, the probes, stand for that prior, and need no correction at an edge.
 """
 
@@ -13,7 +13,7 @@ from jswyft.priors import Region
 from jswyft.ratio import Table
 from jswyft.ratio.table import draw_seeds, observe_twice
 
-_MOST_ROWS = 2**15  # with more, the clumps are negligible
+_MOST_ROWS = 2**15  # with more, the clusters are negligible
 _MOST_COLUMNS = 64
 _MOST_NEAR_COLUMNS = 6  # in more, neighbours are too far apart to even out anything
 _PROBES = 2**17

@@ -26,7 +26,7 @@ def unfit(columns: Columns) -> np.ndarray:
     return np.array(columns.discrete) | np.isin(range(len(columns)), shares)
 
 
-def correlated(ranks: np.ndarray, independent: int, discrete: np.ndarray) -> tuple[int, ...]:
+def correlated(ranks: np.ndarray, sample_size: int, discrete: np.ndarray) -> tuple[int, ...]:
     """The places of the parameters whose errors go together enough to try an ellipsoid.
 
     Args:
@@ -39,9 +39,9 @@ def correlated(ranks: np.ndarray, independent: int, discrete: np.ndarray) -> tup
         return ()
     correlation = np.corrcoef(ndtri(np.clip(ranks[:, slots], 1e-4, 1 - 1e-4)).T)
     strongest = np.abs(correlation - np.eye(len(slots))).max(axis=1)
-    most = min(_MOST_COLUMNS, independent // _ROWS_PER_COLUMN)
+    most = min(_MOST_COLUMNS, sample_size // _ROWS_PER_COLUMN)
     chosen = np.sort(np.argsort(-strongest, kind="stable")[:most])
-    chosen = chosen[strongest[chosen] > 4 / math.sqrt(independent)]
+    chosen = chosen[strongest[chosen] > 4 / math.sqrt(sample_size)]
     block = correlation[np.ix_(chosen, chosen)] + 1e-6 * np.eye(len(chosen))
     keep = 1 - 1 / np.diag(np.linalg.inv(block)) > _EXPLAINED
     if keep.sum() < 2 or _log_share(block[np.ix_(keep, keep)]) > -math.log(_GAIN / 1.5):

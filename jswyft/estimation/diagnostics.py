@@ -17,7 +17,7 @@ from jswyft.errors import TrainingError
 from jswyft.estimation.constraint import Intervals
 from jswyft.estimation.estimate import Estimate, TrainingSet, train_heads
 from jswyft.estimation.problem import Problem
-from jswyft.keys import fold_in
+from jswyft.keys import subkey
 from jswyft.posterior import Posterior
 from jswyft.posterior.tabulated import Tabulated, tabulate
 from jswyft.posterior.verdict import no_evidence
@@ -80,9 +80,9 @@ def against_half(
     """What `train` gives, with its distance from heads that meanwhile learn from half the rows."""
     half = data._replace(table=dataclasses.replace(data.table, index=data.table.index[1::2]))
     conditionals = [(slot, ()) for slot in range(len(problem.fitted))]
-    arguments = fold_in(key, 2), problem, half, conditionals, Progress(False), _HALF_EFFORT
+    arguments = subkey(key, 2), problem, half, conditionals, Progress(False), _HALF_EFFORT
     first = train() if data.table.streams else None  # two at once would take twice the memory
-    with threads.beside(train_heads, *arguments) as others:
+    with threads.submit(train_heads, *arguments) as others:
         found = first or train()
         posterior = found.posterior
         try:
@@ -103,7 +103,7 @@ def uncovered(estimate: Estimate) -> np.ndarray:
     posterior = estimate.posterior
     missed = np.mean(np.abs(estimate.ranks - 0.5) >= 0.45, axis=0)
     continuous = ~np.array(posterior.region.columns.discrete)[list(posterior.fitted)]
-    return missed * continuous * (missed > 0.13 + 4 * math.sqrt(0.09 / estimate.independent))
+    return missed * continuous * (missed > 0.13 + 4 * math.sqrt(0.09 / estimate.sample_size))
 
 
 def moved(posterior: Posterior, cores: Sequence[Mapping[str, Intervals] | None]) -> np.ndarray:

@@ -24,20 +24,20 @@ _LEAST_ACCEPTANCE = 0.01  # of proposals, or the region would be slow to sample
 
 
 def enclose(
-    rng: np.random.Generator, space: Space, z: np.ndarray, independent: float, epsilon: float
+    rng: np.random.Generator, space: Space, z: np.ndarray, sample_size: float, epsilon: float
 ) -> Region:
-    """A region for all but `epsilon` of the mass, from draws z (n, d) worth `independent` ones.
+    """A region for all but `epsilon` of the mass, from draws z (n, d) of this `sample_size`.
 
     The draws reach only so far into the tails, and a normal's tail takes it from there.
     """
     columns, theta = space.region.columns, space.scores.theta(z)
-    box = _box(space, z, independent, epsilon)
+    box = _box(space, z, sample_size, epsilon)
     continuous = [column for column in columns.free if not columns.discrete[column]]
     if len(continuous) < 2:
         return box
     y = box.prior.to_base(theta)[:, np.isin(columns.free, continuous)]
-    whole = _ellipsoids(normals.fit(rng, y, independent, most=1), y, epsilon)
-    parts = _ellipsoids(normals.fit(rng, y, independent, _PARTS), y, epsilon)
+    whole = _ellipsoids(normals.fit(rng, y, sample_size, most=1), y, epsilon)
+    parts = _ellipsoids(normals.fit(rng, y, sample_size, _PARTS), y, epsilon)
     outer = Ellipsoid(continuous, whole.mean[0], 1.1 * whole.factor[0])
     padded = np.arange(_PARTS) % len(parts.weight)
     for growth in 1.2 ** np.arange(12):
@@ -50,14 +50,14 @@ def enclose(
     return box
 
 
-def enclose_widely(space: Space, z: np.ndarray, independent: float, epsilon: float) -> Region:
+def enclose_widely(space: Space, z: np.ndarray, sample_size: float, epsilon: float) -> Region:
     """`enclose` for many columns: intervals, and one ellipsoid of twice the draws' reach.
 
     In many dimensions the prior within a tight ellipsoid is hardly wider than the posterior, and
     heads would learn its walls. The margin also holds what the draws miss of a curved tail.
     """
     free = space.region.columns.free
-    box = _box(space, z, independent / 4, epsilon / len(free))  # each interval loses its own share
+    box = _box(space, z, sample_size / 4, epsilon / len(free))  # each interval loses its own share
     y = box.prior.to_base(space.scores.theta(z))
     center, factor = y.mean(axis=0), normals.covariance_factor(y)
     radius = np.linalg.norm(np.linalg.solve(factor, (y - center).T), axis=0).max()
@@ -69,9 +69,9 @@ def enclose_widely(space: Space, z: np.ndarray, independent: float, epsilon: flo
     return box
 
 
-def _box(space: Space, z: np.ndarray, independent: float, epsilon: float) -> Region:
+def _box(space: Space, z: np.ndarray, sample_size: float, epsilon: float) -> Region:
     """The intervals around draws."""
-    stretch = max(ndtri(epsilon / 8) / ndtri(0.5 / max(independent, 4)), 1.1)
+    stretch = max(ndtri(epsilon / 8) / ndtri(0.5 / max(sample_size, 4)), 1.1)
     columns, theta = space.region.columns, space.scores.theta(z)
     # Intervals are those of θ, so a joint prior's come from the scores of each column alone.
     alone = NormalScores(space.region.prior.product) if space.region.prior.joint else space.scores
@@ -115,7 +115,7 @@ def _spans(z: np.ndarray, stretch: float) -> np.ndarray:
     cuts = np.sort(np.argsort(-gaps)[: _MOST_INTERVALS - 1])
     cuts = cuts[gaps[cuts] > _GAP * np.ptp(z)]
     spans = np.column_stack([z[[0, *(cuts + 1)]], z[[*cuts, -1]]])
-    # A clump of few draws shows little of its width, so all get the margin of the widest.
+    # A cluster of few draws shows little of its width, so all get the margin of the widest.
     spans += (stretch - 1) / 2 * max(np.diff(spans).max(), 1e-9) * np.array([-1, 1])
     spans = np.array(union(map(tuple, spans.tolist()), discrete=False))
     # What lies between and beyond them is cut only if that takes enough of the prior away.

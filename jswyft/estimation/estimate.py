@@ -15,7 +15,7 @@ from jswyft.errors import InputError, SimulatorError
 from jswyft.estimation import balance, precision
 from jswyft.estimation.missing import presence
 from jswyft.estimation.problem import Problem, noise_arguments
-from jswyft.keys import fold_in, host_rng
+from jswyft.keys import host_rng, subkey
 from jswyft.likelihood.autoregressive_fit import SHORT
 from jswyft.likelihood.summary import Summary
 from jswyft.outputs import PyTree, Structure
@@ -36,7 +36,7 @@ Orders = tuple[tuple[int, ...], ...]
 FEWEST_ROWS = 20
 _SAMPLE_BYTES, _SAMPLE_ROWS = 2**26, 1024
 _LOSS_ROWS = 32
-_PLENTIFUL_STEPS = 0.45  # of the steps that so many real rows would get
+_SYNTHETIC_STEPS = 0.45  # of the steps that so many real rows would get
 _WIDENINGS = (0.0, 0.06, 0.12, 0.2, 0.3, 0.45)  # logarithms
 _BLIND = 0.25  # where fewer runs than this finish, the heads know too little to cut
 
@@ -50,7 +50,7 @@ class TrainingSet(NamedTuple):
         summary: what made the table's outputs from data, if they are not the model's own.
         origin: for rows that have their noise already: the model's structure, and that noise.
         simulated: the table without any rows at the observation itself.
-        plentiful: whether there are so many rows that heads cannot overfit.
+        is_synthetic: whether there are so many rows that heads cannot overfit.
     """
 
     region: Region
@@ -60,12 +60,12 @@ class TrainingSet(NamedTuple):
     summary: Summary | None = None
     origin: tuple[Structure, Noise | None] | None = None
     simulated: Table | None = None
-    plentiful: bool = False
+    is_synthetic: bool = False
 
-    def meet(self, problem: Problem) -> tuple[PyTree, Structure]:
+    def validate(self, problem: Problem) -> tuple[PyTree, Structure]:
         """The observation in the form of these rows with their noise, and that form."""
         own = Structure.of(self.table.rows.output, batched=True), self.table.noise
-        return problem.meet(self.region.columns, *(self.origin or own))
+        return problem.validate(self.region.columns, *(self.origin or own))
 
 
 class NoisyRows(NamedTuple):
@@ -83,13 +83,13 @@ class Estimate(NamedTuple):
 
     Attributes:
         ranks: (n, columns) the posterior's mass below the truth, for held-out rows.
-        independent: how many of those are distinct rows, and not the same with other noise.
+        sample_size: how many of those are distinct rows, and not the same with other noise.
     """
 
     posterior: Posterior
     curves: Curves
     ranks: np.ndarray
-    independent: int
+    sample_size: int
 
 
 def prepare(
@@ -148,7 +148,7 @@ def summarised(rng: np.random.Generator, problem: Problem, rows: NoisyRows) -> T
     return TrainingSet(region, table, theta, coords[:0], summary, origin)
 
 
-def made(
+def synthetic_set(
     rng: np.random.Generator,
     problem: Problem,
     noisy: NoisyRows,
@@ -156,7 +156,7 @@ def made(
     observed: PyTree,
     blur: float = 0.0,
 ) -> TrainingSet:
-    """Prepare plentiful rows, with any `draws` (n, d) of the posterior at the observation.
+    """Prepare synthetic data, with any `draws` (n, d) of the posterior at the observation.
 
     Args:
         observed: what heads see of the observation, as a batch of one.
@@ -173,7 +173,7 @@ def made(
     rows, noise = data.table.rows.replace(theta=sizes), _blurred if blur else None
     table = Table(rows, data.table.support, index, noise)
     simulated = dataclasses.replace(table, index=index[index < n])
-    return data._replace(table=table, simulated=simulated, plentiful=True)
+    return data._replace(table=table, simulated=simulated, is_synthetic=True)
 
 
 def _blurred(key: jax.Array, size: jax.Array, features: jax.Array) -> jax.Array:
@@ -199,7 +199,7 @@ def estimate(
 ) -> Estimate:
     """Train a fresh head for every 1-dim marginal."""
     region, table, rng = data.region, data.simulated or data.table, host_rng(key, 2)
-    observation, structure = data.meet(problem)
+    observation, structure = data.validate(problem)
     conditionals = [(slot, ()) for slot in range(len(problem.fitted))]
     network, curves = train_heads(key, problem, data, conditionals, monitor, effort)
 
@@ -234,19 +234,19 @@ def train_heads(
     effort: float = 1.0,
 ) -> tuple[Network, Curves]:
     """A head for each of `conditionals`, on the features that suit these rows."""
-    table, settings, structure = data.table, problem.settings, data.meet(problem)[1]
+    table, settings, structure = data.table, problem.settings, data.validate(problem)[1]
     if structure.masked and data.summary is None:  # a summary reads only what was observed
         table = dataclasses.replace(table, masks=tuple(structure.masks))
-    if data.plentiful:  # an ensemble then has nothing to average away
+    if data.is_synthetic:  # an ensemble then has nothing to average away
         settings = dataclasses.replace(settings, ensemble=settings.ensemble or 1)
-        effort *= _PLENTIFUL_STEPS
+        effort *= _SYNTHETIC_STEPS
     featurizer = problem.featurizer if data.origin is None else featurizers.Flatten()
     if data.origin is not None and data.summary is None and problem.size > SHORT:
         featurizer = None  # long synthetic data, from a likelihood that gives no features
     network, curves = train(
         key, table, conditionals, featurizer, settings, monitor.training, effort
     )
-    if data.origin is not None and not data.plentiful:
+    if data.origin is not None and not data.is_synthetic:
         network = _recalibrated(network, table)
     return network, curves
 
@@ -336,7 +336,7 @@ def higher_heads(
     """The conditioned heads that `orders` need, if any."""
     if not orders:
         return None
-    conditionals, key = conditionals_of(orders), fold_in(key, 1)
+    conditionals, key = conditionals_of(orders), subkey(key, 1)
     network, _ = train_heads(key, problem, data, conditionals, monitor, effort)
     return network.replace(summary=data.summary)
 

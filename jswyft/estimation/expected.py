@@ -55,7 +55,7 @@ def _sorted(tree: PyTree) -> PyTree:
 
 def _suits(problem: Problem, columns: Columns, form: Structure, simulator: BaseSimulator) -> bool:
     try:
-        problem.meet(columns, form, simulator.noise)
+        problem.validate(columns, form, simulator.noise)
     except InputError:
         if simulator.noise is None:  # so the fault lies elsewhere, as in the featurizer
             raise

@@ -38,32 +38,34 @@ def known_density(
     near = Near(*(a[np.arange(DRAWS) % len(a)] for a in near))  # so that code is compiled once
     index, unit, family = np.flatnonzero(space.output.observed), _sizes(space, near), noise.family
     normaliser = len(index) * math.log(2 * math.pi) / 2
-    law: Any
+    distribution: Any
     if isinstance(family, Covariance):
         whitening = family.whitening(index)
-        law = CorrelatedNormal(index, space.observation[index].astype(float), whitening)
+        distribution = CorrelatedNormal(index, space.observation[index].astype(float), whitening)
         offset = np.log(np.diag(whitening)).sum() - normaliser
     elif isinstance(family, Deviations):
         if callable(family.std):
             std = _function(rng, source, family.as_function, near, unit)
-            law = IndependentNormal(index, unit[index], std)
+            distribution = IndependentNormal(index, unit[index], std)
         else:
-            law = IndependentNormal(index, family.flattened(space.output)[index])
-        offset = -np.log(law.unit).sum() - normaliser
+            distribution = IndependentNormal(index, family.flattened(space.output)[index])
+        offset = -np.log(distribution.unit).sum() - normaliser
     elif noise.is_poisson:
-        law, offset = PoissonCounts(index), 0.0
+        distribution, offset = PoissonCounts(index), 0.0
         unit = np.sqrt(np.maximum(near.y.mean(axis=0, dtype=float), 0.01))
     else:
-        law = _user_terms(space, _function(rng, source, noise.terms, near, unit), near, unit)
-        if law is None:
+        distribution = _user_terms(
+            space, _function(rng, source, noise.terms, near, unit), near, unit
+        )
+        if distribution is None:
             return None
-        offset = law.level[law.kept].sum()
-    return KnownDensity(law, index, unit[index], np.array(offset, float), *source.scores)
+        offset = distribution.level[distribution.kept].sum()
+    return KnownDensity(distribution, index, unit[index], np.array(offset, float), *source.scores)
 
 
 def _sizes(space: Space, near: Near) -> np.ndarray:
     """The mean gap between two draws. A number that never varied takes the median of its array."""
-    gaps = np.abs(near.x.astype(float) - near.twin)
+    gaps = np.abs(near.x.astype(float) - near.replicate)
     typical = np.quantile(gaps, 0.8, axis=0)
     sizes = gaps.clip(max=np.where(typical > 0, 5 * typical, np.inf)).mean(axis=0)
     for leaf in np.unique(space.leaves):
@@ -110,20 +112,20 @@ def _user_terms(
     """None unless each term is of observed numbers alone, or of masked ones alone."""
     observed = space.output.observed
     observation = np.where(observed, space.observation, near.x[0]).astype(float)
-    law = UserTerms(log_prob, observed, unit, observation)
+    distribution = UserTerms(log_prob, observed, unit, observation)
 
     def terms(x: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        arguments = law, x, near.y, near.z[:, log_prob.places], totals.astype(float)
+        arguments = distribution, x, near.y, near.z[:, log_prob.places], totals.astype(float)
         values, sums = jax.device_get(_terms(*jax.device_put(arguments)))
         return values, sums[0]
 
     values, seen = terms(near.x, observed)
-    others, masked = terms(np.where(observed, near.x, near.twin), ~observed)
+    others, masked = terms(np.where(observed, near.x, near.replicate), ~observed)
     kept = seen > 0
     if masked[kept].any() or not np.array_equal(values[:, kept], others[:, kept], equal_nan=True):
         return None
     level = np.ma.median(np.ma.masked_invalid(values.astype(float)), axis=0).filled(0)
-    return law.replace(kept=kept, level=level)
+    return distribution.replace(kept=kept, level=level)
 
 
 @devices.jit
@@ -133,5 +135,7 @@ def _defined(function: UserFunction, x: jax.Array, y: jax.Array, z: jax.Array) -
 
 
 @devices.jit
-def _terms(law: UserTerms, x: jax.Array, y: jax.Array, z: jax.Array, totals: jax.Array) -> Any:
-    return jax.vmap(law.terms, (0, 0, 0, None))(x, y, z, totals)
+def _terms(
+    distribution: UserTerms, x: jax.Array, y: jax.Array, z: jax.Array, totals: jax.Array
+) -> Any:
+    return jax.vmap(distribution.terms, (0, 0, 0, None))(x, y, z, totals)

@@ -8,7 +8,7 @@ import numpy as np
 from jswyft.estimation import precision
 from jswyft.estimation.estimate import Orders, TrainingSet, extend, support_of, train_heads
 from jswyft.estimation.problem import Problem
-from jswyft.keys import fold_in, host_rng
+from jswyft.keys import host_rng, subkey
 from jswyft.posterior import Posterior
 from jswyft.posterior.derived import Derived
 from jswyft.priors import Region
@@ -30,7 +30,7 @@ def complete(
     reference = problem.derived.reference(data.region, values)
     wider, count = _with_targets(host_rng(key, 3), data, reference, values), len(problem.fitted)
     conditionals = [(count + column, ()) for column in range(len(reference.columns))]
-    network, _ = train_heads(fold_in(key, 4), problem, wider, conditionals, monitor)
+    network, _ = train_heads(subkey(key, 4), problem, wider, conditionals, monitor)
     mixed = any(max(order) >= count for order in orders)
     posterior = extend(key, problem, wider if mixed else data, posterior, orders, monitor)
     posterior = posterior.replace(

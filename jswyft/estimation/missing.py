@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jswyft import devices
-from jswyft.keys import fold_in
+from jswyft.keys import subkey
 from jswyft.ratio import Network, Settings, Support, Table, train
 
 _FEWEST = 5  # missing rows from which a pattern can be learned
@@ -22,7 +22,7 @@ def presence(key: jax.Array, coords: np.ndarray, missing: np.ndarray) -> np.ndar
     table = Table.of(np.where(missing, 1, -1)[:, None], coords)
     support = Support.flat([-2], [2]).replace(step=np.full(1, 2, np.float32))
     table = Table(table.rows, support, table.index)
-    network, _ = train(fold_in(key, 2), table, [(0, ())], settings=Settings(components=4))
+    network, _ = train(subkey(key, 2), table, [(0, ())], settings=Settings(components=4))
     padded = np.pad(coords, [(0, 2 ** (len(coords) - 1).bit_length() - len(coords)), (0, 0)])
     present = jax.device_get(_below_zero(*jax.device_put((network, padded))))
     return np.maximum(present[: len(coords)], _RAREST)

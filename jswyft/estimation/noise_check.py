@@ -30,7 +30,7 @@ from jswyft.simulators.pinned import Pinned, pin
 _DRAWS, _NUMBERS, _MOST_BLOCKS = 128, 2**20, 16  # of a block from each point; of a whole test
 _CHANCE = 12.0  # nats beyond the test's own allowance, so that a right density never fails
 _SEARCHES = 8  # steps towards a pair of points that the data half tell apart
-_RESOLVED = 256  # roundings: a smaller noise shows the floats and not its law
+_RESOLVED = 256  # roundings: a smaller noise shows the floats and not its distribution
 _THE_LINE = (
     "Draw it from the key, as in `output + std * jax.random.normal(key, output.shape)`, or pass "
     "js.Noise.normal(std). Randomness from NumPy belongs in the model, which gets an `rng`."

@@ -18,7 +18,7 @@ class Near(NamedTuple):
     Attributes:
         y, z: flattened outputs, and all normal scores.
         u: the scores that the noise reads, standardised.
-        x, twin: two independent draws of the data for each.
+        x, replicate: two independent draws of the data for each.
         seeds: (n, 2, 2) the keys of those two.
     """
 
@@ -26,7 +26,7 @@ class Near(NamedTuple):
     z: np.ndarray
     u: np.ndarray
     x: np.ndarray
-    twin: np.ndarray
+    replicate: np.ndarray
     seeds: np.ndarray
 
 
@@ -52,10 +52,10 @@ class NoiseSource:
         y, z = self.y[index], self.z[index]
         z[:, self.columns] = self.scores[0] + self.scores[1] * u
         seeds = draw_seeds(rng, 2, n)
-        x, twin = (self.space.observe(own, y, z) for own in seeds)
-        if (finite := np.isfinite(x + twin).all(axis=1)).mean() < 0.5:
+        x, replicate = (self.space.observe(own, y, z) for own in seeds)
+        if (finite := np.isfinite(x + replicate).all(axis=1)).mean() < 0.5:
             return None
-        return Near(*(a[finite] for a in (y, z, u, x, twin, seeds.swapaxes(0, 1))))
+        return Near(*(a[finite] for a in (y, z, u, x, replicate, seeds.swapaxes(0, 1))))
 
     def sample(self, seeds: np.ndarray, y: np.ndarray, u: np.ndarray) -> np.ndarray:
         """The data at any outputs `y`. Masked numbers are a constant, which no density reads."""
@@ -68,7 +68,7 @@ class NoiseSource:
 
     def estimate(self, rng: np.random.Generator, near: Near, careful: bool) -> NoiseDensity | None:
         """None if part of the data varies and has no noise."""
-        x, seeds = self._hidden(np.stack([near.x, near.twin])), near.seeds.swapaxes(0, 1)
+        x, seeds = self._hidden(np.stack([near.x, near.replicate])), near.seeds.swapaxes(0, 1)
         y, u, space = near.y, near.u, self.space
         with np.errstate(all="ignore"):
             clipping = Clipping.find(self.sample, seeds, y, u, x)

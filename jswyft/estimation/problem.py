@@ -21,7 +21,7 @@ from jswyft.estimation.derived import DerivedLike, Functions
 from jswyft.outputs import Labelled, Labels, PyTree, Structure, as_tree
 from jswyft.posterior.derived import with_derived
 from jswyft.posterior.diagnostics import Edges, edges_of
-from jswyft.posterior.observation import as_observation, meet
+from jswyft.posterior.observation import as_observation, validate
 from jswyft.priors import Columns, Region, declaration
 from jswyft.ratio import Settings, modules
 from jswyft.ratio.scaling import as_real
@@ -38,7 +38,7 @@ class Problem:
 
     Attributes:
         observation: NaN where it is masked.
-        labels: those of each leaf of the observation. Only `meet` reads it by them.
+        labels: those of each leaf of the observation. Only `validate` reads it by them.
         output: the structure of the model's output, for its labels, which rows do not carry.
         trials: how many the observation holds, if the model gives one.
         stated_edges: where the user's own region cuts the prior.
@@ -138,7 +138,7 @@ class Problem:
                 _check_higher(heads)
         return tuple(sorted(orders))
 
-    def meet(
+    def validate(
         self, columns: Columns, output: Structure, noise: Noise | None
     ) -> tuple[PyTree, Structure]:
         """Check that observation, noise and featurizer suit a model's `output`, running nothing.
@@ -157,7 +157,7 @@ class Problem:
         leaves, tree = jax.tree.flatten(self.observation)
         if self.labels:
             leaves = list(map(Labelled, leaves, self.labels))
-        observation, structure = meet(jax.tree.unflatten(tree, leaves), noisy)
+        observation, structure = validate(jax.tree.unflatten(tree, leaves), noisy)
         if self.featurizer is not None:
             _check_featurizer(self.featurizer, structure)
         return observation, structure

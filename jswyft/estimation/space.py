@@ -67,7 +67,7 @@ class Space:
         mixed = (np.where(columns == c, others, np.tile(z, (len(shifts), 1))) for c in columns)
         return np.flatnonzero([not self.allows(points).all() for points in mixed])
 
-    def views(self, z: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    def transformed(self, z: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """(3, n, k): some columns as scores, as θ, and as log θ where θ is positive."""
         own = np.take(self.region.columns.free, columns)
         theta, positive = self.scores.theta(z)[:, own], self.region.prior.factors.low[own] >= 0

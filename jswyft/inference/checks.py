@@ -64,4 +64,4 @@ def check_round(state: State, simulator: BaseSimulator, expected: float = math.i
         output = state.cache.structure or declared_structure(simulator, columns)
         check_noise(state.problem, state.region, output, simulator.noise)
         if output:
-            state.problem.meet(columns, output, simulator.noise)
+            state.problem.validate(columns, output, simulator.noise)

@@ -24,7 +24,7 @@ from jswyft.estimation.noise_check import check_noise
 from jswyft.estimation.problem import Marginals, Problem, region_of
 from jswyft.inference.methods import Method
 from jswyft.inference.state import EPSILON
-from jswyft.keys import host_rng, split
+from jswyft.keys import host_rng, subkeys
 from jswyft.likelihood.learner import Learner, check_learner
 from jswyft.likelihood.summary import take
 from jswyft.outputs import PyTree, Structure, as_tree
@@ -78,7 +78,7 @@ def fit(
         >>> round(float(posterior["a"].median()), 1)
         0.3
     """
-    keys, noise = split(key, 4), as_noise(noise)
+    keys, noise = subkeys(key, 4), as_noise(noise)
     region = region_of(prior, nuisance)
     problem = Problem.of(region, observation, nuisance, featurizer, settings).deriving(
         derived, region
@@ -88,7 +88,7 @@ def fit(
         check_learner(learner)
     table, left_out = _as_table(host_rng(keys[0]), region, theta, output)
     problem = problem.with_output(table.structure)
-    problem.meet(region.columns, table.structure, noise)
+    problem.validate(region.columns, table.structure, noise)
     check_noise(problem, region, table.structure, noise)
     shown = sys.stderr.isatty() if progress is None else progress
     with Progress(shown) as display, blas.one_thread():

@@ -104,7 +104,7 @@ def infer(
             while not state.done:
                 state, _ = step(key, state, simulator, progress=display)
                 if state.course and state.course.precompile and threads.cores() > 1:
-                    background.enter_context(threads.beside(state.course.precompile))
+                    background.enter_context(threads.submit(state.course.precompile))
         posterior = fit_marginals(key, state, simulator, marginals, progress=display)
     return posterior, state
 

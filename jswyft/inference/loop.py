@@ -22,7 +22,7 @@ from jswyft.inference.batches import batch_note
 from jswyft.inference.checks import cache_on_error, check_round, check_state
 from jswyft.inference.methods import Course
 from jswyft.inference.state import Round, State
-from jswyft.keys import as_key, fold_in
+from jswyft.keys import as_key, subkey
 from jswyft.progress import Progress, as_display
 from jswyft.simulators import BaseSimulator
 from jswyft.strategies.protocol import Refusal, Request, Result, Setup
@@ -94,7 +94,7 @@ def propose(
 
 def round_key(key: jax.Array, state: State) -> jax.Array:
     """The key of the next round, from that of the analysis."""
-    return fold_in(key, len(state.history) + 1)
+    return subkey(key, len(state.history) + 1)
 
 
 def simulate(
@@ -107,7 +107,7 @@ def simulate(
         check_model(state.cache, simulator, columns)
         state = state.replace(cache=announce(state.cache, state.problem, columns, simulator))
     cache, rows = draw(
-        fold_in(key, 0),
+        subkey(key, 0),
         state.cache,
         simulator,
         request.region,
@@ -118,7 +118,7 @@ def simulate(
         note=request.note,
         label=f"round {number}",
         progress=display,
-        on_first=lambda output: state.problem.meet(columns, output, simulator.noise),
+        on_first=lambda output: state.problem.validate(columns, output, simulator.noise),
     )
     with cache_on_error(cache):
         info = Round.of(rows, request)

@@ -26,7 +26,7 @@ from jswyft.inference.checks import (
     check_whole_rows,
 )
 from jswyft.inference.state import EPSILON, Round, State
-from jswyft.keys import as_key, fold_in, split
+from jswyft.keys import as_key, subkey, subkeys
 from jswyft.posterior import Posterior
 from jswyft.progress import Progress, as_display
 from jswyft.ratio.table import Noise
@@ -113,7 +113,7 @@ def fit_marginals(
         >>> js.fit_marginals(jax.random.key(1), state, simulator, [("b", "c")]).marginals
         (('a',), ('b',), ('c',), ('b', 'c'))
     """
-    keys = split(fold_in(as_key(key), 0), 4)  # rounds count from 1
+    keys = subkeys(subkey(as_key(key), 0), 4)  # rounds count from 1
     check_state(state)
     if state.posterior is None or not state.history[-1].trained:
         raise InputError(

@@ -76,16 +76,16 @@ class Autoregressive(struct.PyTreeNode):
     Attributes:
         params: stacked over the members of an ensemble. Those of a series include a `"state"`.
         order: (repeats, elements) places in the flattened data. Repeats are independent.
-        kind: elements of one kind follow the same law, given what they see.
+        kind: elements of one kind follow the same distribution, given what they see.
         scaling: (4, elements) c, k, m, s of the scaled value (asinh((x − c) / k) − m) / s.
         ends: (2, elements) the least and the greatest value seen.
-        whole, active: 1 for whole numbers; 0 for constants.
+        is_integer, active: 1 for whole numbers; 0 for constants.
         sees: (elements, window) 1 where it may depend on the element that many places before.
         age: (elements, 3) falls from 1 at the start of a series.
         slope, std: of the linear start, on `regressors`.
         tilt: (elements, d) the slope of the logarithm of that deviation in the parameters.
         integers: whether any element is whole.
-        iid: whether all elements are independent draws of one law, which is then found only once.
+        iid: whether all elements are independent draws of one distribution, found only once.
     """
 
     params: Any
@@ -93,7 +93,7 @@ class Autoregressive(struct.PyTreeNode):
     kind: Any
     scaling: Any
     ends: Any
-    whole: Any
+    is_integer: Any
     active: Any
     sees: Any
     age: Any
@@ -185,7 +185,9 @@ class Autoregressive(struct.PyTreeNode):
         if self.integers:
             low, high = self.ends[:, place]
             cell = (v - mean) * precision, precision * jnp.exp(log_slope) / 2
-            terms = jnp.where(self.whole[place] > 0, _log_mass(*cell, x > low, x < high), terms)
+            terms = jnp.where(
+                self.is_integer[place] > 0, _log_mass(*cell, x > low, x < high), terms
+            )
         return logsumexp(log_weight + terms, axis=1) * self.active[place]
 
     def log_prob(self, x: jax.Array, u: jax.Array) -> jax.Array:
@@ -224,14 +226,16 @@ def sample(model: Autoregressive, seed: jax.Array, u: jax.Array) -> jax.Array:
     def draw(carry: tuple[jax.Array, Any], step: tuple[jax.Array, jax.Array]) -> tuple[Any, Any]:
         (past, state), place, keys = carry, step[0], jax.random.split(step[1])
         seen = u, past * model.sees[place], jnp.full(len(u), place)
-        parts = law or model.mixtures(*seen, state)
+        parts = distribution or model.mixtures(*seen, state)
         log_weight, mean, log_std = map(jnp.concatenate, parts)
         chosen = jax.random.categorical(keys[0], log_weight, axis=0), jnp.arange(len(u))
-        whole, (low, high) = model.whole[place] > 0, model.ends[:, place]
+        is_integer, (low, high) = model.is_integer[place] > 0, model.ends[:, place]
         v = mean[chosen] + jnp.exp(log_std[chosen]) * jax.random.normal(keys[1], (len(u),))
         center, knee, shift, size = model.scaling[:, place]
         x = center + knee * jnp.sinh((v * size + shift).clip(-40, 40))
-        x = jnp.where(model.active[place] > 0, jnp.where(whole, x.round().clip(low, high), x), low)
+        x = jnp.where(
+            model.active[place] > 0, jnp.where(is_integer, x.round().clip(low, high), x), low
+        )
         v = model.scaled(x, place)
         if state is not None:
             pushed = jax.vmap(lambda w: recurrent.push(w, *model.surprise(v, *seen)))(weights)
@@ -240,6 +244,6 @@ def sample(model: Autoregressive, seed: jax.Array, u: jax.Array) -> jax.Array:
 
     steps = jnp.arange(count), jax.random.split(from_seed(seed), count)
     with full_precision():
-        law = model.alone(u) if model.iid else None
+        distribution = model.alone(u) if model.iid else None
         values = jax.lax.scan(draw, (jnp.zeros((len(u), model.sees.shape[1])), state), steps)[1]
     return values.T.reshape(n, -1)[:, jnp.argsort(model.order.ravel())]

@@ -42,7 +42,7 @@ class Layout(NamedTuple):
     """A guess at the data's structure.
 
     Attributes:
-        period: elements this far apart are alike. None if each has a law of its own.
+        period: elements this far apart are alike. None if each has a distribution of its own.
         independent: whether the periods are independent trials; with no period, the elements.
     """
 
@@ -207,13 +207,14 @@ def _start(
     sees = distance <= (place % (layout.period or 1) if layout.independent else place)[:, None]
     series = not layout.independent and (count > SHORT or layout.period is not None)
     age = np.exp(-(place // period)[:, None] / [0.5, 2, 8]) * (not layout.independent)
-    whole = (pooled == np.round(pooled)).all(axis=0) & (np.abs(pooled).max(axis=0) < 2**31)
+    is_integer = (pooled == np.round(pooled)).all(axis=0) & (np.abs(pooled).max(axis=0) < 2**31)
     ends = np.stack([pooled.min(axis=0), pooled.max(axis=0)])
-    own = _scaling(pooled[: 2**14], whole), ends, whole, ends[1] > ends[0]
-    scaling, ends, whole, active = (a[..., place % period].astype(float) for a in own)
+    own = _scaling(pooled[: 2**14], is_integer), ends, is_integer, ends[1] > ends[0]
+    scaling, ends, is_integer, active = (a[..., place % period].astype(float) for a in own)
     model = Autoregressive(
-        None, place[None], place % period, scaling, ends, whole, active, sees.astype(float), age,
-        None, None, None, bool(whole.any()), iid=period == 1 and not (series or sees.any()),
+        None, place[None], place % period, scaling, ends, is_integer, active, sees.astype(float),
+        age, None, None, None, bool(is_integer.any()),
+        iid=period == 1 and not (series or sees.any()),
     )  # fmt: skip
     slope, std, tilt = linear_start(
         model, rows.theta[rows.held_out :], model.scaled(x, xp=np), period
@@ -238,12 +239,12 @@ def _start(
     return model.replace(params=params, slope=slope[kind], std=std[kind], tilt=tilt[kind])
 
 
-def _scaling(x: np.ndarray, whole: np.ndarray) -> np.ndarray:
+def _scaling(x: np.ndarray, is_integer: np.ndarray) -> np.ndarray:
     """For each column, nearly linear, or logarithmic where that is clearly more symmetric."""
     levels = np.quantile(x, [0.02, 0.16, 0.5, 0.84, 0.98], axis=0)
     spread = np.maximum((levels[3] - levels[1]) / 2, (levels[4] - levels[0]) / 16)
     spread = np.where(spread > 0, spread, np.where(np.ptp(x, axis=0) > 0, np.ptp(x, axis=0) / 4, 1))
-    knee = np.where(whole, 1.5, np.maximum(levels[0], 1e-12 * levels[4]) / 2)
+    knee = np.where(is_integer, 1.5, np.maximum(levels[0], 1e-12 * levels[4]) / 2)
     bent = np.arcsinh(levels / np.where(knee > 0, knee, 1))
     skews = [np.abs(q[4] + q[0] - 2 * q[2]) / (q[4] - q[0] + 1e-300) for q in (levels, bent)]
     log = (levels[0] >= 0) & (knee > 0) & (skews[1] < skews[0] - 0.05)

@@ -29,11 +29,11 @@ def _of_rows(likelihood: Any, x: jax.Array, points: Any) -> jax.Array:
     return jax.vmap(likelihood.log_prob)(x, points)
 
 
-def power(log_ratio: np.ndarray, log_prior_odds: np.ndarray) -> float:
-    """The power, up to 1, at which likelihood ratios best predict that the first was the source."""
-    powers = np.geomspace(1, 1e-3, 140)[:, None]
-    merit = log_expit(powers * np.nan_to_num(log_ratio) + log_prior_odds).clip(min=-10).sum(axis=1)
-    return float(powers[np.argmax(merit > merit.max() - 1), 0])
+def inverse_temperature(log_ratio: np.ndarray, log_prior_odds: np.ndarray) -> float:
+    """The β, up to 1, at which tempered likelihood ratios best predict the first as the source."""
+    betas = np.geomspace(1, 1e-3, 140)[:, None]
+    merit = log_expit(betas * np.nan_to_num(log_ratio) + log_prior_odds).clip(min=-10).sum(axis=1)
+    return float(betas[np.argmax(merit > merit.max() - 1), 0])
 
 
 def is_calibrated(log_odds: np.ndarray, first: np.ndarray, leniency: float = 1.0) -> bool:

@@ -112,13 +112,13 @@ def _sides(x: np.ndarray, codes: np.ndarray) -> np.ndarray:
 def _tied_extremes(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """(2, elements) each number's extreme values, where they are far commoner than the next."""
     codes = np.stack([x.min(axis=0), x.max(axis=0)])
-    constant, whole = codes[0] == codes[1], (x == np.round(x)).all(axis=0)
-    if whole.all():  # counts have a law of their own
+    constant, is_integer = codes[0] == codes[1], (x == np.round(x)).all(axis=0)
+    if is_integer.all():  # counts have a distribution of their own
         return np.full(codes.shape, np.nan)
     tied = np.zeros(codes.shape, bool)
     for side, (code, outward) in enumerate(zip(codes, _OUTWARD, strict=True)):
         ties = (x == code).sum(axis=0)
-        some = np.flatnonzero((ties >= _FEWEST_TIES) & ~whole & ~constant)
+        some = np.flatnonzero((ties >= _FEWEST_TIES) & ~is_integer & ~constant)
         others = np.where(x[:, some] == code[some], -np.inf, outward * x[:, some])
         tied[side, some] = ties[some] >= _FEWEST_TIES * (others == others.max(axis=0)).sum(axis=0)
     # A constant may be at a limit that others show. Else it is at one if the output lies beyond.

@@ -137,7 +137,9 @@ def _directions(
     straight[own] = vectors[:, kept] / np.sqrt(values[kept])
     shared = information[rest] @ straight
     values, vectors = np.linalg.eigh(information[rest, rest] - shared @ shared.T)
-    chance = (math.sqrt(p) + math.sqrt(count)) ** 2  # the edge of Marchenko and Pastur's law
+    chance = (
+        math.sqrt(p) + math.sqrt(count)
+    ) ** 2  # the edge of Marchenko and Pastur's distribution
     kept = np.flatnonzero(values > _ABOVE_CHANCE * chance)[::-1][:curved]
     bent = -straight @ (shared.T @ vectors[:, kept])
     bent[rest] += vectors[:, kept]

@@ -1,6 +1,6 @@
-"""An emulator of a smooth, deterministic model: a Gaussian process for each clump of rows.
+"""An emulator of a smooth, deterministic model: a Gaussian process for each cluster of rows.
 
-Parameters come as *views* (views, n, k): the same points in a few coordinates, of which each
+Parameters come as an array (transforms, n, k): the same points in a few coordinates, of which each
 process takes the one where the model is smoothest. Interpolation needs float64, so this is NumPy.
 """
 
@@ -21,14 +21,14 @@ _MOST_AXES = 128
 _MOST_JUDGED = 300  # rows whose errors choose a kernel
 _BLOCK = 64  # points at a time, whose covariances stay in the processor's cache
 _GOOD, _SEAMS = 0.02, 2.0  # one process serves if its error is this small, or within this factor
-_APART = 0.6  # nats per column that clumps gain: one process would make up modes between them
-_NEAR = 3.0  # times the clump's own radius: rows within that are used
+_APART = 0.6  # nats per column that clusters gain: one process would make up modes between them
+_NEAR = 3.0  # times the cluster's own radius: rows within that are used
 
 
 class Kernel(NamedTuple):
-    """The choices behind one process: the view, the log₂ of lengths and nugget, and log outputs."""
+    """One process's choices: input transform, log₂ of lengths and nugget, and log outputs."""
 
-    view: int = 0
+    transform: int = 0
     length: float = 1.0
     nugget: float = -20.0
     log: bool = False
@@ -48,8 +48,8 @@ class _Process:
     rows: np.ndarray  # which of all rows it interpolates
     misses: np.ndarray  # (rows, axes) its error at each when that is left out
 
-    def place(self, views: np.ndarray) -> np.ndarray:
-        return (views[self.kernel.view] - self.center) @ self.whitening
+    def place(self, transformed: np.ndarray) -> np.ndarray:
+        return (transformed[self.kernel.transform] - self.center) @ self.whitening
 
     def output(self, scores: np.ndarray) -> np.ndarray:
         y = scores @ self.axes
@@ -66,27 +66,27 @@ class _Process:
 class _Design(NamedTuple):
     """The arguments of `Emulator.fit`, and the most rows for one process."""
 
-    views: np.ndarray
+    transformed: np.ndarray
     output: np.ndarray
-    focus: np.ndarray
+    elite: np.ndarray
     unit: np.ndarray
     most_rows: int
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Emulator:
-    """Each point is emulated by the process of its likeliest clump, in the first view."""
+    """Each point is emulated by the process of its likeliest cluster, by the first transform."""
 
-    clumps: Normals
+    clusters: Normals
     processes: tuple[_Process, ...]
 
     @classmethod
     def fit(
         cls,
         rng: np.random.Generator,
-        views: np.ndarray,
+        transformed: np.ndarray,
         output: np.ndarray,
-        focus: np.ndarray,
+        elite: np.ndarray,
         unit: np.ndarray,
         earlier: "Emulator | None" = None,
         rough: bool = False,
@@ -95,76 +95,89 @@ class Emulator:
 
         Args:
             output: (n, elements).
-            focus: the rows where accuracy matters, each as often as it deserves.
+            elite: the rows where accuracy matters, each as often as it deserves.
             unit: (elements,) the size of the noise, in which errors are measured.
             earlier: its kernels are the first to be tried.
             rough: whether speed matters more than accuracy, as far from the posterior.
         """
-        points = views[0, focus]
-        several = normals.fit(rng, points, len(set(focus.tolist())), _MOST_PROCESSES)
-        one = normals.fit(rng, points, len(focus), 1)
-        design = _Design(views, output, focus, unit, most_rows=_MOST_ROWS // (2 if rough else 1))
+        points = transformed[0, elite]
+        several = normals.fit(rng, points, len(set(elite.tolist())), _MOST_PROCESSES)
+        one = normals.fit(rng, points, len(elite), 1)
+        design = _Design(
+            transformed, output, elite, unit, most_rows=_MOST_ROWS // (2 if rough else 1)
+        )
 
         gain = np.mean(several.log_prob(points) - one.log_prob(points))
-        lie_apart = gain >= _APART * views.shape[2]
+        lie_apart = gain >= _APART * transformed.shape[2]
         if len(several.weight) == 1 or lie_apart:
-            return cls._of_clumps(rng, design, several, earlier)[0]
+            return cls._of_clusters(rng, design, several, earlier)[0]
 
-        single, single_error = cls._of_clumps(rng, design, one, earlier)
+        single, single_error = cls._of_clusters(rng, design, one, earlier)
         if single_error < _GOOD**0.5:
             return single
-        patchwork, patchwork_error = cls._of_clumps(rng, design, several, earlier)
-        # One process has no seams, and more rows to keep it sane away from the focus.
+        patchwork, patchwork_error = cls._of_clusters(rng, design, several, earlier)
+        # One process has no seams, and more rows to keep it sane away from the elite set.
         return single if single_error < _SEAMS**0.5 * patchwork_error else patchwork
 
     @classmethod
-    def _of_clumps(
-        cls, rng: np.random.Generator, design: _Design, clumps: Normals, earlier: "Emulator | None"
+    def _of_clusters(
+        cls,
+        rng: np.random.Generator,
+        design: _Design,
+        clusters: Normals,
+        earlier: "Emulator | None",
     ) -> tuple["Emulator", float]:
-        """A process for each clump, and the mean √error of the focus when it is left out."""
-        views, k = design.views, design.views.shape[2]
-        owner, processes, error = clumps.component(views[0, design.focus]), [], 0.0
-        for clump, distance in enumerate(clumps.distances(views[0]).T):
-            whitened = np.linalg.solve(clumps.factor[clump], views[0].T).T
+        """A process for each cluster, and the mean √error of the elite set when it is left out."""
+        transformed, k = design.transformed, design.transformed.shape[2]
+        owner, processes, error = clusters.component(transformed[0, design.elite]), [], 0.0
+        for cluster, distance in enumerate(clusters.distances(transformed[0]).T):
+            whitened = np.linalg.solve(clusters.factor[cluster], transformed[0].T).T
             rows = _spread_out(whitened, _near(distance, k), design.most_rows)
-            own = rng.permutation(design.focus[owner == clump])[:_MOST_JUDGED]
+            own = rng.permutation(design.elite[owner == cluster])[:_MOST_JUDGED]
             judged = _nearest_among(whitened[rows], whitened[own])
-            start = earlier.kernel_at(clumps.mean[clump]) if earlier else Kernel(stretch=(0.0,) * k)
+            start = (
+                earlier.kernel_at(clusters.mean[cluster]) if earlier else Kernel(stretch=(0.0,) * k)
+            )
             process, miss = _fit(
-                views[:, rows], design.output[rows], rows, judged, unit=design.unit, start=start
+                transformed[:, rows],
+                design.output[rows],
+                rows,
+                judged,
+                unit=design.unit,
+                start=start,
             )
             processes.append(process)
-            error += clumps.weight[clump] * miss
-        return cls(clumps, tuple(processes)), error
+            error += clusters.weight[cluster] * miss
+        return cls(clusters, tuple(processes)), error
 
     def kernel_at(self, point: np.ndarray) -> Kernel:
-        """That of the process which emulates one point (k,) of the first view."""
-        return self.processes[self.clumps.component(point[None])[0]].kernel
+        """That of the process which emulates one point (k,) of the first input transform."""
+        return self.processes[self.clusters.component(point[None])[0]].kernel
 
-    def __call__(self, views: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(self, transformed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The outputs (n, elements), and each point's distance (n,) over the farthest row's."""
-        owner = self.clumps.component(views[0])
+        owner = self.clusters.component(transformed[0])
         output = np.empty((len(owner), len(self.processes[0].offset)))
-        reach = np.empty(len(owner))
-        for clump, process in enumerate(self.processes):
-            placed = process.place(views[:, owner == clump])
-            output[owner == clump] = process.output(process.scores(placed))
+        distance = np.empty(len(owner))
+        for cluster, process in enumerate(self.processes):
+            placed = process.place(transformed[:, owner == cluster])
+            output[owner == cluster] = process.output(process.scores(placed))
             farthest = np.linalg.norm(process.inputs, axis=1).max()
-            reach[owner == clump] = np.linalg.norm(placed, axis=1) / farthest
-        return output, reach
+            distance[owner == cluster] = np.linalg.norm(placed, axis=1) / farthest
+        return output, distance
 
-    def left_out(self, views: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    def left_out(self, transformed: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """The outputs at some of the `rows` it was fitted to, each as if it had not been seen."""
-        owner = self.clumps.component(views[0, rows])
+        owner = self.clusters.component(transformed[0, rows])
         output = np.empty((len(rows), len(self.processes[0].offset)))
-        for clump, process in enumerate(self.processes):
-            own = rows[owner == clump]
-            scores = process.scores(process.place(views[:, own]))
+        for cluster, process in enumerate(self.processes):
+            own = rows[owner == cluster]
+            scores = process.scores(process.place(transformed[:, own]))
             here, there = np.nonzero(own[:, None] == process.rows)
             scores[here] += (
                 2**process.kernel.nugget * process.weights[there] - process.misses[there]
             )
-            output[owner == clump] = process.output(scores)
+            output[owner == cluster] = process.output(scores)
         return output
 
 
@@ -175,7 +188,7 @@ def _nearest_among(rows: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 
 def _near(distance: np.ndarray, k: int) -> np.ndarray:
-    """The rows near a clump, by their squared distances, the nearest first."""
+    """The rows near a cluster, by their squared distances, the nearest first."""
     order = np.argsort(distance, kind="stable")
     near = order[: max((distance < _NEAR**2 * (k + 1)).sum(), 12 * k + 10)]
     return near[:: -(-len(near) // (6 * _MOST_ROWS))]
@@ -222,7 +235,7 @@ def _principal(values: np.ndarray, unit: np.ndarray) -> tuple[np.ndarray, ...]:
 
 
 def _fit(
-    views: np.ndarray,
+    transformed: np.ndarray,
     output: np.ndarray,
     rows: np.ndarray,
     judged: np.ndarray,
@@ -236,11 +249,11 @@ def _fit(
     forms = {False: _principal(output, unit)}
     if output.min() > 0:
         forms[True] = _principal(np.log(output), unit / np.median(output[judged], axis=0))
-    frames = [frame(view) for view in views]
+    frames = [frame(transform) for transform in transformed]
 
     def attempt(kernel: Kernel) -> tuple[float, _Process | None]:
-        center, whitening = frames[kernel.view]
-        inputs = (views[kernel.view] - center) @ whitening
+        center, whitening = frames[kernel.transform]
+        inputs = (transformed[kernel.transform] - center) @ whitening
         matrix = _covariance(kernel, inputs, inputs) + 2**kernel.nugget * np.eye(len(rows))
         factor, failed = lapack.dpotrf(matrix, lower=True)
         if failed:
@@ -262,12 +275,12 @@ def _fit(
         np.linalg.norm(forms[False][2][judged] - forms[False][2][judged].mean(axis=0), axis=1)
         ** 0.5
     )
-    for field, steps in _moves(len(views), views.shape[2]):
+    for field, steps in _moves(len(transformed), transformed.shape[2]):
         if error < _PRECISE**0.5 or (field == 0 and error > _ROUGH**0.5 * spread):
             break
         for step in steps:  # go on in a direction while that pays
             moved = False
-            while (kernel := _moved(best.kernel, field, step, len(views))) is not None:
+            while (kernel := _moved(best.kernel, field, step, len(transformed))) is not None:
                 tried, process = attempt(kernel)
                 if process is None or not tried < 0.99 * error:
                     break
@@ -277,25 +290,27 @@ def _fit(
     return best, error
 
 
-def frame(view: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def frame(transform: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The center, and the whitening whose axes stay closest to the parameters' own."""
-    center = view.mean(axis=0)
-    std = np.where(np.ptp(view, axis=0) > 0, view.std(axis=0) + 1e-300, 1)  # as for one integer
-    u = (view - center) / std
+    center = transform.mean(axis=0)
+    std = np.where(
+        np.ptp(transform, axis=0) > 0, transform.std(axis=0) + 1e-300, 1
+    )  # as for one integer
+    u = (transform - center) / std
     values, vectors = np.linalg.eigh(u.T @ u / len(u))
     return center, vectors / np.sqrt(np.maximum(values, 1e-14)) @ vectors.T / std[:, None]
 
 
-def _moves(views: int, k: int) -> list[tuple[str | int, tuple[float, ...]]]:
+def _moves(transformed: int, k: int) -> list[tuple[str | int, tuple[float, ...]]]:
     axes = itertools.product(range(k if k > 1 else 0), [(1.0, -1.0)])
     shape = ("length", (1, -1)), ("nugget", (-7, 7))
-    return [("view", tuple(range(1, views))), *shape, ("smooth", (1,)), shape[0], *axes]
+    return [("transform", tuple(range(1, transformed))), *shape, ("smooth", (1,)), shape[0], *axes]
 
 
-def _moved(kernel: Kernel, field: str | int, step: float, views: int) -> Kernel | None:
+def _moved(kernel: Kernel, field: str | int, step: float, transformed: int) -> Kernel | None:
     """`kernel` after a step in one of its choices; None past their limits."""
-    if field == "view":
-        return kernel._replace(view=(kernel.view + int(step)) % views)
+    if field == "transform":
+        return kernel._replace(transform=(kernel.transform + int(step)) % transformed)
     if field == "smooth":
         return kernel._replace(smooth=not kernel.smooth)
     if field == "length":

@@ -147,7 +147,7 @@ class KnownDensity(struct.PyTreeNode):
         middle, width: (f,) of the normal scores near which the search is.
     """
 
-    law: IndependentNormal | CorrelatedNormal | PoissonCounts | UserTerms
+    distribution: IndependentNormal | CorrelatedNormal | PoissonCounts | UserTerms
     elements: Any
     sizes: Any
     offset: Any
@@ -158,8 +158,8 @@ class KnownDensity(struct.PyTreeNode):
 
     def log_prob(self, x: jax.Array, point: tuple[jax.Array, jax.Array]) -> jax.Array:
         """At a `point` (y, z)."""
-        law = jax.tree.map(jnp.asarray, self.law)
-        total = law(*(jnp.asarray(a, float) for a in (x, *point)))
+        distribution = jax.tree.map(jnp.asarray, self.distribution)
+        total = distribution(*(jnp.asarray(a, float) for a in (x, *point)))
         return jnp.nan_to_num(total, nan=-1e30, neginf=-1e30)
 
     def log_constant(self, observation: np.ndarray) -> float:
@@ -169,25 +169,30 @@ class KnownDensity(struct.PyTreeNode):
     @property
     def moves_with_output(self) -> bool:
         """Whether the size of the noise may be another near other outputs."""
-        normal = isinstance(self.law, IndependentNormal) and self.law.std is None
-        return not normal and not isinstance(self.law, CorrelatedNormal)
+        normal = isinstance(self.distribution, IndependentNormal) and self.distribution.std is None
+        return not normal and not isinstance(self.distribution, CorrelatedNormal)
 
     @property
     def shares_work(self) -> bool:
         """Whether many points cost little more than one."""
-        return isinstance(self.law, CorrelatedNormal)
+        return isinstance(self.distribution, CorrelatedNormal)
 
     @property
     def lacks_code(self) -> bool:
         """Whether it was loaded without the user's `log_prob`."""
-        return isinstance(self.law, UserTerms) and self.law.log_prob.function is None
+        return (
+            isinstance(self.distribution, UserTerms) and self.distribution.log_prob.function is None
+        )
 
     def without_std(self, points: tuple[Any, Any]) -> tuple[Self, tuple[Any, Any]]:
         """The same density at these `points`, with a table in place of a function `std`."""
-        if not isinstance(self.law, IndependentNormal) or self.law.std is None:
+        if not isinstance(self.distribution, IndependentNormal) or self.distribution.std is None:
             return self, points
-        table = jax.device_get(_deviations(*jax.device_put((self.law.std, *points))))
-        return self.replace(law=self.law.replace(std=None, tabulated=True)), (points[0], table)
+        table = jax.device_get(_deviations(*jax.device_put((self.distribution.std, *points))))
+        return self.replace(distribution=self.distribution.replace(std=None, tabulated=True)), (
+            points[0],
+            table,
+        )
 
 
 @devices.jit

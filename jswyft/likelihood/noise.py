@@ -1,8 +1,8 @@
 """A density for the user's `noise`, which itself can only be sampled. `noise_fit` estimates it.
 
 It is local: near one output, and near one setting of the parameters that `noise` reads. Each
-element has a center and a size that depend on both, a regression on earlier elements, and a law
-that it shares with others.
+element has a location and a scale that depend on both, a regression on earlier elements, and a
+distribution that it shares with others.
 """
 
 import itertools
@@ -39,17 +39,17 @@ class Located(NamedTuple):
     """The parameters' terms, and the functions of them and of the output that `Elements` fit."""
 
     terms: Any
-    center: Any
-    log_size: Any
+    location: Any
+    log_scale: Any
     log_innovation: Any
 
 
-class ResidualLaw(struct.PyTreeNode):
-    """The `law` and `shape` of the residuals at some places `index` of an `Elements`."""
+class ResidualDistribution(struct.PyTreeNode):
+    """The `distribution` and `shape` of the residuals at some places `index` of an `Elements`."""
 
     index: Any
     shape: Any
-    law: str = struct.field(pytree_node=False)
+    distribution: str = struct.field(pytree_node=False)
 
 
 class Elements(struct.PyTreeNode):
@@ -60,14 +60,14 @@ class Elements(struct.PyTreeNode):
         origin: the output that the fit is centred on.
         unit: the noise's size there, in the data or, with `log`, in their logarithm.
         span: (2, elements) the range of `growth` that the fit has seen.
-        center, log_size: coefficients of the parameters' terms, and then of `output_terms`.
-        memory: (len(lags), elements) coefficients of earlier residuals.
+        location, log_scale: coefficients of the parameters' terms, and then of `output_terms`.
+        ar_coefficients: (len(lags), elements) coefficients of earlier residuals.
         log_innovation: coefficients for the size of what those leave unexplained.
-        shape: the law's own coefficients; for a binomial, the numbers of trials.
-        law: "normal", "mixture", `QUASI` or one of `COUNTS`.
+        shape: the distribution's own coefficients; for a binomial, the numbers of trials.
+        distribution: "normal", "mixture", `QUASI` or one of `COUNTS`.
         lags: pairs of a distance in the flattened data, and the term that multiplies it.
         whitening: in place of lags, the inverse Cholesky factor of the residuals' covariance.
-        kinds: in place of `law`, one for each group of elements.
+        kinds: in place of `distribution`, one for each group of elements.
         limits: (2, elements) at which readings are clipped.
     """
 
@@ -75,16 +75,16 @@ class Elements(struct.PyTreeNode):
     origin: Any
     unit: Any
     span: Any
-    center: Any
-    log_size: Any
-    memory: Any
+    location: Any
+    log_scale: Any
+    ar_coefficients: Any
     log_innovation: Any
     shape: Any
-    law: str = struct.field(pytree_node=False)
+    distribution: str = struct.field(pytree_node=False)
     log: bool = struct.field(pytree_node=False)
     lags: tuple[tuple[int, int], ...] = struct.field(pytree_node=False)
     whitening: Any = None
-    kinds: tuple[ResidualLaw, ...] = ()
+    kinds: tuple[ResidualDistribution, ...] = ()
     limits: Any = None
 
     @property
@@ -94,12 +94,12 @@ class Elements(struct.PyTreeNode):
     @property
     def shares_work(self) -> bool:
         """Whether the same `whitening` holds at every point, so that data need it only once."""
-        return self.whitening is not None and not len(self.log_size) and self.limits is None
+        return self.whitening is not None and not len(self.log_scale) and self.limits is None
 
     def depends_on_output(self, f: int) -> bool:
-        """Whether more than the center moves with the output. The noise reads `f` parameters."""
+        """Whether more than the location moves with the output. The noise reads `f` parameters."""
         count = parameter_terms(np.zeros(f), np).shape[-1]
-        return any(a[count:].any() for a in (self.center, self.log_size, self.log_innovation))
+        return any(a[count:].any() for a in (self.location, self.log_scale, self.log_innovation))
 
     def offset(self, a: Any, b: Any, xp: Any = jnp) -> Any:
         """How far `a` lies above `b`, in units of the noise."""
@@ -115,7 +115,7 @@ class Elements(struct.PyTreeNode):
         return xp.arcsinh(scaled) - xp.arcsinh(self.origin / self.unit)
 
     def output_terms(self, y: Any, u: Any, xp: Any = jnp) -> tuple[list[Any], list[Any]]:
-        """The terms in the output (..., elements) of the center, and those of the size."""
+        """The terms in the output (..., elements) of the location, and those of the size."""
         growth = xp.clip(self.growth(y, xp), *self.span)
         shift = xp.clip(self.offset(y, self.origin, xp), -_LARGEST, _LARGEST)
         factors = [1, growth, *(u[..., i, None] for i in range(u.shape[-1]))]
@@ -123,13 +123,13 @@ class Elements(struct.PyTreeNode):
 
     def locate(self, y: Any, u: Any, xp: Any = jnp) -> Located:
         """The fit at outputs `y` (..., elements) and parameters `u` (..., f)."""
-        terms, fitted = parameter_terms(u, xp), (self.center, self.log_size, self.log_innovation)
+        terms, fitted = parameter_terms(u, xp), (self.location, self.log_scale, self.log_innovation)
         moves = any(len(a) > terms.shape[-1] for a in fitted)
-        of_center, of_size = self.output_terms(y, u, xp) if moves else ([], [])
-        log_size, log_innovation = (
-            combine(a, terms, of_size).clip(-25, 25) if len(a) else 0.0 for a in fitted[1:]
+        of_location, of_scale = self.output_terms(y, u, xp) if moves else ([], [])
+        log_scale, log_innovation = (
+            combine(a, terms, of_scale).clip(-25, 25) if len(a) else 0.0 for a in fitted[1:]
         )
-        return Located(terms, combine(self.center, terms, of_center), log_size, log_innovation)
+        return Located(terms, combine(self.location, terms, of_location), log_scale, log_innovation)
 
     def decorrelated(self, residual: Any, past: Any, terms: Any, xp: Any = jnp) -> Any:
         """Each `residual` less its regression on the earlier elements of `past`."""
@@ -138,7 +138,7 @@ class Elements(struct.PyTreeNode):
             return past @ self.whitening.T + own
         longest, count = max(lag for lag, _ in self.lags), past.shape[-1]
         past = xp.pad(past, [(0, 0)] * (past.ndim - 1) + [(longest, 0)])
-        for (lag, term), slope in zip(self.lags, self.memory, strict=True):
+        for (lag, term), slope in zip(self.lags, self.ar_coefficients, strict=True):
             earlier = past[..., longest - lag : longest - lag + count]
             residual = residual - slope * terms[..., term, None] * earlier
         return residual
@@ -149,40 +149,40 @@ class Elements(struct.PyTreeNode):
         Args:
             sides: −1 or 1 for a reading at its lower or upper limit, and else 0.
         """
-        terms, center, log_size, log_innovation = self.locate(y, u, xp)
+        terms, location, log_scale, log_innovation = self.locate(y, u, xp)
         if self.shares_work:  # data and output apart, so that many pairs of them are cheap
-            parts = self.offset(x, self.origin, xp), self.offset(y, self.origin, xp) + center
+            parts = self.offset(x, self.origin, xp), self.offset(y, self.origin, xp) + location
             data, mean = (a.clip(-_LARGEST, _LARGEST) @ self.whitening.T for a in parts)
             residual = data - mean
         else:
-            residual = (self.offset(x, y, xp) - center) * xp.exp(-log_size)
+            residual = (self.offset(x, y, xp) - location) * xp.exp(-log_scale)
             residual = residual.clip(-_LARGEST, _LARGEST)
             if not self.is_correlated:
-                return residual, log_size
+                return residual, log_scale
             past = residual if sides is None else _expected(residual, sides)
             residual = self.decorrelated(residual, past, terms, xp)
         if self.whitening is not None:
-            log_size = log_size - xp.log(xp.diagonal(self.whitening))
-        return residual * xp.exp(-log_innovation), log_size + log_innovation
+            log_scale = log_scale - xp.log(xp.diagonal(self.whitening))
+        return residual * xp.exp(-log_innovation), log_scale + log_innovation
 
     def log_prob(self, x: jax.Array, y: jax.Array, u: jax.Array) -> jax.Array:
         """The log density of flattened data `x`, given an output `y` and parameters `u`."""
         x, y, terms = x[self.index], y[self.index], parameter_terms(u)
-        if self.law in COUNTS:
-            mean = y + self.locate(y, u).center * self.unit
-            return log_count(self.law, self.shape, terms, x, mean).sum()
-        if self.law == QUASI:
+        if self.distribution in COUNTS:
+            mean = y + self.locate(y, u).location * self.unit
+            return log_count(self.distribution, self.shape, terms, x, mean).sum()
+        if self.distribution == QUASI:
             return self._quasi_log_prob(x, y, u)
         sides = None if self.limits is None else self.sides(x)
         x = x if self.limits is None else x.clip(*self.limits)
-        residual, log_size = self.standardise(x, y, u, sides=sides)
-        arrays = residual, jnp.broadcast_to(log_size, x.shape), sides
+        residual, log_scale = self.standardise(x, y, u, sides=sides)
+        arrays = residual, jnp.broadcast_to(log_scale, x.shape), sides
         if not self.kinds:
-            return _log_readings(self.law, self.shape, terms, *arrays).sum()
+            return _log_readings(self.distribution, self.shape, terms, *arrays).sum()
         total = jnp.zeros(())
         for kind in self.kinds:
             own = jax.tree.map(itemgetter(kind.index), arrays)
-            total += _log_readings(kind.law, kind.shape, terms, *own).sum()
+            total += _log_readings(kind.distribution, kind.shape, terms, *own).sum()
         return total
 
     def sides(self, x: Any) -> Any:
@@ -197,19 +197,19 @@ class Elements(struct.PyTreeNode):
         where the noise is s times as large, η = ∫ dm / s² ≈ m / s and 2A ≈ (m / s^⅔)².
         """
         start, here = self.locate(self.origin, u), self.locate(y, u)
-        scale, log_s = jnp.exp(-start.log_size), (here.log_size - start.log_size).clip(-3, 3)
-        data = (self.offset(x, self.origin) - start.center) * scale
-        m = (self.offset(y, self.origin) + here.center - start.center) * scale
+        scale, log_s = jnp.exp(-start.log_scale), (here.log_scale - start.log_scale).clip(-3, 3)
+        data = (self.offset(x, self.origin) - start.location) * scale
+        m = (self.offset(y, self.origin) + here.location - start.location) * scale
         parts = [data, m * jnp.exp(-log_s), m * jnp.exp(-2 / 3 * log_s)]
-        parts, log_size = [a.clip(-_LARGEST, _LARGEST) for a in parts], start.log_size
+        parts, log_scale = [a.clip(-_LARGEST, _LARGEST) for a in parts], start.log_scale
         if self.is_correlated:
             shrink = jnp.exp(-start.log_innovation)
             parts = [self.decorrelated(a, a, start.terms) * shrink for a in parts]
-            log_size = log_size + start.log_innovation
+            log_scale = log_scale + start.log_innovation
         if self.whitening is not None:
-            log_size = log_size - jnp.log(jnp.diagonal(self.whitening))
+            log_scale = log_scale - jnp.log(jnp.diagonal(self.whitening))
         data, natural, mean = parts
-        normal = log_residual("normal", None, start.terms, data - mean) - log_size
+        normal = log_residual("normal", None, start.terms, data - mean) - log_scale
         return (normal + (natural - mean) * data).sum()
 
 
@@ -241,7 +241,7 @@ class NoiseDensity(struct.PyTreeNode):
     def moves_with_output(self) -> bool:
         """Whether the density would be another near other outputs."""
         return any(
-            part.law in COUNTS
+            part.distribution in COUNTS
             or part.limits is not None
             or part.depends_on_output(len(self.middle))
             for part in self.parts
@@ -255,7 +255,7 @@ class NoiseDensity(struct.PyTreeNode):
     def log_constant(self, x: np.ndarray) -> float:
         """What `log_prob` lacks of the normalised log density of `x`."""
         total = 0.0
-        for part in (part for part in self.parts if part.law not in COUNTS):
+        for part in (part for part in self.parts if part.distribution not in COUNTS):
             own = x[part.index]
             inside = np.ones(len(own), bool) if part.limits is None else part.sides(own) == 0
             total -= np.log((part.unit * (own if part.log else 1))[inside]).sum()
@@ -283,9 +283,9 @@ def combine(coefficients: Any, terms: Any, of_output: list[Any]) -> Any:
     return terms @ coefficients[:count] + sum(slope * term for slope, term in pairs)
 
 
-def log_residual(law: str, shape: Any, terms: jax.Array, residual: jax.Array) -> jax.Array:
+def log_residual(distribution: str, shape: Any, terms: jax.Array, residual: jax.Array) -> jax.Array:
     """A standard normal, or a mixture of normals in asinh, which has any skew and heavy tails."""
-    if law == "normal":
+    if distribution == "normal":
         return -(residual**2 + math.log(2 * math.pi)) / 2
     log_weight, log_std, white = _components(shape, terms, residual)
     mixture = logsumexp(log_weight - log_std - white**2 / 2, axis=0)
@@ -302,13 +302,18 @@ def _components(shape: Any, terms: jax.Array, residual: jax.Array) -> tuple[jax.
 
 
 def _log_readings(
-    law: str, shape: Any, terms: jax.Array, residual: jax.Array, log_size: jax.Array, sides: Any
+    distribution: str,
+    shape: Any,
+    terms: jax.Array,
+    residual: jax.Array,
+    log_scale: jax.Array,
+    sides: Any,
 ) -> jax.Array:
     """The log density of each reading, or for one at a limit the log of the mass beyond."""
-    inside = log_residual(law, shape, terms, residual) - log_size
+    inside = log_residual(distribution, shape, terms, residual) - log_scale
     if sides is None:
         return inside
-    if law == "normal":
+    if distribution == "normal":
         return jnp.where(sides == 0, inside, log_ndtr(-sides * residual))
     log_weight, _, white = _components(shape, terms, residual)
     return jnp.where(sides == 0, inside, logsumexp(log_weight + log_ndtr(-sides * white), axis=0))
@@ -321,12 +326,14 @@ def _expected(residual: jax.Array, sides: jax.Array) -> jax.Array:
     return jnp.where(sides == 0, residual, sides * jnp.maximum(beyond, sides * residual))
 
 
-def log_count(law: str, shape: Any, terms: jax.Array, x: jax.Array, mean: jax.Array) -> jax.Array:
-    """The log mass of counts. Each law is a ratio of Poisson masses, which float32 can hold."""
+def log_count(
+    distribution: str, shape: Any, terms: jax.Array, x: jax.Array, mean: jax.Array
+) -> jax.Array:
+    """The log mass of counts. Each is a ratio of Poisson masses, which float32 can hold."""
     x, mean = jnp.maximum(x, 0), jnp.clip(mean, 1e-10, 1e20)
-    if law == "poisson":
+    if distribution == "poisson":
         return log_poisson(x, mean)
-    if law == "binomial":
+    if distribution == "binomial":
         rest = log_poisson(jnp.maximum(shape - x, 0), jnp.maximum(shape - mean, 1e-7 * shape))
         return log_poisson(x, jnp.minimum(mean, shape)) + rest - log_poisson(shape, shape)
     r = jnp.exp((terms @ shape).clip(-7, 12))

@@ -24,7 +24,7 @@ def fit_lags(residual: np.ndarray, terms: np.ndarray, f: int) -> tuple[Any, np.n
     count, clipped = residual.shape[1], residual.clip(-2 * CLIP, 2 * CLIP)
     most = int(np.clip(_MEMORY_COST // count, 24, _MOST_LAGS))
     distances, lags = list[int](), list[tuple[int, int]]()
-    memory, left = np.zeros((0, count)), residual
+    ar_coefficients, left = np.zeros((0, count)), residual
 
     def earlier(values: np.ndarray) -> list[np.ndarray]:
         past = np.pad(values.astype(np.float32), [(0, 0), (max(distances), 0)])
@@ -41,13 +41,13 @@ def fit_lags(residual: np.ndarray, terms: np.ndarray, f: int) -> tuple[Any, np.n
         lags = [
             (lag, t) for lag, width in zip(distances, widths, strict=False) for t in range(width)
         ]
-        memory = Regression(earlier(clipped), residual.shape)(clipped)
-        memory = memory * (np.arange(count) >= np.array(lags)[:, :1])
+        ar_coefficients = Regression(earlier(clipped), residual.shape)(clipped)
+        ar_coefficients = ar_coefficients * (np.arange(count) >= np.array(lags)[:, :1])
         left = residual - sum(
-            slope * past for slope, past in zip(memory, earlier(residual), strict=True)
+            slope * past for slope, past in zip(ar_coefficients, earlier(residual), strict=True)
         )
-    used = np.flatnonzero(np.abs(memory).max(axis=1, initial=0) > 1e-6)
-    return tuple(lags[i] for i in used), memory[used], left
+    used = np.flatnonzero(np.abs(ar_coefficients).max(axis=1, initial=0) > 1e-6)
+    return tuple(lags[i] for i in used), ar_coefficients[used], left
 
 
 def _correlated_lags(left: np.ndarray, residual: np.ndarray) -> list[int]:

@@ -13,8 +13,8 @@ from jswyft.likelihood.noise import COUNTS, QUASI, Elements, NoiseDensity, param
 from jswyft.likelihood.noise_correlation import CLIP
 from jswyft.likelihood.noise_laws import (
     alike,
+    fit_distribution,
     fit_kinds,
-    fit_law,
     is_normal,
     maximise,
     mean_log,
@@ -37,13 +37,13 @@ class Draws(NamedTuple):
     Attributes:
         y: flattened outputs. The first is the one to centre on.
         u: the parameters that `noise` reads, in deviations of their own.
-        x, twin: two independent draws of the data for each.
+        x, replicate: two independent draws of the data for each.
     """
 
     y: np.ndarray
     u: np.ndarray
     x: np.ndarray
-    twin: np.ndarray
+    replicate: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,8 +89,8 @@ def fit_noise(
         scores: the middle and the width of the scores from which `draws.u` was standardised.
         leaves: (elements,) the array of the output that each number belongs to.
     """
-    both = np.concatenate([draws.x, draws.twin])
-    noisy = (draws.x != draws.twin).any(axis=0)
+    both = np.concatenate([draws.x, draws.replicate])
+    noisy = (draws.x != draws.replicate).any(axis=0)
     counts = ((both == np.round(both)) & (both >= 0) & (both < 2**24)).all(axis=0)
     counts &= (observation == np.round(observation)) & (observation >= 0)
     if not noisy.any() or (~noisy & (np.ptp(both, axis=0) > 0)).any():
@@ -101,7 +101,7 @@ def fit_noise(
     for group in (*_by_dispersion(draws, counts, leaves), noisy & ~counts):
         if len(index := np.flatnonzero(group)):
             own = dataclasses.replace(redraws, index=index)
-            parts += _best(draws, own, observation, whole=counts[index[0]], divide=True)
+            parts += _best(draws, own, observation, is_integer=counts[index[0]], divide=True)
     return NoiseDensity(tuple(parts), *scores)
 
 
@@ -110,14 +110,14 @@ def _by_dispersion(draws: Draws, counts: np.ndarray, leaves: np.ndarray) -> list
     wide = np.zeros_like(counts)
     for leaf in np.unique(leaves[counts]):
         own = counts & (leaves == leaf)
-        x, twin = draws.x[:, own], draws.twin[:, own]
-        excess = (((x - twin) ** 2 - x - twin) / (x + twin + 1)).sum(axis=1)
+        x, replicate = draws.x[:, own], draws.replicate[:, own]
+        excess = (((x - replicate) ** 2 - x - replicate) / (x + replicate + 1)).sum(axis=1)
         wide[own] = excess.sum() > 5 * np.linalg.norm(excess)
     return [counts & wide, counts & ~wide]
 
 
 def _best(
-    draws: Draws, redraws: Redraws, observation: np.ndarray, *, whole: bool, divide: bool
+    draws: Draws, redraws: Redraws, observation: np.ndarray, *, is_integer: bool, divide: bool
 ) -> list[Elements]:
     """Of the families that could describe the elements `redraws.index`, the likeliest.
 
@@ -125,27 +125,35 @@ def _best(
         whole: whether they are counts.
         divide: whether independent elements of different kinds may each get a family of their own.
     """
-    y, x, twin = (a[:, redraws.index].astype(float) for a in (draws.y, draws.x, draws.twin))
-    own, f, rng = Draws(y, draws.u, x, twin), draws.u.shape[1], redraws.rng
+    y, x, replicate = (
+        a[:, redraws.index].astype(float) for a in (draws.y, draws.x, draws.replicate)
+    )
+    own, f, rng = Draws(y, draws.u, x, replicate), draws.u.shape[1], redraws.rng
     limits = _limits(redraws)
-    found = [_counts(rng, own)] if whole else []
-    if whole:  # spread over their cells, so that a density compares with a mass
-        own = Draws(y, draws.u, *(a + rng.uniform(-0.5, 0.5, a.shape) for a in (x, twin)))
+    found = [_counts(rng, own)] if is_integer else []
+    if is_integer:  # spread over their cells, so that a density compares with a mass
+        own = Draws(y, draws.u, *(a + rng.uniform(-0.5, 0.5, a.shape) for a in (x, replicate)))
     fits = [_continuous(own, redraws, log=False)]
     linear, plain = fits[0], is_normal(fits[0].residual) and not fits[0].part.depends_on_output(f)
     observed = observation[redraws.index].clip(*(limits if limits is not None else (-np.inf, None)))
-    if not plain and min(a.min() for a in (y, own.x, own.twin, observed)) > 0:
+    if not plain and min(a.min() for a in (y, own.x, own.replicate, observed)) > 0:
         fits.append(_continuous(own, redraws, log=True))
-    terms, careful = parameter_terms(draws.u, np), redraws.careful and not whole
+    terms, careful = parameter_terms(draws.u, np), redraws.careful and not is_integer
     fits = [fit for fit in fits if is_normal(fit.residual)] or fits
     independent = not any(fit.part.is_correlated for fit in fits)
     if careful and divide and independent and len(groups := alike(fits[-1].residual)) > 1:
         subsets = (dataclasses.replace(redraws, index=redraws.index[group]) for group in groups)
-        return [_best(draws, one, observation, whole=False, divide=False)[0] for one in subsets]
-    found += [_with_law(rng, fit, terms, careful) for fit in fits]
+        return [
+            _best(draws, one, observation, is_integer=False, divide=False)[0] for one in subsets
+        ]
+    found += [_with_distribution(rng, fit, terms, careful) for fit in fits]
 
-    def merit(part: Elements, log_density: float) -> float:  # near a tie, the plainer law wins
-        return log_density + _TIE * (2 * (part.law in COUNTS) + (not part.depends_on_output(f)))
+    def merit(
+        part: Elements, log_density: float
+    ) -> float:  # near a tie, the plainer distribution wins
+        return log_density + _TIE * (
+            2 * (part.distribution in COUNTS) + (not part.depends_on_output(f))
+        )
 
     part = _trimmed(max(found, key=lambda pair: merit(*pair))[0], f)
     if careful and limits is None and part.depends_on_output(f):
@@ -165,12 +173,15 @@ def _trimmed(part: Elements, f: int) -> Elements:
     """Without the terms in the output, if none of them is used."""
     if part.depends_on_output(f):
         return part
-    count, names = parameter_terms(np.zeros(f), np).size, ("center", "log_size", "log_innovation")
+    count, names = (
+        parameter_terms(np.zeros(f), np).size,
+        ("location", "log_scale", "log_innovation"),
+    )
     return part.replace(**{name: getattr(part, name)[:count] for name in names})
 
 
 def _start(draws: Draws, unit: np.ndarray, log: bool) -> tuple[Elements, list[Any], list[Any]]:
-    """Elements with nothing fitted yet, and the terms of their center and of their size."""
+    """Elements with nothing fitted yet, and the terms of their location and of their size."""
     index, empty = np.arange(len(unit)), np.zeros((0, len(unit)))
     part = Elements(
         index, draws.y[0], unit, None, empty, empty, empty, empty, empty, "normal", log, ()
@@ -178,12 +189,12 @@ def _start(draws: Draws, unit: np.ndarray, log: bool) -> tuple[Elements, list[An
     growth = part.growth(draws.y, np)
     part = part.replace(span=np.stack([growth.min(axis=0), growth.max(axis=0)]))
     terms = list(parameter_terms(draws.u, np).T[..., None])
-    of_center, of_size = part.output_terms(draws.y, draws.u, np)
-    return part, terms + of_center, terms + of_size
+    of_location, of_scale = part.output_terms(draws.y, draws.u, np)
+    return part, terms + of_location, terms + of_scale
 
 
 class _Whitened(NamedTuple):
-    """All of a fit but its law: the residuals that it leaves, and their mean log Jacobian."""
+    """All of a fit but its distribution: its residuals, and their mean log Jacobian."""
 
     part: Elements
     residual: np.ndarray
@@ -194,8 +205,8 @@ def _continuous(draws: Draws, redraws: Redraws, log: bool) -> _Whitened:
     """With lags, or with a dense covariance if that explains fresh draws better."""
     part, sizes, residual = _marginal(draws, log)
     terms, f = parameter_terms(draws.u, np), draws.u.shape[1]
-    lags, memory, left = noise_correlation.fit_lags(residual, terms, f)
-    fit = _rescaled(draws, part.replace(lags=lags, memory=memory), sizes, left)
+    lags, ar_coefficients, left = noise_correlation.fit_lags(residual, terms, f)
+    fit = _rescaled(draws, part.replace(lags=lags, ar_coefficients=ar_coefficients), sizes, left)
     many = len({lag for lag, _ in lags}) > _FEW_LAGS
     if left.shape[1] > noise_correlation.MOST_DENSE:
         return fit
@@ -206,8 +217,8 @@ def _continuous(draws: Draws, redraws: Redraws, log: bool) -> _Whitened:
     x, y, u = next(redraws.batches(len(left)))
 
     def loss(fit: _Whitened) -> float:
-        white, log_size = _trimmed(fit.part, f).standardise(x, y, u, np)
-        return float(np.nanmean(np.minimum(white**2, (2 * CLIP) ** 2) / 2 + log_size))
+        white, log_scale = _trimmed(fit.part, f).standardise(x, y, u, np)
+        return float(np.nanmean(np.minimum(white**2, (2 * CLIP) ** 2) / 2 + log_scale))
 
     return min(fit, dense, key=loss)
 
@@ -215,30 +226,32 @@ def _continuous(draws: Draws, redraws: Redraws, log: bool) -> _Whitened:
 def _marginal(
     draws: Draws, log: bool, inflation: float = 1.0
 ) -> tuple[Elements, Regression, np.ndarray]:
-    """Each element's center and size, the regression of sizes, and the residuals."""
-    gap = np.log(draws.x / draws.twin) if log else draws.x - draws.twin
+    """Each element's location and size, the regression of sizes, and the residuals."""
+    gap = np.log(draws.x / draws.replicate) if log else draws.x - draws.replicate
     unit = _unit(gap)
-    part, of_center, of_size = _start(draws, unit, log)
-    sizes = Regression(of_size, gap.shape, inflation)
-    log_size = _log_size(sizes, gap / (math.sqrt(2) * unit))  # in a gap, the center cancels
-    size = np.exp(sizes.predict(log_size))
-    center, residual = _center(of_center, part.offset(draws.x, draws.y, np), size, inflation)
-    part = part.replace(center=center, log_size=log_size, log_innovation=np.zeros_like(log_size))
+    part, of_location, of_scale = _start(draws, unit, log)
+    sizes = Regression(of_scale, gap.shape, inflation)
+    log_scale = _log_scale(sizes, gap / (math.sqrt(2) * unit))  # in a gap, the location cancels
+    size = np.exp(sizes.predict(log_scale))
+    location, residual = _location(of_location, part.offset(draws.x, draws.y, np), size, inflation)
+    part = part.replace(
+        location=location, log_scale=log_scale, log_innovation=np.zeros_like(log_scale)
+    )
     return part, sizes, residual
 
 
 def _rescaled(draws: Draws, part: Elements, sizes: Regression, left: np.ndarray) -> _Whitened:
     """With the size of what its correlations have `left` of the residuals."""
-    log_rest = _log_size(sizes, left)
-    log_size = sizes.predict(part.log_size) if len(part.log_size) else 0
-    log_size = log_size + (rest := sizes.predict(log_rest)) + np.log(part.unit)
+    log_rest = _log_scale(sizes, left)
+    log_scale = sizes.predict(part.log_scale) if len(part.log_scale) else 0
+    log_scale = log_scale + (rest := sizes.predict(log_rest)) + np.log(part.unit)
     if part.whitening is not None:
-        log_size = log_size - np.log(np.diag(part.whitening))
+        log_scale = log_scale - np.log(np.diag(part.whitening))
     if part.is_correlated:
         part = part.replace(log_innovation=log_rest)
     else:
-        part = part.replace(log_size=part.log_size + log_rest)
-    log_jacobian = log_size.mean() + (np.log(draws.x).mean() if part.log else 0)
+        part = part.replace(log_scale=part.log_scale + log_rest)
+    log_jacobian = log_scale.mean() + (np.log(draws.x).mean() if part.log else 0)
     return _Whitened(part, left / np.exp(rest), log_jacobian)
 
 
@@ -246,8 +259,8 @@ def _dense(draws: Draws, redraws: Redraws, log: bool, design_effect: float) -> _
     """With the covariance of many further draws: n of p numbers move a posterior by √(p/n) σ."""
     part, _, _ = _marginal(draws, log, math.sqrt(design_effect))
     count, f = draws.x.shape[1], draws.u.shape[1]
-    shared = np.ptp(part.log_size[1:], axis=1).max() < 1e-6
-    constant = shared and not part.log_size[parameter_terms(draws.u[0], np).size :].any()
+    shared = np.ptp(part.log_scale[1:], axis=1).max() < 1e-6
+    constant = shared and not part.log_scale[parameter_terms(draws.u[0], np).size :].any()
     if not constant and count > _MOST_VARYING:
         return None
     n = min(max(_DENSE_DRAWS[redraws.careful] * count, 2 * len(draws.x)), _DENSE_COST / count**2)
@@ -257,8 +270,8 @@ def _dense(draws: Draws, redraws: Redraws, log: bool, design_effect: float) -> _
     if (whitening := noise_correlation.fit_whitening(finite)) is None:
         return None
     if constant:  # a factor that all sizes share can as well be applied after the whitening
-        whitening = whitening * np.exp(part.log_size[0].mean() - part.log_size[0])
-        part = part.replace(log_size=part.log_size[:0])
+        whitening = whitening * np.exp(part.log_scale[0].mean() - part.log_scale[0])
+        part = part.replace(log_scale=part.log_scale[:0])
     part = part.replace(whitening=whitening)
     left = part.standardise(draws.x, draws.y, draws.u, np)[0]
     return _rescaled(draws, part, Regression(_start(draws, part.unit, log)[2], left.shape), left)
@@ -266,13 +279,15 @@ def _dense(draws: Draws, redraws: Redraws, log: bool, design_effect: float) -> _
 
 def _quasi(draws: Draws, part: Elements) -> Elements:
     """The quasi-likelihood of a fit. It needs the true mean and variance, outliers included."""
-    _, of_center, _ = _start(draws, part.unit, log=False)
-    size = np.exp(part.locate(draws.y, draws.u, np).log_size) + np.zeros(draws.x.shape)
-    means = Regression([term / size for term in of_center], size.shape)
-    part = part.replace(center=means(part.offset(draws.x, draws.y, np) / size), law=QUASI)
+    _, of_location, _ = _start(draws, part.unit, log=False)
+    size = np.exp(part.locate(draws.y, draws.u, np).log_scale) + np.zeros(draws.x.shape)
+    means = Regression([term / size for term in of_location], size.shape)
+    part = part.replace(
+        location=means(part.offset(draws.x, draws.y, np) / size), distribution=QUASI
+    )
     squares = part.standardise(draws.x, draws.y, draws.u, np)[0] ** 2
     excess = Regression([np.ones((len(size), 1))], size.shape)(squares - 1)[0]
-    name = "log_innovation" if part.is_correlated else "log_size"
+    name = "log_innovation" if part.is_correlated else "log_scale"
     coefficients = getattr(part, name).copy()
     coefficients[0] += np.log1p(excess.clip(min=-0.9)) / 2
     return part.replace(**{name: coefficients})
@@ -316,7 +331,7 @@ def _unit(gap: np.ndarray) -> np.ndarray:
     return np.exp(np.full(gap.shape[1], halves.mean()) if alike else halves.mean(axis=0))
 
 
-def _log_size(regression: Regression, residual: np.ndarray) -> np.ndarray:
+def _log_scale(regression: Regression, residual: np.ndarray) -> np.ndarray:
     """Coefficients for the log of the size: roughly from log |r|, then by steps of Newton's."""
     typical = np.abs(residual).mean(axis=0) + 1e-150
     coefficients = regression(
@@ -331,10 +346,10 @@ def _log_size(regression: Regression, residual: np.ndarray) -> np.ndarray:
     return coefficients
 
 
-def _center(
+def _location(
     terms: list[Any], offset: np.ndarray, size: np.ndarray, inflation: float
 ) -> tuple[Any, np.ndarray]:
-    """Coefficients for the center, by Huber's iteration, and the residuals in units of `size`."""
+    """Coefficients for the location, by Huber's iteration, and the residuals in units of `size`."""
     regression = Regression([term / size for term in terms], offset.shape, inflation)
     coefficients, residual = np.zeros((len(terms), offset.shape[1])), offset / size
     for _ in range(12):
@@ -346,30 +361,30 @@ def _center(
     return coefficients, residual
 
 
-def _with_law(
+def _with_distribution(
     rng: np.random.Generator, fit: _Whitened, terms: np.ndarray, careful: bool
 ) -> tuple[Elements, float]:
-    """The whole fit, and the mean log density of an element. Only `careful` laws differ."""
+    """The fit, and an element's mean log density. Only `careful` distributions differ."""
     part, residual, log_jacobian = fit
     if careful and len(groups := alike(residual)) > 1:
         kinds, log_density = fit_kinds(rng, residual, terms, groups)
         return part.replace(kinds=kinds), log_density - log_jacobian
-    law, shape, log_density = fit_law(rng, residual, terms, careful)
-    return part.replace(law=law, shape=shape), log_density - log_jacobian
+    distribution, shape, log_density = fit_distribution(rng, residual, terms, careful)
+    return part.replace(distribution=distribution, shape=shape), log_density - log_jacobian
 
 
 def _counts(rng: np.random.Generator, draws: Draws) -> tuple[Elements, float]:
-    """The likeliest law of counts, and the mean log mass of an element."""
+    """The likeliest distribution of counts, and the mean log mass of an element."""
     unit = np.sqrt(np.maximum(draws.x[:256].mean(axis=0), 0.01))
-    part, of_center, _ = _start(draws, unit, log=False)
-    offset, spread = part.offset(draws.x, draws.y, np), (draws.x - draws.twin) ** 2 / 2
+    part, of_location, _ = _start(draws, unit, log=False)
+    offset, spread = part.offset(draws.x, draws.y, np), (draws.x - draws.replicate) ** 2 / 2
     mean = np.broadcast_to(unit**2, offset.shape)
     for _ in range(2):  # the weights follow the mean. Counts are skewed, so none is clipped.
         size = np.sqrt(np.maximum(mean, 0.02 * unit**2)) / unit
-        regression = Regression([term / size for term in of_center], offset.shape)
-        center = regression(offset / size)
-        mean = np.maximum(draws.y + regression.predict(center) * size * unit, 1e-10)
-    part = part.replace(center=center, log_size=np.zeros_like(center))
+        regression = Regression([term / size for term in of_location], offset.shape)
+        location = regression(offset / size)
+        mean = np.maximum(draws.y + regression.predict(location) * size * unit, 1e-10)
+    part = part.replace(location=location, log_scale=np.zeros_like(location))
     rows, columns = some_places(rng, offset.shape)
     terms = parameter_terms(draws.u, np)[rows]
     sample = draws.x[rows, columns][:, None], mean[rows, columns][:, None]
@@ -380,14 +395,14 @@ def _counts(rng: np.random.Generator, draws: Draws) -> tuple[Elements, float]:
         start[0] = -math.log(np.median(excess).clip(1e-4, 10))
         found.append(("negative binomial", *maximise("negative binomial", start, terms, *sample)))
     else:
-        most = np.maximum(draws.x, draws.twin).max(axis=0).clip(min=1)
+        most = np.maximum(draws.x, draws.replicate).max(axis=0).clip(min=1)
         pooled = (spread - mean).sum() / (mean**2).sum()
         for each in (np.minimum(np.full_like(excess, pooled), -1e-6), np.minimum(excess, -1e-6)):
             trials = np.maximum(np.round(-1 / each), most)
             found.append(
                 ("binomial", trials, mean_log("binomial", trials[columns, None], terms, *sample))
             )
-    law, shape, log_mass = max(
+    distribution, shape, log_mass = max(
         found, key=lambda f: f[2] + (5e-4 + 8 / len(offset)) * (f[0] == "poisson")
     )
-    return part.replace(law=law, shape=shape), log_mass
+    return part.replace(distribution=distribution, shape=shape), log_mass

@@ -10,13 +10,13 @@ import numpy as np
 from scipy.special import xlogy
 
 from jswyft import devices
-from jswyft.likelihood.noise import COUNTS, ResidualLaw, log_count, log_residual
+from jswyft.likelihood.noise import COUNTS, ResidualDistribution, log_count, log_residual
 from jswyft.training import full_precision
 
 # The mixture that a fit starts from: log weights, means and log deviations.
 _BROAD = [0, 0, 0, 0, 0], [0, -0.6, 0.6, -0.1, 0.1], [-1.2, -0.7, -0.7, -0.2, 0.5]
 _SLICES = np.array([0.015, 0.05, 0.14, 0.35, 0.65, 0.86, 0.95, 0.985])
-_LAW_SAMPLE = 2**17  # the most residuals to which a law is fitted
+_RESIDUAL_SAMPLE = 2**17  # the most residuals to which a distribution is fitted
 _MOST_KINDS = 4
 _BINS = np.array([-6, -3, -2, -1.5, -1, -0.5, 0, 0.5, 1, 1.5, 2, 3, 6])  # of their histograms
 _DISTINCT = 0.01  # nats per residual, by which a kind must differ from the others
@@ -30,10 +30,10 @@ def is_normal(residual: np.ndarray) -> bool:
     return abs(skew) < 0.03 + error * math.sqrt(6) and abs(kurtosis) < 0.08 + error * math.sqrt(24)
 
 
-def fit_law(
+def fit_distribution(
     rng: np.random.Generator, residual: np.ndarray, terms: np.ndarray, careful: bool
 ) -> tuple[str, np.ndarray, float]:
-    """The law of residuals (n, elements), its shape, and their mean log density."""
+    """The distribution of residuals (n, elements), its shape, and their mean log density."""
     if is_normal(residual):
         mean_square = (residual**2).mean()
         return "normal", np.zeros((0, residual.shape[1])), -(mean_square + math.log(math.tau)) / 2
@@ -59,10 +59,13 @@ def _by_quantiles(residual: np.ndarray) -> np.ndarray:
 
 def fit_kinds(
     rng: np.random.Generator, residual: np.ndarray, terms: np.ndarray, groups: list[np.ndarray]
-) -> tuple[tuple[ResidualLaw, ...], float]:
-    """A law for each of the `groups` of elements, and the mean log density of all residuals."""
-    found = [fit_law(rng, residual[:, index], terms, careful=True) for index in groups]
-    kinds = (ResidualLaw(i, shape, law) for i, (law, shape, _) in zip(groups, found, strict=True))
+) -> tuple[tuple[ResidualDistribution, ...], float]:
+    """A distribution for each of the `groups`, and the mean log density of all residuals."""
+    found = [fit_distribution(rng, residual[:, index], terms, careful=True) for index in groups]
+    kinds = (
+        ResidualDistribution(i, shape, distribution)
+        for i, (distribution, shape, _) in zip(groups, found, strict=True)
+    )
     log_density = np.average([value for *_, value in found], weights=list(map(len, groups)))
     return tuple(kinds), float(log_density)
 
@@ -96,28 +99,36 @@ def alike(residual: np.ndarray) -> list[np.ndarray]:
 
 def some_places(rng: np.random.Generator, shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
     """Random rows and columns: few of a rough fit's draws, and many of a careful one's."""
-    count = _LAW_SAMPLE if math.prod(shape) > 2**17 or shape[0] > 2048 else _LAW_SAMPLE // 8
+    count = (
+        _RESIDUAL_SAMPLE if math.prod(shape) > 2**17 or shape[0] > 2048 else _RESIDUAL_SAMPLE // 8
+    )
     return np.unravel_index(np.resize(rng.permutation(math.prod(shape)), count), shape)
 
 
-def mean_log(law: str, *arguments: np.ndarray) -> float:
+def mean_log(distribution: str, *arguments: np.ndarray) -> float:
     """The mean log density, for a shape, the parameters' terms and a sample."""
-    return -float(jax.device_get(_loss(law, *jax.device_put(arguments))[0]))
+    return -float(jax.device_get(_loss(distribution, *jax.device_put(arguments))[0]))
 
 
 @functools.partial(devices.jit, static=(0,))
-def _loss(law: str, shape: jax.Array, terms: jax.Array, *sample: jax.Array) -> tuple[Any, Any]:
-    log_prob: Any = log_count if law in COUNTS else log_residual
+def _loss(
+    distribution: str, shape: jax.Array, terms: jax.Array, *sample: jax.Array
+) -> tuple[Any, Any]:
+    log_prob: Any = log_count if distribution in COUNTS else log_residual
     with full_precision():
-        return jax.value_and_grad(lambda s: -jnp.mean(log_prob(law, s, terms, *sample)))(shape)
+        return jax.value_and_grad(lambda s: -jnp.mean(log_prob(distribution, s, terms, *sample)))(
+            shape
+        )
 
 
-def maximise(law: str, start: np.ndarray, *sample: np.ndarray) -> tuple[np.ndarray, float]:
-    """The likeliest coefficients of `law`, and their mean log density."""
+def maximise(distribution: str, start: np.ndarray, *sample: np.ndarray) -> tuple[np.ndarray, float]:
+    """The likeliest coefficients of `distribution`, and their mean log density."""
     from scipy.optimize import minimize
 
     def loss(flat: np.ndarray) -> tuple[float, np.ndarray]:
-        value, slope = jax.device_get(_loss(law, jax.device_put(flat.reshape(start.shape)), *held))
+        value, slope = jax.device_get(
+            _loss(distribution, jax.device_put(flat.reshape(start.shape)), *held)
+        )
         if not (np.isfinite(value) and np.isfinite(slope).all()):
             return 1e6, np.zeros_like(flat)
         return float(value), slope.astype(float).ravel()

@@ -23,7 +23,7 @@ _RENEWED = 0.85  # of the particles: a sweep ends once so many are independent d
 
 
 class Particles(NamedTuple):
-    """Points `z` (n, d) that follow the prior times the likelihood to the power `beta`."""
+    """Points `z` (n, d) that follow the posterior at the inverse temperature `beta`."""
 
     z: np.ndarray
     log_likelihood: np.ndarray
@@ -50,22 +50,22 @@ def resample(rng: np.random.Generator, weight: np.ndarray, n: int) -> np.ndarray
     return rng.permutation(np.searchsorted(total, (np.arange(n) + rng.random()) / n * total[-1]))
 
 
-def temperature(
+def inverse_temperature(
     log_likelihood: np.ndarray, log_weight: np.ndarray | float, size: float, most: float
 ) -> float:
-    """The largest power of the likelihood, up to `most`, that leaves `size` effective points.
+    """The largest inverse temperature, up to `most`, that leaves `size` effective points.
 
     If none does, it is the largest that leaves nearly as many as any.
     """
     gaps = log_likelihood.max() - log_likelihood
     least = min(most, 0.01 / (np.quantile(gaps, 0.9) + 1e-300))
-    powers = np.geomspace(most, least, min(2 + int(6 * math.log(most / least)), 500))
+    betas = np.geomspace(most, least, min(2 + int(6 * math.log(most / least)), 500))
     sizes = []
-    for power in powers:
-        sizes.append(effective_size(normalised(log_weight - power * gaps)))
+    for beta in betas:
+        sizes.append(effective_size(normalised(log_weight - beta * gaps)))
         if sizes[-1] >= size:
-            return float(power)
-    return float(powers[np.argmax(np.array(sizes) >= 0.9 * max(sizes))])
+            return float(beta)
+    return float(betas[np.argmax(np.array(sizes) >= 0.9 * max(sizes))])
 
 
 def anneal(
@@ -77,7 +77,7 @@ def anneal(
     *,
     charts: Sequence[Chart] = (),
 ) -> Particles:
-    """From points `z` at about the power `start` to particles at the power `end`.
+    """From points `z` at about the inverse temperature `start` to particles at `end`.
 
     Args:
         charts: other coordinates, in one of which a ridge may be straight.
@@ -89,7 +89,9 @@ def anneal(
     for left in reversed(range(_MOST_STEPS * bool(len(alive)))):
         if (gap := end - particles.beta) <= 0:
             break
-        step = temperature(particles.log_likelihood, 0, _KEPT * len(z), gap) if left else gap
+        step = (
+            inverse_temperature(particles.log_likelihood, 0, _KEPT * len(z), gap) if left else gap
+        )
         chosen = resample(rng, normalised(step * particles.log_likelihood), len(z))
         particles = particles.take(chosen)._replace(
             beta=end if step == gap else particles.beta + step
@@ -105,15 +107,15 @@ def move(
     log_likelihood: LogLikelihood,
     particles: Particles,
     steps: int,
-    guide: Normals | None = None,
+    proposal: Normals | None = None,
 ) -> Particles:
-    """Metropolis steps: by differential evolution, or to independent draws of a `guide`."""
+    """Metropolis steps: by differential evolution, or to draws of an independence `proposal`."""
     z, here, beta = particles
     n, d = z.shape
     for _ in range(steps):
-        if guide is not None:
-            tried = guide.sample(rng, n)
-            log_odds = guide.log_prob(z) - guide.log_prob(tried)
+        if proposal is not None:
+            tried = proposal.sample(rng, n)
+            log_odds = proposal.log_prob(z) - proposal.log_prob(tried)
         else:  # lengths over two decades; one step in ten is whole, and can change modes
             length = np.exp(np.minimum(rng.uniform(-3.2, 0.35, (n, 1)), 0))
             alone = rng.random((n, 1)) < 0.15  # whole steps in one column, for its own modes
@@ -165,9 +167,9 @@ def chains(
     for sweep in range(-4, sweeps):
         if sweep in (-4, -2, 0):
             seen = np.concatenate([particles.z, *(part.z for part in kept)])
-            guide, kept = normals.fit(rng, seen, len(seen) / 2), []
-            guide = Normals.join([guide, guide.widened(1.6)], [0.75, 0.25])
-        particles = _sweep(rng, log_likelihood, particles, guide, settled=sweep >= 0)
+            proposal, kept = normals.fit(rng, seen, len(seen) / 2), []
+            proposal = Normals.join([proposal, proposal.widened(1.6)], [0.75, 0.25])
+        particles = _sweep(rng, log_likelihood, particles, proposal, settled=sweep >= 0)
         if chart is not None:
             particles = _move_in(rng, chart, log_likelihood, particles, _MOVES)
         kept.append(particles)
@@ -179,13 +181,13 @@ def _sweep(
     rng: np.random.Generator,
     log_likelihood: LogLikelihood,
     particles: Particles,
-    guide: Normals,
+    proposal: Normals,
     settled: bool,
 ) -> Particles:
-    """Draws of `guide`, and then local steps, which a guide that fits makes idle."""
+    """Draws of `proposal`, and then local steps, which a proposal that fits makes idle."""
     start = particles.z
     for _ in range(_MOVES // 2):
-        particles = move(rng, log_likelihood, particles, 1, guide)
+        particles = move(rng, log_likelihood, particles, 1, proposal)
         if renewed := (particles.z != start).any(axis=1).mean() > _RENEWED:
             break
     return move(rng, log_likelihood, particles, 0 if renewed and settled else _MOVES // 2)

@@ -11,7 +11,7 @@ from jswyft.errors import InputError, optional
 from jswyft.outputs import Axis, PyTree, Structure, as_tree
 from jswyft.plot import canvas
 from jswyft.plot.canvas import PLAIN, Figure
-from jswyft.posterior.observation import as_observation, meet
+from jswyft.posterior.observation import as_observation, validate
 
 Panel = tuple[str, Callable[[Any], None]]  # its title, and what draws it on axes
 
@@ -75,7 +75,7 @@ def _read_observation(observation: Any, structure: Structure) -> tuple[list[np.n
         filled = observation
         if any(map(np.ma.isMaskedArray, jax.tree.leaves(observation))):
             filled = jax.tree.map(lambda x: np.ma.filled(x, fill), observation)
-        return meet(as_observation(filled), structure)
+        return validate(as_observation(filled), structure)
 
     (first, labelled), (second, _) = read(0), read(1)
     pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)

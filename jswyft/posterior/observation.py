@@ -17,7 +17,7 @@ from jswyft.outputs.units import warn_if_dropped
 def as_observation(value: Any) -> PyTree:
     """A copy of `value` with its labels, which is NaN where it was masked and else finite.
 
-    So a mask follows its numbers through any change of order or unit, until `meet` takes it off.
+    So a mask follows its numbers through any change of order or unit, until `validate` lifts it.
     """
     jax.tree.map_with_path(_check_finite, _read(value, fill=0))
     return jax.tree.map(_copy, _read(value, fill=np.nan))
@@ -63,7 +63,7 @@ def conform(observation: PyTree, structure: Structure) -> PyTree:
 
     It is zero wherever `structure` is masked, and may not be masked anywhere else.
     """
-    tree, own = meet(observation, structure)
+    tree, own = validate(observation, structure)
     for path, mask, known in zip(structure.paths, own.masks, structure.masks, strict=True):
         if count := np.sum(mask & ~known):
             raise InputError(
@@ -73,7 +73,7 @@ def conform(observation: PyTree, structure: Structure) -> PyTree:
     return structure.hide(tree)
 
 
-def meet(observation: PyTree, structure: Structure) -> tuple[PyTree, Structure]:
+def validate(observation: PyTree, structure: Structure) -> tuple[PyTree, Structure]:
     """The observation in `structure`, with zeros where it is masked, and its own structure.
 
     That has the observation's masks, and its names and units where `structure` has none. So a

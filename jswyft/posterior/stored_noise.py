@@ -37,10 +37,12 @@ def with_code(posterior: Posterior, noise: Any) -> Posterior:
     function = pin(known.terms, "log_prob")
 
     def restored(summary: Summary) -> Summary:
-        law = summary.likelihood.law
-        parameters = ScoreMap.of(posterior.region.prior, law.log_prob.places)
-        law = law.replace(log_prob=law.log_prob.replace(function=function, parameters=parameters))
-        return summary.replace(likelihood=summary.likelihood.replace(law=law))
+        distribution = summary.likelihood.distribution
+        parameters = ScoreMap.of(posterior.region.prior, distribution.log_prob.places)
+        distribution = distribution.replace(
+            log_prob=distribution.log_prob.replace(function=function, parameters=parameters)
+        )
+        return summary.replace(likelihood=summary.likelihood.replace(distribution=distribution))
 
     return _each_summary(posterior, restored)
 

@@ -11,7 +11,7 @@ from jswyft.likelihood import known
 from jswyft.likelihood.autoregressive import Autoregressive
 from jswyft.likelihood.compression import CompressedNormal, Compression
 from jswyft.likelihood.fields import Field
-from jswyft.likelihood.noise import Elements, NoiseDensity, ResidualLaw
+from jswyft.likelihood.noise import Elements, NoiseDensity, ResidualDistribution
 from jswyft.likelihood.statistics import Statistics
 from jswyft.likelihood.summary import Summary
 from jswyft.posterior.outliers import OutlierTest
@@ -44,23 +44,29 @@ NETWORK = Stored(Network, "variables scalings linear wiring support summary")
 RECORDS = {
     "Autoregressive": Stored(
         Autoregressive,
-        "params order kind scaling ends whole active sees age slope std tilt integers iid",
+        "params order kind scaling ends active sees age slope std tilt integers iid",
+        whole="is_integer",
     ),
     "CompressedNormal": Stored(CompressedNormal, "statistics compression"),
     "Compression": Stored(Compression, "location factor bend matrix"),
     "CorrelatedNormal": Stored(known.CorrelatedNormal, "index origin whitening"),
     "Elements": Stored(
         Elements,
-        "index origin unit span center log_size memory log_innovation shape law log lags "
-        "whitening kinds limits",
+        "index origin unit span log_innovation shape log lags whitening kinds limits",
+        center="location",
+        log_size="log_scale",
+        memory="ar_coefficients",
+        law="distribution",
     ),
     "Field": Stored(Field, "index location weight templates knots scores"),
     "IndependentNormal": Stored(known.IndependentNormal, "index unit tabulated"),
-    "KnownDensity": Stored(known.KnownDensity, "law elements sizes offset middle width"),
+    "KnownDensity": Stored(
+        known.KnownDensity, "elements sizes offset middle width", law="distribution"
+    ),
     "Linear": Stored(Linear, "center factor whitening slope intercept"),
     "NoiseDensity": Stored(NoiseDensity, "parts middle width"),
     "PoissonCounts": Stored(known.PoissonCounts, "index"),
-    "ResidualLaw": Stored(ResidualLaw, "index shape law"),
+    "ResidualLaw": Stored(ResidualDistribution, "index shape", law="distribution"),
     "Scaling": Stored(Scaling, "knee center factor"),
     "Statistics": Stored(Statistics, "direct is_count fields"),
     "Summary": Stored(Summary, "likelihood points axes observed worst"),

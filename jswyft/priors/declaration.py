@@ -1,4 +1,4 @@
-"""Reading a user's dict: which names there are, and the columns and the law of each entry."""
+"""Reading a user's dict: its names, and the columns and the distribution of each entry."""
 
 import contextlib
 import math
@@ -19,7 +19,7 @@ from jswyft.priors.fixed import Fixed, is_fixed
 class Entry(NamedTuple):
     """A distribution, and the column of each of its components."""
 
-    law: Law
+    distribution: Law
     columns: tuple[int, ...]
 
 
@@ -27,23 +27,27 @@ def read(prior: Any) -> tuple[Columns, list[Entry]]:
     """Check a prior's dict. The entries come in the order of their columns."""
     _check_names(prior)
     shapes: dict[str, tuple[int, ...]] = {}
-    fixed, laws = [], []
+    fixed, distributions = [], []
     for key, value in prior.items():
         with _about(key):
             if is_fixed(value):
                 fixed += _fixed(key, value)
                 continue
-            law = _law_of(value)
-            names = _in_order(key, law) if isinstance(key, tuple) else (key,)
-            shapes |= dict.fromkeys(key, ()) if isinstance(key, tuple) else {key: law.shape}
-            laws.append((law, names, units_of(value, law.shape)))
-    if not laws:
+            distribution = _law_of(value)
+            names = _in_order(key, distribution) if isinstance(key, tuple) else (key,)
+            shapes |= (
+                dict.fromkeys(key, ()) if isinstance(key, tuple) else {key: distribution.shape}
+            )
+            distributions.append((distribution, names, units_of(value, distribution.shape)))
+    if not distributions:
         raise InputError("Every parameter of the prior is fixed. Give at least one a distribution.")
     ordered, width = tuple(sorted(shapes.items())), sum(map(math.prod, shapes.values()))
     index = Columns(ordered, (False,) * width, (), ()).index
-    entries = [Entry(law, index(names)) for law, names, _ in laws]
-    components = in_columns(entries, [law.components for law, _, _ in laws])
-    units = in_columns(entries, [units for _, _, units in laws])
+    entries = [Entry(distribution, index(names)) for distribution, names, _ in distributions]
+    components = in_columns(
+        entries, [distribution.components for distribution, _, _ in distributions]
+    )
+    units = in_columns(entries, [units for _, _, units in distributions])
     entries.sort(key=lambda entry: min(entry.columns))
     return Columns(
         shapes=ordered,
@@ -52,7 +56,11 @@ def read(prior: Any) -> tuple[Columns, list[Entry]]:
         declared=index(shapes),
         units=tuple(units) if any(units) else (),
         fixed=tuple(sorted(fixed, key=lambda each: each.name)),
-        simplexes=tuple(tuple(sorted(c)) for law, c in entries if law.concentration is not None),
+        simplexes=tuple(
+            tuple(sorted(c))
+            for distribution, c in entries
+            if distribution.concentration is not None
+        ),
     ), entries
 
 
@@ -127,15 +135,21 @@ def _fixed(key: Any, value: Any) -> list[Fixed]:
     return [Fixed.of(name, x) for name, x in zip(key, whole.array, strict=True)]
 
 
-def _in_order(names: tuple[str, ...], law: Law) -> tuple[str, ...]:
+def _in_order(names: tuple[str, ...], distribution: Law) -> tuple[str, ...]:
     """The name of each component: by its label if the labels are these names, else by place."""
-    if len(law.shape) > 1 or len(law.components) != len(names):
+    if len(distribution.shape) > 1 or len(distribution.components) != len(names):
         raise InputError(
             f"{len(names)} names need a distribution of width {len(names)}, but this one has the "
-            f"shape {law.shape}. Give one name for each column, or a single name for a vector."
+            f"shape {distribution.shape}. Give a name for each column, or one for a vector."
         )
-    if set(law.labels) == set(names):
-        return law.labels
-    if any(law.labels.index(name) != i for i, name in enumerate(names) if name in law.labels):
-        raise InputError(f"Its columns are {list(law.labels)}. Use these names, or a plain array.")
+    if set(distribution.labels) == set(names):
+        return distribution.labels
+    if any(
+        distribution.labels.index(name) != i
+        for i, name in enumerate(names)
+        if name in distribution.labels
+    ):
+        raise InputError(
+            f"Its columns are {list(distribution.labels)}. Use these names, or a plain array."
+        )
     return names

@@ -62,13 +62,17 @@ class Prior:
         if isinstance(prior, Prior):
             return prior
         columns, entries = declaration.read(prior)
-        marginals = declaration.in_columns(entries, [law.components for law, _ in entries])
+        marginals = declaration.in_columns(
+            entries, [distribution.components for distribution, _ in entries]
+        )
         edges = tuple(
             edge._replace(columns=tuple(own[i] for i in edge.columns))
-            for law, own in entries
-            for edge in law.edges
+            for distribution, own in entries
+            for edge in distribution.edges
         )
-        support = _support(columns, edges, sum(law.log_inside for law, _ in entries))
+        support = _support(
+            columns, edges, sum(distribution.log_inside for distribution, _ in entries)
+        )
         return cls(columns, support, Factors.of(marginals), _joint(columns, entries))
 
     @property
@@ -185,7 +189,9 @@ def _support(columns: Columns, edges: tuple[Edge, ...], log_inside: float) -> Li
 
 
 def _joint(columns: Columns, entries: list[Entry]) -> Latent | None:
-    copulas = tuple(Copula.of(own, law.copula) for law, own in entries if law.copula)
+    copulas = tuple(
+        Copula.of(own, distribution.copula) for distribution, own in entries if distribution.copula
+    )
     if not copulas and not columns.simplexes:
         return None
     if math.prod(len(copula.weight) for copula in copulas) > _MOST_COMPONENTS:
@@ -198,8 +204,10 @@ def _joint(columns: Columns, entries: list[Entry]) -> Latent | None:
 
 
 def _latent(entry: Entry) -> list[Component]:
-    law, order = entry.law, np.argsort(entry.columns)
-    if law.concentration is None:
-        return list(law.latent or law.components)
-    shares = sticks(law.concentration[order])  # the stick is broken in the order of the columns
+    distribution, order = entry.distribution, np.argsort(entry.columns)
+    if distribution.concentration is None:
+        return list(distribution.latent or distribution.components)
+    shares = sticks(
+        distribution.concentration[order]
+    )  # the stick is broken in the order of the columns
     return [shares[i] for i in np.argsort(order)]

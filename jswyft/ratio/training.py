@@ -53,10 +53,10 @@ def train(
         anneals=True,
     )
     steps = settings.steps or int(effort * _STEPS * max(1, len(table) / _ROWS) ** 0.5)
-    independent = len(held_out) if table.noise is None else len(validation.weight)
+    sample_size = len(held_out) if table.noise is None else len(validation.weight)
     return minimise(
         rng, objective, network, table.pools(rng), validation, steps,
-        adaptive=settings.steps is None, head_start=_EVIDENCE / independent, report=report,
+        adaptive=settings.steps is None, head_start=_EVIDENCE / sample_size, report=report,
     )  # fmt: skip
 
 

@@ -54,7 +54,7 @@ def payload(job: Any, conditions: adopt.Conditions, *functions: Any) -> bytes:
 
 
 class _Inspector(cloudpickle.Pickler):
-    """Shows `meet` every object. A `choosy` one refuses what belongs to this process."""
+    """Shows `validate` every object. A `choosy` one refuses what belongs to this process."""
 
     def __init__(self, file: Any, meet: Callable[[Any], None], choosy: bool) -> None:
         super().__init__(file, protocol=5)

@@ -14,7 +14,7 @@ from jswyft.estimation import diagnostics, review
 from jswyft.estimation.dataset import Dataset
 from jswyft.estimation.diagnostics import with_diagnostics
 from jswyft.estimation.estimate import estimate
-from jswyft.keys import fold_in, host_rng
+from jswyft.keys import host_rng, subkey
 from jswyft.likelihood import kriging, smooth
 from jswyft.strategies.gradient import rounds
 from jswyft.strategies.gradient.agreement import failures_matter
@@ -84,8 +84,8 @@ class TableEmulator:
                 return Result(
                     posterior, found.curves, setup.region, method=Truncation.name, refusal=refusal
                 )
-        table = surrogate.data(fold_in(key, 3), setup.problem, setup.noise)
-        found = estimate(fold_in(key, 4), setup.problem, table, setup.monitor)
+        table = surrogate.data(subkey(key, 3), setup.problem, setup.noise)
+        found = estimate(subkey(key, 4), setup.problem, table, setup.monitor)
         posterior = surrogate.second_opinion(found.posterior, table)
         return Result(
             with_diagnostics(posterior, sparse=judged.shift),

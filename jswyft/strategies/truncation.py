@@ -15,7 +15,7 @@ from jswyft.estimation import constraint, correlation, diagnostics, precision, r
 from jswyft.estimation.dataset import Dataset, validation_first
 from jswyft.estimation.diagnostics import with_diagnostics
 from jswyft.estimation.estimate import Estimate, TrainingSet, estimate, extend, prepare
-from jswyft.keys import fold_in, split
+from jswyft.keys import subkey, subkeys
 from jswyft.priors import Region
 from jswyft.strategies.budget import RoundPlan, Zoom, plan
 from jswyft.strategies.protocol import Refusal, Request, Result, Setup, Update
@@ -65,7 +65,7 @@ class Truncation:
         self, key: jax.Array, rows: Rows, effort: float = 1.0, second_opinion: bool = False
     ) -> Heads:
         """Fresh 1-dim heads on the raw outputs. A `second_opinion` tests if they have settled."""
-        setup, keys = self.setup, split(key, 3)
+        setup, keys = self.setup, subkeys(key, 3)
         order = validation_first(rows.id, rows.output)
         table = prepare(keys[1], setup.problem, setup.region, rows, setup.noise, order=order)
         train = functools.partial(estimate, keys[2], setup.problem, table, setup.monitor, effort)
@@ -80,7 +80,7 @@ class Truncation:
         tabulated = found.posterior.tabulate()
         following = constraint.constrain(region, fitted, tabulated, setup.epsilon, table.blind)
         if ellipsoid:
-            following = self._within_ellipsoid(fold_in(key, 3), heads, following)
+            following = self._within_ellipsoid(subkey(key, 3), heads, following)
         if setup.noise is None:
             following = precision.resolvable(region, following, fitted)
         posterior = with_diagnostics(found.posterior, uncovered=diagnostics.uncovered(found))
@@ -106,13 +106,13 @@ class Truncation:
         if setup.problem.settings.regions == "boxes" or len(table.blind):
             return box
         discrete = correlation.unfit(box.columns)[list(setup.problem.fitted)]
-        slots = correlation.correlated(found.ranks, found.independent, discrete)
+        slots = correlation.correlated(found.ranks, found.sample_size, discrete)
         if not slots:
             return box
         joint = extend(
             key, setup.problem, table, found.posterior, (slots,), setup.monitor, effort=ZOOM_EFFORT
         )
-        return correlation.enclose(fold_in(key, 3), joint, box, setup.epsilon)
+        return correlation.enclose(subkey(key, 3), joint, box, setup.epsilon)
 
 
 def is_promising(result: Result) -> bool:

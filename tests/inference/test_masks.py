@@ -11,7 +11,7 @@ from examples.benchmarks import random_inside
 from jswyft.likelihood.autoregressive_learner import arrange
 from jswyft.likelihood.learner import Task
 from jswyft.outputs import Structure
-from jswyft.posterior.observation import as_observation, meet
+from jswyft.posterior.observation import as_observation, validate
 from jswyft.predictive.misfit import misfits
 from tests import exact
 from tests.cache.helpers import Counted
@@ -62,7 +62,7 @@ def test_a_mask_follows_its_numbers_through_nesting_and_labels():
         "wave": np.ma.masked_invalid([np.nan, 2j]),
         "pair": {"v": np.ma.masked, "u": 3.0},
     }
-    observation, masked = meet(as_observation(x), structure)
+    observation, masked = validate(as_observation(x), structure)
     exact.assert_identical(
         observation,
         {"counts": np.array([4, 0, 6]), "pair": np.array([3, 0]), "wave": np.array([0, 2j])},

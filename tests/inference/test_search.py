@@ -170,7 +170,7 @@ def search_of_tanh(seed, reach, budget):
 def test_rows_that_crowd_on_a_steep_slope_still_give_its_whole_peak(seed):
     found = search_of_tanh(seed, 500, 3000)
     assert np.abs(found.runs.output - 0.5).min() < 0.001
-    surrogate = Surrogate.of_emulator(KEY, found.trial, 1e-4)
+    surrogate = Surrogate.of_emulator(KEY, found.candidate, 1e-4)
     draws = surrogate.emulated.likelihood.space.scores.theta(surrogate.draws)
     truth = on_grid(
         np.random.default_rng(0),
@@ -183,11 +183,11 @@ def test_rows_that_crowd_on_a_steep_slope_still_give_its_whole_peak(seed):
 
 @pytest.mark.slow
 def test_an_emulator_that_reaches_only_part_of_the_posterior_is_refuted(monkeypatch):
-    runs, fit, trial = search_of_tanh(0, 2, 400)
-    assert not steering.validate(trial, runs, 0, fit.rows.scored).missed
-    reach = np.median(trial.emulated.output(trial.particles.z)[1])
-    monkeypatch.setattr(steering, "_REACH", reach)
-    assert steering.validate(trial, runs, 0, fit.rows.scored).missed
+    runs, fit, candidate = search_of_tanh(0, 2, 400)
+    assert not steering.validate(candidate, runs, 0, fit.rows.scored).missed
+    reach = np.median(candidate.emulated.output(candidate.particles.z)[1])
+    monkeypatch.setattr(steering, "_TRUST_RADIUS", reach)
+    assert steering.validate(candidate, runs, 0, fit.rows.scored).missed
 
 
 @pytest.mark.slow

@@ -16,7 +16,7 @@ from jswyft.strategies.budget import Zoom, plan
 from jswyft.strategies.search import doubt
 from jswyft.strategies.search.doubt import Survey
 from jswyft.strategies.search.sizes import Sizes
-from jswyft.strategies.search.steering import Trial
+from jswyft.strategies.search.steering import Candidate
 from jswyft.strategies.search.stopping import Phase, Record, is_gaining, next_phase
 
 KEY = jax.random.key(0)
@@ -25,7 +25,7 @@ UNJUDGED = math.inf
 
 def after(*errors, rim=0.1):
     """The record of candidates with these errors. None stands for one that missed a mode."""
-    candidates = (Trial(None, None, None, e or math.inf, rim, missed=e is None) for e in errors)
+    candidates = (Candidate(None, None, None, e or math.inf, rim, missed=e is None) for e in errors)
     return functools.reduce(Record.after, candidates, Record())
 
 
@@ -118,7 +118,7 @@ def test_a_slope_is_told_from_a_mode_by_the_valley_between():
     problem = noisy.unequal_modes()
     state = searched(problem.simulator, problem.prior, problem.observation, 600)
     data, weighed = state.data, state.course.state.fit.rows
-    best = data.theta[weighed.focus[0], 0]
+    best = data.theta[weighed.elite[0], 0]
     slope, other = (
         np.argmin(np.linalg.norm(data.theta - point, axis=1))
         for point in ([(0.1, 0.4), (0.7, 0.3)] if best < 0.5 else [(0.9, 0.4), (0.2, 0.6)])

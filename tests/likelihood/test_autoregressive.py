@@ -115,10 +115,10 @@ def test_channels_are_read_step_by_step(shapes, order, channels):
 
 
 @pytest.mark.parametrize("whole", [False, True])
-def test_finding_the_law_of_independent_draws_once_changes_no_value(whole):
+def test_finding_the_law_of_independent_draws_once_changes_no_value(is_integer):
     rng = np.random.default_rng(0)
     u = rng.uniform(-1, 1, (200, 1))
-    x = np.float32(np.round(3 * series(rng, u, 0)) if whole else series(rng, u, 0))
+    x = np.float32(np.round(3 * series(rng, u, 0)) if is_integer else series(rng, u, 0))
     model = _start(rng, Pairs(u, x, 20), 1, Layout(1, True), 2)
     last = np.float32(rng.normal(0, 0.05, model.params["last"].shape))
     model = model.replace(params=model.params | {"last": last})

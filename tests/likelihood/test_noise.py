@@ -59,8 +59,12 @@ NOISES = {
 }
 
 
-def censored(law, x, low, high):
-    return np.where(x <= low, law.logcdf(low), np.where(x >= high, law.logsf(high), law.logpdf(x)))
+def censored(distribution, x, low, high):
+    return np.where(
+        x <= low,
+        distribution.logcdf(low),
+        np.where(x >= high, distribution.logsf(high), distribution.logpdf(x)),
+    )
 
 
 def mixed_kinds(key, s, y):
@@ -217,5 +221,5 @@ def test_a_likelihood_that_is_too_sharp_too_flat_or_shifted_fails_its_test(slope
     first = rng.random(4096) < 0.5
     log_odds = slope * 1.6 * (np.where(first, 0.8, -0.8) + rng.standard_normal(4096)) + shift
     assert calibration.is_calibrated(log_odds, first) == passes
-    power = calibration.power(np.where(first, log_odds, -log_odds), 0)
+    power = calibration.inverse_temperature(np.where(first, log_odds, -log_odds), 0)
     assert power == pytest.approx(min(1, 1 / slope), rel=0.12)

@@ -114,8 +114,8 @@ def _scipy_component(family: Any, loc: float, scale: float, *shapes: float) -> C
     if convert and (same := convert(loc, scale, *shapes)):
         return same.components[0]
     if hasattr(family, "pmf"):
-        law = family(*shapes, loc=loc)
-        return tabulate.discrete(law, law.median())
+        distribution = family(*shapes, loc=loc)
+        return tabulate.discrete(distribution, distribution.median())
     if is_stock:
         return tabulate.scipy_family(family.name, *shapes).moved(loc, scale)
     return tabulate.continuous(family(*shapes)).moved(loc, scale)
@@ -142,11 +142,11 @@ def _by_element(methods: dict[str, Callable[..., Any]], support: Any, near: Any)
         def element(method: Callable[..., Any]) -> Callable[..., Any]:
             return lambda x: method(x.reshape(-1, *[1] * near.ndim))[(slice(None), *index)]
 
-        law = types.SimpleNamespace(**{name: element(f) for name, f in methods.items()})
-        law.support = lambda: (low[index], high[index])
+        distribution = types.SimpleNamespace(**{name: element(f) for name, f in methods.items()})
+        distribution.support = lambda: (low[index], high[index])
         if "logpmf" in methods:
-            return tabulate.discrete(law, float(near[index]))
-        return tabulate.continuous(law)
+            return tabulate.discrete(distribution, float(near[index]))
+        return tabulate.continuous(distribution)
 
     return near.shape, tuple(map(component, np.ndindex(near.shape)))
 

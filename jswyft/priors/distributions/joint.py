@@ -21,16 +21,16 @@ _LEAST_EIGENVALUE = 1e-12
 
 
 class Joint(Distribution):
-    """A distribution that is given by its `law`."""
+    """A distribution that is given by its `distribution`."""
 
-    law: Law
+    distribution: Law
 
-    def __init__(self, law: Law, **arguments: np.ndarray) -> None:
-        vars(self).update(arguments, _arguments=arguments, law=law)
-        vars(self).update(shape=law.shape, components=law.components, units=None)
+    def __init__(self, distribution: Law, **arguments: np.ndarray) -> None:
+        vars(self).update(arguments, _arguments=arguments, distribution=distribution)
+        vars(self).update(shape=distribution.shape, components=distribution.components, units=None)
 
     def _identity(self) -> tuple[Any, ...]:
-        return self.law.labels, *((a.shape, a.tobytes()) for a in self._arguments.values())
+        return self.distribution.labels, *((a.shape, a.tobytes()) for a in self._arguments.values())
 
 
 class MultivariateNormal(Joint):
@@ -57,8 +57,8 @@ class MultivariateNormal(Joint):
         std, factor = _std_and_factor(matrix)
         normals = Normals(np.ones(1), np.zeros((1, k)), factor[None])
         copula = normals if np.tril(factor, -1).any() else None
-        law = Law((k,), Normal(center, std).components, copula=copula, labels=labels)
-        super().__init__(law, mean=center, covariance=matrix)
+        distribution = Law((k,), Normal(center, std).components, copula=copula, labels=labels)
+        super().__init__(distribution, mean=center, covariance=matrix)
 
 
 def _in_order(covariance: Any, labels: tuple[str, ...]) -> Any:
@@ -122,9 +122,9 @@ class FromSamples(Joint):
         weight = np.ones(len(draws))
         if weights is not None:
             weight = _plain("FromSamples", "weights", weights)
-        law = samples.fit(draws.reshape(len(draws), -1), weight)
-        law = dataclasses.replace(law, shape=draws.shape[1:], labels=labels)
-        super().__init__(law, chain=draws, weights=weight)
+        distribution = samples.fit(draws.reshape(len(draws), -1), weight)
+        distribution = dataclasses.replace(distribution, shape=draws.shape[1:], labels=labels)
+        super().__init__(distribution, chain=draws, weights=weight)
 
     def __repr__(self) -> str:
         return f"FromSamples({len(self._arguments['chain']):,} draws of shape {self.shape})"

@@ -1,4 +1,4 @@
-"""From weighted draws to a law: a spline for each marginal, a copula, and the hard edges.
+"""From weighted draws to a distribution: a spline for each marginal, a copula, and the hard edges.
 
 No key enters, so the same draws always give the same prior, and find their rows in a cache.
 """
@@ -34,7 +34,7 @@ _PROBES = 2**17
 
 
 def fit(draws: np.ndarray, weight: np.ndarray) -> Law:
-    """The law of draws (n, k) with weights (n,)."""
+    """The distribution of draws (n, k) with weights (n,)."""
     draws, weight = _checked(draws, weight)
     effective, k = _effective(weight), draws.shape[1]
     even = draws[_evenly(weight, min(max(len(draws), 1000), _MOST_DRAWS))]

@@ -27,29 +27,29 @@ def scipy_family(name: str, *shapes: float) -> Component:
     return continuous(getattr(stats, name)(*shapes))
 
 
-def continuous(law: Any) -> Component:
-    """Tabulate a scalar `law` with SciPy's `support`, `ppf`, `isf`, `cdf`, `sf` and `logpdf`."""
+def continuous(distribution: Any) -> Component:
+    """Tabulate a `distribution` by SciPy's `support`, `ppf`, `isf`, `cdf`, `sf` and `logpdf`."""
     # Far tails overflow or converge badly. Knots that come out wrong are dropped.
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-        warp = _warp(law)
+        warp = _warp(distribution)
         tails = gaussian.special(_GRID).ndtr(-_GRID)
-        theta = _quantiles(law, tails), _quantiles(law, tails[1:], upper=True)
-        knots = _knots(law, warp, np.concatenate(theta))
-        spline = _refine(law, warp, knots)
+        theta = _quantiles(distribution, tails), _quantiles(distribution, tails[1:], upper=True)
+        knots = _knots(distribution, warp, np.concatenate(theta))
+        spline = _refine(distribution, warp, knots)
     return Component(Kind.SPLINE, warp.low, warp.high, warp.center, warp.unit, spline)
 
 
-def _quantiles(law: Any, tails: np.ndarray, upper: bool = False) -> np.ndarray:
+def _quantiles(distribution: Any, tails: np.ndarray, upper: bool = False) -> np.ndarray:
     """The points that have the masses `tails` below them, or else above.
 
     Where the library's own function is missing or raises, its distribution function is inverted.
     """
     try:
-        return np.asarray((law.isf if upper else law.ppf)(tails))
+        return np.asarray((distribution.isf if upper else distribution.ppf)(tails))
     except Exception:
         if upper:
-            return _bisect(lambda x: -law.sf(x), -tails, *law.support())
-        return _bisect(law.cdf, tails, *law.support())
+            return _bisect(lambda x: -distribution.sf(x), -tails, *distribution.support())
+        return _bisect(distribution.cdf, tails, *distribution.support())
 
 
 def _bisect(rising: Callable[[Any], Any], levels: np.ndarray, low: Any, high: Any) -> np.ndarray:
@@ -65,9 +65,9 @@ def _bisect(rising: Callable[[Any], Any], levels: np.ndarray, low: Any, high: An
     return high
 
 
-def _warp(law: Any) -> Warp:
-    low, high = np.asarray(law.support(), np.float64)
-    lower, median, upper = _quantiles(law, np.array([0.25, 0.5, 0.75]))
+def _warp(distribution: Any) -> Warp:
+    low, high = np.asarray(distribution.support(), np.float64)
+    lower, median, upper = _quantiles(distribution, np.array([0.25, 0.5, 0.75]))
     units = np.array([high - low, median - low, high - median, (upper - lower) / 2])
     units = units[np.isfinite(units)]
     if not (low < high and np.isfinite(median) and units.size and units[0] > 0):
@@ -77,14 +77,14 @@ def _warp(law: Any) -> Warp:
     return Warp(low, high, median, units[0])
 
 
-def _knots(law: Any, warp: Warp, theta: np.ndarray) -> np.ndarray:
+def _knots(distribution: Any, warp: Warp, theta: np.ndarray) -> np.ndarray:
     """Rows (t, z, dz/dt) at those of `theta` that rounding leaves well inside the support."""
     for end, side in ((warp.low, 1), (warp.high, -1)):
         margin = max(1e-13 * abs(end), 1e-300 * max(warp.unit, 1)) if np.isfinite(end) else 0
         theta = theta[side * (theta - end) > margin]
     t, log_slope = warp.forward(theta)
-    z = gaussian.quantile(np.log(law.cdf(theta)), np.log(law.sf(theta)))
-    slope = np.exp(law.logpdf(theta) - log_slope - gaussian.log_density(z))
+    z = gaussian.quantile(np.log(distribution.cdf(theta)), np.log(distribution.sf(theta)))
+    slope = np.exp(distribution.logpdf(theta) - log_slope - gaussian.log_density(z))
     return np.stack([t, z, slope], axis=1)[np.isfinite(z)]
 
 
@@ -109,13 +109,13 @@ def _spline(knots: np.ndarray) -> Spline:
     return Spline(t, z, np.where(np.isfinite(slope) & (slope > 0), slope, fallback))
 
 
-def _refine(law: Any, warp: Warp, knots: np.ndarray) -> Spline:
+def _refine(distribution: Any, warp: Warp, knots: np.ndarray) -> Spline:
     """Split the cells in which the density is off, such as those with a kink or a step."""
     spline = _spline(knots)
     for _ in range(24):
         # Slopes err least in the middle of a cell, so probe on both sides of it.
         places = spline.t[:-1, None] + np.diff(spline.t)[:, None] * np.array([0.3, 0.7])
-        probes = _knots(law, warp, warp.inverse(places.ravel()))
+        probes = _knots(distribution, warp, warp.inverse(places.ravel()))
         wrong = probes[_misses(spline, probes)]
         if not len(wrong) or len(knots) + len(wrong) > _MAX_KNOTS:
             break
@@ -134,15 +134,15 @@ def _misses(spline: Spline, probes: np.ndarray) -> np.ndarray:
     return (error > _TOLERANCE) & (misplaced > 1e-8)
 
 
-def discrete(law: Any, near: float) -> Component:
-    """Tabulate a scalar `law` with `support` and `logpmf`, whose bulk lies around `near`."""
-    low, high = (float(end) for end in law.support())
+def discrete(distribution: Any, near: float) -> Component:
+    """Tabulate a `distribution` by `support` and `logpmf`, whose bulk lies around `near`."""
+    low, high = (float(end) for end in distribution.support())
     if not (low <= near <= high and np.isfinite(near)):
         raise InputError("The distribution is not defined. Check its arguments.")
     near = np.floor(near)
     values = np.arange(max(np.ceil(low), near - MAX_INTEGERS), min(high, near + MAX_INTEGERS) + 1)
     with np.errstate(all="ignore"):
-        log_mass = np.asarray(law.logpmf(values), np.float64)
+        log_mass = np.asarray(distribution.logpmf(values), np.float64)
     mass = np.exp(log_mass)
     kept = np.flatnonzero((np.cumsum(mass) > 1e-17) & (np.cumsum(mass[::-1])[::-1] > 1e-17))
     if len(kept) > MAX_INTEGERS:

@@ -1,4 +1,4 @@
-"""The law of any distribution, with the vector distributions of scipy.stats and numpyro.
+"""The distribution of any distribution, with the vector distributions of scipy.stats and numpyro.
 
 Normals and Dirichlets are exact. Any other is fitted to its own draws.
 """
@@ -23,22 +23,22 @@ _UNSUPPORTED = (
 
 
 def law_of(value: Any) -> Law:
-    """The law of any distribution that may stand in a prior."""
+    """The distribution of any distribution that may stand in a prior."""
     packages = {cls.__module__.partition(".")[0] for cls in type(value).__mro__}
     if isinstance(value, Joint):
-        return value.law
+        return value.distribution
     if "numpyro" in packages and len(getattr(_innermost(value), "event_shape", ())):
         return _from_numpyro(value)
     if "scipy" in packages and "multivariate" in type(value).__module__:
         return _from_scipy(value)
     if "scipy" in packages and hasattr(value, "resample"):  # a kernel density estimate
-        law = _fitted(value.resample(_DRAWS, np.random.default_rng(0)).T)
-        return law if value.d > 1 else dataclasses.replace(law, shape=())
+        distribution = _fitted(value.resample(_DRAWS, np.random.default_rng(0)).T)
+        return distribution if value.d > 1 else dataclasses.replace(distribution, shape=())
     return Law(*parts_of(value))
 
 
 def _fitted(draws: Any) -> Law:
-    return FromSamples(np.reshape(draws, (_DRAWS, -1))).law
+    return FromSamples(np.reshape(draws, (_DRAWS, -1))).distribution
 
 
 def _from_scipy(value: Any) -> Law:
@@ -46,7 +46,7 @@ def _from_scipy(value: Any) -> Law:
     if name.endswith("_gen"):
         raise InputError(f"Call scipy.stats.{name.removesuffix('_gen')} with its arguments.")
     if name == "multivariate_normal_frozen":
-        return MultivariateNormal(value.mean, value.cov).law
+        return MultivariateNormal(value.mean, value.cov).distribution
     if name == "dirichlet_frozen":
         return dirichlet(value.alpha)
     if name == "multivariate_t_frozen":
@@ -65,7 +65,7 @@ def _from_numpyro(value: Any) -> Law:
     if len(value.shape()) != 1 or value.is_discrete:
         raise InputError(_UNSUPPORTED.format(f"{name} of shape {value.shape()}"))
     if name in ("MultivariateNormal", "LowRankMultivariateNormal"):
-        return MultivariateNormal(value.loc, value.covariance_matrix).law
+        return MultivariateNormal(value.loc, value.covariance_matrix).distribution
     if name == "Dirichlet":
         return dirichlet(value.concentration)
     if support in ("Sphere", "Simplex", "ZeroSum"):

@@ -17,7 +17,7 @@ from jswyft.estimation.dataset import Dataset
 from jswyft.estimation.diagnostics import with_diagnostics
 from jswyft.estimation.estimate import FEWEST_ROWS, TrainingSet, estimate, held_out_losses, prepare
 from jswyft.estimation.space import unflatten
-from jswyft.keys import fold_in, host_rng
+from jswyft.keys import host_rng, subkey
 from jswyft.likelihood.summary import Summary, flatten, take
 from jswyft.ratio.training import hold_out
 from jswyft.strategies.compressed.local import LocalLikelihood, features, fewest_rows
@@ -59,7 +59,7 @@ def conclude(
     used = np.count_nonzero(likelihood.synthetic.compression.matrix.any(axis=1))
     remark = f"{used:,} statistics of the data were compressed to {len(likelihood.observed)}."
     result = result._replace(source=Source(table), remark=remark)
-    if not table.plentiful:
+    if not table.is_synthetic:
         return result
     posterior = diagnostics.against_likelihood(result.posterior, last.draws)
     return result._replace(
@@ -100,10 +100,10 @@ class _LastRound:
         table = likelihood.synthetic_rows(
             self._rng, setup.problem, setup.region, self._summary, draws=self.draws, errors=errors
         )
-        return table, estimate(fold_in(self._key, 2), setup.problem, table, setup.monitor)
+        return table, estimate(subkey(self._key, 2), setup.problem, table, setup.monitor)
 
     def on_runs(self, effort: float) -> Heads:
-        problem, key, table = self._setup.problem, fold_in(self._key, 3), self._real
+        problem, key, table = self._setup.problem, subkey(self._key, 3), self._real
         train = functools.partial(estimate, key, problem, table, self._setup.monitor, effort)
         return table, train() if effort < 1 else diagnostics.against_half(
             key, problem, table, train
@@ -141,7 +141,7 @@ class _LastRound:
         output = np.zeros((len(rows), known.shape[1]), np.float32)
         output[places] = known
         rows = dataclasses.replace(rows, output=output, ok=np.isin(np.arange(len(rows)), places))
-        table = prepare(fold_in(self._key, 1), setup.problem, setup.region, rows, None)
+        table = prepare(subkey(self._key, 1), setup.problem, setup.region, rows, None)
         return table._replace(summary=self._summary, origin=(space.output, space.noise))
 
     def _wins(self, challenger: Heads, heads: Heads) -> bool:
@@ -152,7 +152,7 @@ class _LastRound:
             return False
         gains = self._losses(heads, places) - self._losses(challenger, places)
         lead = gains.mean() - gains.std() / math.sqrt(len(gains))
-        return bool(lead > _LOCAL * heads[0].plentiful)
+        return bool(lead > _LOCAL * heads[0].is_synthetic)
 
     def _losses(self, heads: Heads, places: np.ndarray) -> np.ndarray:
         posterior, theta = heads[1].posterior, self._real.theta[places]

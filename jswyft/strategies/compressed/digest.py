@@ -54,7 +54,7 @@ class Digest:
     def empty(cls, setup: Setup, data: Dataset) -> Self:
         """For a dataset in which some run has given an output."""
         assert data.structure is not None
-        met = setup.problem.meet(data.prior.columns, data.structure, setup.noise)
+        met = setup.problem.validate(data.prior.columns, data.structure, setup.noise)
         statistics, x = statistics_for(*met)
         space = Space(data.prior, data.structure, setup.noise, x)
         kinds = statistics.kinds(len(x))

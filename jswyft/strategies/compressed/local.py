@@ -13,7 +13,7 @@ from scipy.special import chdtri
 
 from jswyft.cache import Proposal
 from jswyft.estimation.dataset import Dataset
-from jswyft.estimation.estimate import NoisyRows, TrainingSet, made
+from jswyft.estimation.estimate import NoisyRows, TrainingSet, synthetic_set
 from jswyft.estimation.problem import Problem
 from jswyft.estimation.space import Space
 from jswyft.likelihood import hamiltonian, sampling
@@ -182,7 +182,7 @@ class LocalLikelihood:
         t = self.mean(theta) + np.cos(angle) * first + np.sin(angle) * second
         origin = self.space.output, self.space.noise
         rows = NoisyRows(region, summary, origin, theta, features(summary, t))
-        return made(rng, problem, rows, draws, features(summary, self.observed[None]))
+        return synthetic_set(rng, problem, rows, draws, features(summary, self.observed[None]))
 
 
 class _Differentiable(struct.PyTreeNode):

@@ -11,7 +11,7 @@ from jswyft.estimation import review
 from jswyft.estimation.dataset import Dataset
 from jswyft.estimation.diagnostics import with_diagnostics
 from jswyft.estimation.estimate import estimate, higher_heads, with_higher
-from jswyft.keys import host_rng, split
+from jswyft.keys import host_rng, subkeys
 from jswyft.strategies.gradient import rounds
 from jswyft.strategies.gradient.agreement import Agreement, near
 from jswyft.strategies.gradient.rounds import Approximation
@@ -37,7 +37,7 @@ def conclude(
     cap: int,
 ) -> Result:
     """The heads of a search that could use `cap` runs, and how they came about."""
-    keys, problem, orders = split(key, 3), setup.problem, setup.early_orders
+    keys, problem, orders = subkeys(key, 3), setup.problem, setup.early_orders
     own = near(learned, runs.z)
     ok, missing, reason, ids = (a[own] for a in (runs.ok, runs.missing, runs.reason, runs.id))
     review.failures(Rows({}, None, ok, np.zeros_like(ok), missing, reason, ids))
@@ -45,7 +45,7 @@ def conclude(
     learned, effective = rounds.finish(host_rng(keys[0]), learned, columns_with_heads(setup))
     surrogate = SmoothSurrogate.of_chains(learned, float(effective.min()), setup.epsilon)
     data = surrogate.data(keys[1], problem, setup.noise)
-    with threads.beside(higher_heads, keys[2], problem, data, orders, setup.monitor) as higher:
+    with threads.submit(higher_heads, keys[2], problem, data, orders, setup.monitor) as higher:
         heads = estimate(keys[2], problem, data, setup.monitor)
         posterior = with_higher(heads.posterior, orders, higher())
 

@@ -112,7 +112,7 @@ class GradientSearch:
         assert search.fit is not None
         weighed, heads = search.fit.rows, conclusion.columns_with_heads(self.setup)
         start = Approximation.start(
-            weighed.likelihood, rng.permutation(weighed.scored.z[weighed.focus])
+            weighed.likelihood, rng.permutation(weighed.scored.z[weighed.elite])
         )
         learned = rounds.learn(rng, start, data.good, data.output, _recent(data))
         agreement = check(rng, learned, data.good, data.output, drawn=search.proposal, heads=heads)

@@ -9,7 +9,7 @@ import numpy as np
 from jswyft import normals
 from jswyft.devices import block_size, in_blocks
 from jswyft.estimation.enclosure import enclose_widely
-from jswyft.estimation.estimate import NoisyRows, TrainingSet, made
+from jswyft.estimation.estimate import NoisyRows, TrainingSet, synthetic_set
 from jswyft.estimation.problem import Problem
 from jswyft.keys import host_rng
 from jswyft.likelihood.smooth import SmoothEmulator
@@ -28,12 +28,12 @@ _LENIENCY = 16  # in that test, about a shift of 0.3 deviations: heads alone do 
 
 
 class _OnHost(NamedTuple):
-    """A smooth emulator, called as the search's own is. It claims no limit to its reach."""
+    """A smooth emulator, called as the search's own is. It claims no limit to its trust radius."""
 
     emulator: SmoothEmulator
 
-    def __call__(self, views: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        blocks = np.array_split(views[0], 1 + views.shape[1] // 64)
+    def __call__(self, transformed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        blocks = np.array_split(transformed[0], 1 + transformed.shape[1] // 64)
         output = np.concatenate([self.emulator(block, np) for block in blocks])
         return output, np.zeros(len(output))
 
@@ -78,7 +78,7 @@ class SmoothSurrogate(Surrogate):
         draws = space.scores.theta(draws)
         trusted = self.is_calibrated(rng, dataclasses.replace(likelihood, space=space))
         draws = draws[self.region.covers(draws) & trusted]
-        return made(rng, problem, noisy, draws, summary.reduce(observed))
+        return synthetic_set(rng, problem, noisy, draws, summary.reduce(observed))
 
     def is_calibrated(self, rng: np.random.Generator, likelihood: Likelihood) -> bool:
         """One test pools all parameters, and each that the noise reads has another to itself."""

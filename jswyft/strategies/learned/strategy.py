@@ -22,7 +22,7 @@ from jswyft.estimation.dataset import Dataset
 from jswyft.estimation.diagnostics import with_diagnostics
 from jswyft.estimation.enclosure import enclose
 from jswyft.estimation.estimate import estimate, held_out_losses
-from jswyft.keys import fold_in, host_rng
+from jswyft.keys import host_rng, subkey
 from jswyft.outputs import PyTree, Structure
 from jswyft.priors import Region
 from jswyft.ratio import featurizers
@@ -113,7 +113,7 @@ class LearnedLikelihood:
         with contextlib.ExitStack() as background:
             brief: Callable[[], Heads] = functools.partial(baseline, ZOOM_EFFORT)
             if self._has_baseline and state.learned and not state.learned.proven:
-                brief = background.enter_context(threads.beside(brief))  # on an idle core
+                brief = background.enter_context(threads.submit(brief))  # on an idle core
             learned = self._fit(key, state, data, rows, effort=1.0)
             review.failures(rows, retryable=not data.is_table)
             if reason := self._why_useless(learned, rows):
@@ -127,7 +127,7 @@ class LearnedLikelihood:
             return result._replace(method=Truncation.name, refusal=refusal)
         assert learned is not None
         result = result._replace(likelihood=ObservedLikelihood(learned.region, learned.log_prob))
-        if not table.plentiful:
+        if not table.is_synthetic:
             remark = "The heads take their features from the learned likelihood."
             return result._replace(source=Source(table), remark=remark)
         made = len(table.simulated or ())
@@ -164,7 +164,7 @@ class LearnedLikelihood:
             for number, layer in enumerate(data.layers[:-1])
             if number == state.near or (layer.proposal is None and len(rows) < _FEW_ROWS)
         ]
-        rng, rounds = host_rng(fold_in(key, 4)), [rows, *earlier]
+        rng, rounds = host_rng(subkey(key, 4)), [rows, *earlier]
         try:
             learned = Learned.fit(
                 rng, self.setup, data, rounds, effort=effort, previous=state.learned
@@ -180,7 +180,7 @@ class LearnedLikelihood:
 
     def _enclose(self, key: jax.Array, learned: Learned) -> Region:
         """A region around the likelihood's tempered posterior."""
-        z, region, rng = learned.wide.z, self.setup.region, host_rng(fold_in(key, 5))
+        z, region, rng = learned.wide.z, self.setup.region, host_rng(subkey(key, 5))
         enclosing = enclose(rng, learned.space, z, len(z) / 3, self.setup.epsilon * _CAUTION)
         return precision.resolvable(region, enclosing, range(len(region.columns)))
 
@@ -218,7 +218,7 @@ class LearnedLikelihood:
 
         The baseline must win twice: after a brief training, and then after a full one.
         """
-        problem, rng, heads_key = self.setup.problem, host_rng(fold_in(key, 5)), fold_in(key, 2)
+        problem, rng, heads_key = self.setup.problem, host_rng(subkey(key, 5)), subkey(key, 2)
         brief_baseline, baseline = baselines
         makes_data = bool(problem.trials) or self._may_make_data(learned)
         if problem.trials and learned.failing:
@@ -228,10 +228,10 @@ class LearnedLikelihood:
             )
         with contextlib.ExitStack() as background:
             if makes_data:
-                halved = background.enter_context(threads.beside(learned.halved, *rng.spawn(1)))
+                halved = background.enter_context(threads.submit(learned.halved, *rng.spawn(1)))
                 draws = learned.posterior(rng)
                 theta = learned.space.scores.theta(draws.z)
-                table = learned.made_rows(rng, problem, theta)
+                table = learned.synthetic_data(rng, problem, theta)
             else:
                 table = learned.real_rows(rng, problem)
             found = estimate(heads_key, problem, table, self.setup.monitor)
@@ -242,7 +242,7 @@ class LearnedLikelihood:
             if makes_data:  # the likelihood is calibrated, so even the baseline must agree with it
                 posterior = diagnostics.against_likelihood(found.posterior, theta)
                 found = found._replace(posterior=posterior)
-            if not table.plentiful:
+            if not table.is_synthetic:
                 return table, diagnostics.against_half(heads_key, problem, table, lambda: found)
             gaps = diagnostics.distance(*halved().resampled(rng, draws))[list(problem.fitted)]
         return table, found._replace(posterior=with_diagnostics(found.posterior, halved=gaps))
@@ -261,8 +261,8 @@ def _baseline_wins(
         losses = [held_out_losses(found.posterior, theta, x) for _, found in (helped, baseline)]
         return losses[0] - losses[1]
 
-    is_synthetic = helped[0].plentiful
-    real_sets = [table for table, _ in (helped, baseline) if not table.plentiful]
+    is_synthetic = helped[0].is_synthetic
+    real_sets = [table for table, _ in (helped, baseline) if not table.is_synthetic]
     real = gains(*learned.held_out(*real_sets))
     lead = real.mean() - real.std() / math.sqrt(len(real))
     if not is_synthetic:

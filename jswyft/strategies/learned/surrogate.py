@@ -15,7 +15,13 @@ from jswyft.cache import Rows
 from jswyft.devices import in_blocks
 from jswyft.errors import InputError
 from jswyft.estimation.dataset import MOST_HELD_OUT, Dataset, validation_first
-from jswyft.estimation.estimate import FEWEST_ROWS, NoisyRows, TrainingSet, made, summarised
+from jswyft.estimation.estimate import (
+    FEWEST_ROWS,
+    NoisyRows,
+    TrainingSet,
+    summarised,
+    synthetic_set,
+)
 from jswyft.estimation.problem import Problem
 from jswyft.estimation.space import Space, unflatten
 from jswyft.keys import key_from
@@ -34,9 +40,9 @@ from jswyft.ratio.table import draw_seeds, for_device
 from jswyft.ratio.training import hold_out
 from jswyft.strategies.protocol import Setup
 
-_REGION_BETA = 0.6  # of the power at which the likelihood is calibrated: a region's margin
+_REGION_BETA = 0.6  # of the β at which the likelihood is calibrated: a region's margin
 _ROWS_PER_PAIR = 4  # of parameters: with so few, its error is as large as the posterior's width
-_EXACT = 0.85  # a power above this is 1 within its error
+_EXACT = 0.85  # a β above this is 1 within its error
 _NEAR = 3.5  # deviations of a region's rows, within which earlier rows are of use
 _WORK = 2**23  # elements, times members and points, whose likelihood the heads' rows may cost
 _MOST_ROWS, _IMITATIONS = 2**15, 1024
@@ -138,7 +144,7 @@ class Learned:
         own, prior = rounds[0], data.prior
         if data.structure is None or own.ok.sum() < 2 * FEWEST_ROWS:
             return None
-        observation, structure = setup.problem.meet(prior.columns, data.structure, setup.noise)
+        observation, structure = setup.problem.validate(prior.columns, data.structure, setup.noise)
         x_observed = flatten(jax.tree.map(lambda leaf: np.asarray(leaf)[None], observation))[0]
         space = Space(prior, data.structure, setup.noise, x_observed)
         points = prior.columns.pack(own.theta)
@@ -150,7 +156,7 @@ class Learned:
         lesson = Lesson(learner_of(setup), task_of(setup, structure, effort), pairs)
 
         finished = coordinates(points[~own.missing]), own.ok[~own.missing]
-        with threads.beside(_outcomes, *rng.spawn(1), *finished, effort) as learn_outcomes:
+        with threads.submit(_outcomes, *rng.spawn(1), *finished, effort) as learn_outcomes:
             likelihood = lesson.fit(rng, previous.likelihood if previous else None)
             if not likelihood.traits.random:
                 return None
@@ -233,7 +239,7 @@ class Learned:
         return np.nan_to_num(values + log_success, nan=-np.inf, neginf=-np.inf)
 
     def posterior(self, rng: np.random.Generator) -> Particles:
-        """Draws of its posterior at the observation, at the power at which it is calibrated."""
+        """Draws of its posterior at the observation, at the β at which it is calibrated."""
         beta = self._calibrated_beta
         start = rng.choice(self.wide.z, 128 if self.traits.costly else 512)
         return sampling.chains(
@@ -255,7 +261,7 @@ class Learned:
         pair = some.z, some.z[sampling.resample(rng, weight, len(weight))]
         return np.stack([self.space.scores.theta(z) for z in pair])
 
-    def made_rows(
+    def synthetic_data(
         self, rng: np.random.Generator, problem: Problem, draws: np.ndarray
     ) -> TrainingSet:
         """Rows that it makes in its region, and the `draws` of its posterior at the observation."""
@@ -265,7 +271,7 @@ class Learned:
         theta = theta[rng.random(len(theta)) < self._success(self.frame(theta))][:n]
         rows, observed = self._summarised(rng, theta, self._simulate(rng, theta), draws)
         blur = _BLUR * (1 - n / _MOST_ROWS) * self.summarises
-        return made(rng, problem, rows, draws, observed, blur)
+        return synthetic_set(rng, problem, rows, draws, observed, blur)
 
     def real_rows(self, rng: np.random.Generator, problem: Problem) -> TrainingSet:
         """The round's rows, as its features."""
@@ -308,7 +314,7 @@ class Learned:
         return summary.fit(values[1:], values[0], most=2 * half - 1), values
 
     def _explored(self, rng: np.random.Generator, trials: bool, for_region: bool) -> Self:
-        """With its posterior, at a power that allows for how wrong held-out rows find it.
+        """With its posterior, at a β that allows for how wrong held-out rows find it.
 
         A single trial says too little to judge a sum over many, which gets a wider margin instead.
         So do few rows for many parameters, whose error the few held-out ones cannot show.
@@ -319,12 +325,12 @@ class Learned:
             self.region.draw_matrix(rng, 128 if self.traits.costly else 512)
         )
         particles = sampling.anneal(rng, self, start, 0.0, beta)
-        power = 1.0 if trials else self._calibration(rng, particles)
-        if power < 0.9:
-            particles = sampling.anneal(rng, self, start, 0.0, beta * power)
+        inverse_temperature = 1.0 if trials else self._calibration(rng, particles)
+        if inverse_temperature < 0.9:
+            particles = sampling.anneal(rng, self, start, 0.0, beta * inverse_temperature)
         if for_region:  # which needs the tails
             particles = sampling.chains(rng, self, particles, 4)
-        return dataclasses.replace(self, beta=power, wide=particles)
+        return dataclasses.replace(self, beta=inverse_temperature, wide=particles)
 
     def _calibration(self, rng: np.random.Generator, particles: Particles) -> float:
         """Each held-out row's θ against one a posterior's width away."""
@@ -341,7 +347,7 @@ class Learned:
         own, other = (calibration.of_rows(density, x, self.frame(p[valid])) for p in pairs)
         prior = self.region.prior
         log_prior = prior.log_prob(pairs[:, valid]) - prior.log_slope(pairs[:, valid])
-        return calibration.power(own - other, log_prior[0] - log_prior[1])
+        return calibration.inverse_temperature(own - other, log_prior[0] - log_prior[1])
 
     @property
     def _calibrated_beta(self) -> float:

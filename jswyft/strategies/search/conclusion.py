@@ -10,7 +10,7 @@ from jswyft.cache import Rows
 from jswyft.estimation import review
 from jswyft.estimation.diagnostics import with_diagnostics
 from jswyft.estimation.estimate import TrainingSet, estimate, higher_heads, with_higher
-from jswyft.keys import split
+from jswyft.keys import subkeys
 from jswyft.posterior import Posterior
 from jswyft.strategies.protocol import Refusal, Result, Setup, Source
 from jswyft.strategies.search.callback import observed_likelihood
@@ -23,13 +23,13 @@ _TOLERABLE = 1.0  # nats: an emulator this good is still better than fewer runs 
 
 def conclude(key: jax.Array, setup: Setup, found: Found, cap: int) -> Result:
     """The heads of a search that could use `cap` runs, and how they came about."""
-    keys = split(key, 3)
+    keys = subkeys(key, 3)
     surrogate = _choose(keys[0], found, setup.epsilon)
     problem = setup.problem.replace(stated_edges=(*setup.problem.stated_edges, *surrogate.cliffs))
     review.failures(_within(found, surrogate))
     data = surrogate.data(keys[1], problem, setup.noise)
     orders = setup.early_orders
-    with threads.beside(higher_heads, keys[2], problem, data, orders, setup.monitor) as higher:
+    with threads.submit(higher_heads, keys[2], problem, data, orders, setup.monitor) as higher:
         heads = estimate(keys[2], problem, data, setup.monitor)
         posterior = _with_diagnostics(
             heads.posterior, surrogate, data, found, capped=cap < setup.budget
@@ -54,11 +54,11 @@ def conclude(key: jax.Array, setup: Setup, found: Found, cap: int) -> Result:
 
 
 def _choose(key: jax.Array, found: Found, epsilon: float) -> Surrogate:
-    if found.trial is None or found.error >= CONFIRMED:
+    if found.candidate is None or found.error >= CONFIRMED:
         real = Surrogate.of_runs(key, found, epsilon)
-        if found.trial is None or real.independent >= _ENOUGH or found.error > _TOLERABLE:
+        if found.candidate is None or real.sample_size >= _ENOUGH or found.error > _TOLERABLE:
             return real
-    return Surrogate.of_emulator(key, found.trial, epsilon)
+    return Surrogate.of_emulator(key, found.candidate, epsilon)
 
 
 def _within(found: Found, surrogate: Surrogate) -> Rows:
@@ -75,7 +75,7 @@ def _within(found: Found, surrogate: Surrogate) -> Rows:
 def _describe(surrogate: Surrogate, found: Found, budget: int, cap: int) -> str:
     error = found.error
     if surrogate.real is not None:
-        return f"No emulator is used. The real runs are worth {surrogate.independent:,.0f} draws."
+        return f"No emulator is used. The real runs are worth {surrogate.sample_size:,.0f} draws."
     if error < CONFIRMED:
         return (
             f"Fresh runs confirm the emulator, to {error:.1g} in the log-likelihood. "
@@ -91,8 +91,8 @@ def _with_diagnostics(
     """With those of the search. Once that has settled, its draws are a second opinion."""
     if surrogate.real is None and found.error >= CONFIRMED:
         unsettled = {"emulator": found.error}
-    elif surrogate.real is not None and surrogate.independent < _ENOUGH:
-        unsettled = {"scarce": surrogate.independent}
+    elif surrogate.real is not None and surrogate.sample_size < _ENOUGH:
+        unsettled = {"scarce": surrogate.sample_size}
     else:
         return surrogate.second_opinion(posterior, data)
     return with_diagnostics(

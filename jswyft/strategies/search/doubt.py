@@ -33,7 +33,7 @@ class Survey(NamedTuple):
     @classmethod
     def of(cls, rng: np.random.Generator, data: Dataset, likelihood: Likelihood) -> "Survey":
         of_prior, unit = data.from_prior[data.ok], likelihood.unit()
-        inputs = likelihood.space.views(data.good[of_prior], likelihood.steered)
+        inputs = likelihood.space.transformed(data.good[of_prior], likelihood.steered)
         output, rows = data.output[of_prior], np.arange(of_prior.sum())
         emulator = Emulator.fit(rng, inputs, output, rows, unit, rough=True)
         errors = np.linalg.norm((emulator.left_out(inputs, rows) - output) / unit, axis=1)
@@ -62,12 +62,12 @@ def is_diffuse(data: Dataset, weighed: Weighed) -> bool:
     """
     likelihood = weighed.likelihood
     many = len(likelihood.steered) > _FEW_COLUMNS and not len(likelihood.free)
-    return many and weighed.beta > 0.2 and data.good[weighed.focus].std(axis=0).min() > 0.5
+    return many and weighed.beta > 0.2 and data.good[weighed.elite].std(axis=0).min() > 0.5
 
 
 def is_misfit(rng: np.random.Generator, data: Dataset, weighed: Weighed) -> bool:
     """Whether the observation fits the best run far worse than that run's own noisy data do."""
-    likelihood, best = weighed.likelihood, np.full(_REPLICAS, weighed.focus[0])
+    likelihood, best = weighed.likelihood, np.full(_REPLICAS, weighed.elite[0])
     y, z = data.output[best], weighed.scored.z[best]
     replicas = likelihood.space.redraw(rng, y, z)
     finite = np.isfinite(replicas).all(axis=1)
@@ -83,15 +83,15 @@ def is_slope(rng: np.random.Generator, data: Dataset, weighed: Weighed, row: int
     to the best run. An emulator of the runs along that way stands in for the model.
     """
     likelihood, unit = weighed.likelihood, weighed.likelihood.unit()
-    start, end = weighed.scored.z[[row, weighed.focus[0]]]
+    start, end = weighed.scored.z[[row, weighed.elite[0]]]
     path = start + np.linspace(0, 1, _PATH_POINTS)[:, None] * (end - start)
-    inputs, along = (likelihood.space.views(z, likelihood.steered) for z in (data.good, path))
+    inputs, along = (likelihood.space.transformed(z, likelihood.steered) for z in (data.good, path))
     distances = np.linalg.norm(along[0][:, None] - inputs[0], axis=2)
     near = np.unique(np.argsort(distances, axis=1, kind="stable")[:, :_PATH_NEIGHBOURS])
     emulator = Emulator.fit(rng, inputs, data.output, near, unit, rough=True)
 
     errors = np.linalg.norm((emulator.left_out(inputs, near) - data.output[near]) / unit, axis=1)
-    misfit = np.linalg.norm((data.output[row] - data.output[weighed.focus[0]]) / unit)
+    misfit = np.linalg.norm((data.output[row] - data.output[weighed.elite[0]]) / unit)
     if not np.quantile(errors, 0.8) < _PATH_ERROR * misfit:
         return False
     fits = likelihood(emulator(along)[0], path)

@@ -79,7 +79,7 @@ class Likelihood:
             density = source.estimate(rng, near, careful=effort > 1)
         if density is None or near is None:
             return None
-        spread = np.abs(near.x - near.twin)[:64].mean(axis=0, dtype=float)
+        spread = np.abs(near.x - near.replicate)[:64].mean(axis=0, dtype=float)
         return cls(space, *columns, density, spread)
 
     @classmethod

@@ -33,7 +33,7 @@ def first_look(
     columns, output, noise = setup.region.columns, data.structure, setup.noise
     if output is None or rows.ok.sum() < max(20, 2 * len(columns.free) + 4):
         return Refusal("too few runs gave an output")
-    observation, noisy = setup.problem.meet(columns, output, noise)
+    observation, noisy = setup.problem.validate(columns, output, noise)
     kinds = [[dtype.startswith("complex") for dtype in s.dtypes] for s in (output, noisy)]
     if noisy.shapes != output.shapes or kinds[0] != kinds[1]:
         return Refusal("the noise changes the shape of the output")
@@ -102,7 +102,7 @@ def _repeats(data: Dataset, weighed: Weighed) -> Normals:
 
 
 def _parents(weighed: Weighed) -> np.ndarray:
-    return np.array([0, *[weighed.focus[0]] * (1 + len(weighed.likelihood.columns))])
+    return np.array([0, *[weighed.elite[0]] * (1 + len(weighed.likelihood.columns))])
 
 
 def _size(y: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import dataclasses
 
 import jax
 
-from jswyft.estimation.estimate import NoisyRows, estimate, higher_heads, made
+from jswyft.estimation.estimate import NoisyRows, estimate, higher_heads, synthetic_set
 from jswyft.estimation.space import Space
 from jswyft.keys import host_rng
 from jswyft.likelihood.summary import Summary
@@ -29,7 +29,7 @@ def precompile(key: jax.Array, setup: Setup, space: Space) -> None:
     rows = NoisyRows(
         space.region, Summary(None, None), (space.output, space.noise), theta, features
     )
-    data = made(rng, problem, rows, theta[:0], features[:1])
+    data = synthetic_set(rng, problem, rows, theta[:0], features[:1])
     posterior = estimate(key, problem, data, silent).posterior
     higher_heads(key, problem, data, orders, silent)
     tabulate(posterior.network(0).replace(summary=None), features[0], posterior.transform)

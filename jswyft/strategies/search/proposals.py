@@ -9,7 +9,7 @@ from jswyft.normals import Normals
 _CENTERS = 96
 _BANDWIDTH = 0.7  # of a normal, against the spread of its center's neighbours
 _BEST, _CLIMBING = 24, 0.3  # rows that are climbed from, and the share of draws for that
-_RIVALS, _STEPS = 4, (0.35, 1.0, 3.0, 9.0)  # other peaks that are climbed, and by what steps
+_MOST_MODES, _STEPS = 4, (0.35, 1.0, 3.0, 9.0)  # other peaks that are climbed, and by what steps
 _STRIDES = np.array([3.0, 9.0, 27.0, 81.0])  # times the way that a cloud has just come
 
 
@@ -18,9 +18,9 @@ def around_rows(
 ) -> Normals:
     """Normals around rows (n, k), each shaped as its neighbours among the good rows lie.
 
-    Most are drawn by `weight`, and follow clumps and curved ridges. The first rows in `order` also
-    get short steps, since the first row on a needle has far neighbours, and long ones, or a cloud
-    on a slope would shrink before it reached the top.
+    Most are drawn by `weight`, and follow clusters and curved ridges. The first rows in `order`
+    also get short steps, since the first row on a needle has far neighbours, and long ones, or a
+    cloud on a slope would shrink before it reached the top.
     """
     k, best = z.shape[1], order[:_BEST]
     centers, count = np.unique(resample(rng, weight, _CENTERS), return_counts=True)
@@ -33,14 +33,14 @@ def around_rows(
     return Normals.join(parts, [1 - _CLIMBING, _CLIMBING * 2 / 3, _CLIMBING / 3])
 
 
-def rivals(z: np.ndarray, log_likelihood: np.ndarray, eligible: np.ndarray) -> np.ndarray:
+def secondary_modes(z: np.ndarray, log_likelihood: np.ndarray, eligible: np.ndarray) -> np.ndarray:
     """The best few `eligible` rows that fit better than all their neighbours: other peaks."""
     from scipy.spatial import KDTree
 
     order = np.argsort(-log_likelihood, kind="stable")
     order = order[eligible[order]][:512]
     near = KDTree(z).query(z[order], min(3 * z.shape[1] + 3, len(z)))[1]
-    return order[log_likelihood[near].max(axis=1) <= log_likelihood[order]][:_RIVALS]
+    return order[log_likelihood[near].max(axis=1) <= log_likelihood[order]][:_MOST_MODES]
 
 
 def around_peaks(z: np.ndarray, log_likelihood: np.ndarray, peaks: np.ndarray) -> Normals:
@@ -68,7 +68,7 @@ def ahead(before: np.ndarray, after: np.ndarray) -> Normals:
     """Ever longer strides along the way from one cloud (n, k) to the next: a line search.
 
     An emulator reaches only a little beyond its rows. Rows that crowd on a slope would otherwise
-    shorten its reach in every round, and the search would crawl.
+    shorten its trust radius in every round, and the search would crawl.
     """
     middle, way = after.mean(axis=0), after.mean(axis=0) - before.mean(axis=0)
     own = after - middle

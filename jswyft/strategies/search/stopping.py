@@ -4,7 +4,7 @@ import enum
 import math
 from typing import NamedTuple, Self
 
-from jswyft.strategies.search.steering import Trial
+from jswyft.strategies.search.steering import Candidate
 
 CONFIRMED = 0.1  # nats: the emulator's error in the log-likelihood on fresh runs
 _REFUTED = 1.0  # nats: an error that undoes an earlier confirmation
@@ -31,7 +31,7 @@ class Record(NamedTuple):
         passes: how many they have confirmed since they last refuted one.
     """
 
-    best: Trial | None = None
+    best: Candidate | None = None
     passes: int = 0
 
     @property
@@ -46,7 +46,7 @@ class Record(NamedTuple):
             return False
         return self.best.rim_error < _RIM or self.passes > _RIM_ROUNDS
 
-    def after(self, candidate: Trial) -> Self:
+    def after(self, candidate: Candidate) -> Self:
         """With one more `candidate`, whose error is infinite if too few runs could judge it."""
         if candidate.missed or _REFUTED < candidate.error < math.inf:
             return type(self)(candidate, 0)

@@ -14,13 +14,13 @@ import numpy as np
 
 from jswyft.cache import Proposal, Rows
 from jswyft.estimation.dataset import Dataset
-from jswyft.keys import fold_in, host_rng
+from jswyft.keys import host_rng, subkey
 from jswyft.strategies.protocol import Refusal, Request, Result, Setup, Update, unguided
 from jswyft.strategies.search import conclusion, doubt, integers, opening, steering, stopping
 from jswyft.strategies.search.doubt import Survey
 from jswyft.strategies.search.precompile import precompile
 from jswyft.strategies.search.sizes import Sizes
-from jswyft.strategies.search.steering import Fit, Trial, Weighed
+from jswyft.strategies.search.steering import Candidate, Fit, Weighed
 from jswyft.strategies.search.stopping import Phase, Record
 from jswyft.strategies.search.surrogate import Found
 
@@ -46,7 +46,7 @@ class SearchState:
     wanted: float = 0.0
     fit: Fit | None = None
     proposal: Proposal | None = None
-    candidate: Trial | None = None
+    candidate: Candidate | None = None
     record: Record = dataclasses.field(default_factory=Record)
 
     def replace(self, **changes: Any) -> Self:
@@ -95,7 +95,7 @@ class Search:
             assert state.weighed is not None
             batch = batch._replace(added=0) if has_integers else batch
             request = opening.request_replicates(rng, self.setup, data, state.weighed, batch)
-            best = data.theta[data.ok][state.weighed.focus[0]]
+            best = data.theta[data.ok][state.weighed.elite[0]]
             return integers.replicates(request, best) if has_integers else request
         if has_integers and state.proposal is not None:
             request = integers.request(rng, data, region, state.proposal, batch.added)
@@ -128,7 +128,7 @@ class Search:
         job = None
         if state.fit is None and following.fit is not None:  # it will not step aside any more
             space = following.fit.rows.likelihood.space
-            job = functools.partial(precompile, fold_in(key, 1), self.setup, space)
+            job = functools.partial(precompile, subkey(key, 1), self.setup, space)
         return Update(following, self.setup.region, precompile=job)
 
     def result(self, key: jax.Array, state: SearchState, data: Dataset) -> Result:
@@ -191,7 +191,7 @@ class Search:
             fit = _without_false_modes(rng, data, fit, state.plain)
 
         stalled = state.phase is Phase.SECONDARY and not stopping.is_gaining(last.lead, fit.lead)
-        phase = stopping.next_phase(record, len(fit.rivals) > 0 and not stalled)
+        phase = stopping.next_phase(record, len(fit.secondary_modes) > 0 and not stalled)
         return self._plan(rng, state.replace(fit=fit, record=record), data, phase)
 
     def _plan(
@@ -208,7 +208,7 @@ class Search:
             looks_further = more > 0 and doubt.is_misfit(rng, data, fit.rows)
             return state.replace(phase=Phase.EXPLORE, wanted=more) if looks_further else state
         if phase is Phase.SECONDARY:
-            normals, candidate = steering.among_rivals(data, fit), None
+            normals, candidate = steering.around_secondary_modes(data, fit), None
         else:
             normals, candidate = steering.choose(rng, data, fit, self.setup.epsilon)
         return state.replace(
@@ -221,12 +221,16 @@ class Search:
 def _found_another_mode(record: Record, fit: Fit, first_fresh: int) -> bool:
     """Whether fresh runs have joined the elite set outside the confirmed emulator's region."""
     assert record.best is not None
-    joined = fit.rows.focus[fit.rows.focus >= first_fresh]
+    joined = fit.rows.elite[fit.rows.elite >= first_fresh]
     theta = fit.rows.likelihood.space.scores.theta(fit.rows.scored.z[joined])
     return len(joined) > 0 and not record.best.region.covers(theta).all()
 
 
 def _without_false_modes(rng: np.random.Generator, data: Dataset, fit: Fit, plain: bool) -> Fit:
     """`fit` with only those secondary modes that deserve runs. A `plain` model hides none."""
-    modes = [] if plain else [m for m in fit.rivals if not doubt.is_slope(rng, data, fit.rows, m)]
-    return fit._replace(rivals=np.array(modes, int))
+    modes = (
+        []
+        if plain
+        else [m for m in fit.secondary_modes if not doubt.is_slope(rng, data, fit.rows, m)]
+    )
+    return fit._replace(secondary_modes=np.array(modes, int))

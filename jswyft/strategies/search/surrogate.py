@@ -17,7 +17,7 @@ from jswyft.devices import block_size, in_blocks
 from jswyft.estimation import enclosure
 from jswyft.estimation.dataset import Dataset
 from jswyft.estimation.diagnostics import against_likelihood
-from jswyft.estimation.estimate import NoisyRows, TrainingSet, made
+from jswyft.estimation.estimate import NoisyRows, TrainingSet, synthetic_set
 from jswyft.estimation.missing import presence
 from jswyft.estimation.problem import Problem
 from jswyft.estimation.space import Space
@@ -32,7 +32,7 @@ from jswyft.priors import Region
 from jswyft.ratio.table import Noise, draw_seeds, for_device
 from jswyft.strategies.search.cells import Cells
 from jswyft.strategies.search.likelihood import Likelihood
-from jswyft.strategies.search.steering import REGION_BETA, Emulated, Fit, Trial
+from jswyft.strategies.search.steering import REGION_BETA, Candidate, Emulated, Fit
 
 _CHAINS, _SWEEPS = 512, 32
 _NUMBERS, _FEWEST_ROWS, _MOST_ROWS = 2**25, 2**13, 2**15  # of the rows that are made for the heads
@@ -48,12 +48,12 @@ class Found(NamedTuple):
 
     runs: Dataset
     fit: Fit
-    trial: Trial | None
+    candidate: Candidate | None
 
     @property
     def error(self) -> float:
         """That emulator's, in the log-likelihood."""
-        return math.inf if self.trial is None else self.trial.error
+        return math.inf if self.candidate is None else self.candidate.error
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -63,7 +63,7 @@ class Surrogate:
     Attributes:
         whole: `region`, before it was cut short of where runs fail.
         draws: (n, d) scores that follow the posterior under the noise's density.
-        independent: how many independent draws they are worth.
+        sample_size: their effective sample size.
         real: None with an emulator. Else the real rows.
         sources: with real rows, the one behind each draw.
     """
@@ -72,7 +72,7 @@ class Surrogate:
     region: Region
     whole: Region
     draws: np.ndarray
-    independent: float
+    sample_size: float
     real: Cells | None = None
     sources: np.ndarray | None = None
 
@@ -82,10 +82,10 @@ class Surrogate:
         return tuple(sorted(set(edges_of(self.region)) - set(edges_of(self.whole))))
 
     @classmethod
-    def of_emulator(cls, key: jax.Array, trial: Trial, epsilon: float) -> Self:
+    def of_emulator(cls, key: jax.Array, candidate: Candidate, epsilon: float) -> Self:
         """Sample the emulator's posterior, with the noise's density fitted anew where that lies."""
-        rng, emulated = host_rng(key), trial.emulated
-        wide = trial.particles.take(np.arange(-_CHAINS, 0))
+        rng, emulated = host_rng(key), candidate.emulated
+        wide = candidate.particles.take(np.arange(-_CHAINS, 0))
         for attempt in range(5):
             wide = sampling.anneal(rng, emulated, wide.z, wide.beta, REGION_BETA)
             last = attempt == 4 or emulated.likelihood.covers(wide.z)
@@ -109,22 +109,22 @@ class Surrogate:
     def of_runs(cls, key: jax.Array, found: Found, epsilon: float) -> Self:
         """Weigh the real rows by their likelihood over the intensity that they were drawn at."""
         rng, runs, z = host_rng(key), found.runs, found.runs.good
-        focus, earlier = found.fit.rows.focus, found.fit.rows.scored.z
-        likelihood = found.fit.rows.likelihood.refit(rng, runs.output[focus], earlier[focus], _CARE)
+        elite, earlier = found.fit.rows.elite, found.fit.rows.scored.z
+        likelihood = found.fit.rows.likelihood.refit(rng, runs.output[elite], earlier[elite], _CARE)
         present = presence(key, runs.z.astype(np.float32), runs.missing)
         scored = likelihood.score(rng, runs.output, z)
         values = scored.log_likelihood - scored.log_likelihood.max()
 
         def at(beta: float, log_weight: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray, float]:
-            beta = sampling.temperature(values, log_weight, _FEWEST_EFFECTIVE, beta)
+            beta = sampling.inverse_temperature(values, log_weight, _FEWEST_EFFECTIVE, beta)
             weight = normalised(log_weight + beta * values)
             rows = resample(rng, weight, n)
             draws = _with_free(rng, likelihood, runs.output[rows], scored.z[rows], max(beta, 0.5))
             return rows, draws, effective_size(weight)
 
         log_weight = (runs.log_weight - np.log(present))[runs.ok]
-        _, wide, independent = at(REGION_BETA, log_weight, 4096)
-        region = enclosure.enclose(rng, likelihood.space, wide, independent, epsilon)
+        _, wide, sample_size = at(REGION_BETA, log_weight, 4096)
+        region = enclosure.enclose(rng, likelihood.space, wide, sample_size, epsilon)
         theta, whole = likelihood.space.scores.theta(runs.z), region
         failed = theta[~runs.ok & ~runs.missing]
         near = theta[runs.ok][region.covers(likelihood.space.scores.theta(scored.z))]
@@ -133,9 +133,9 @@ class Surrogate:
         cells = Cells.of(runs, likelihood.steered, wide)
         if len(likelihood.steered) <= _FEW_COLUMNS:
             log_weight = cells.log_masses(rng, likelihood.space, wide)
-        sources, draws, independent = at(1.0, log_weight, _FEWEST_ROWS)
+        sources, draws, sample_size = at(1.0, log_weight, _FEWEST_ROWS)
         emulated = Emulated(likelihood, found.fit.emulated.emulator)
-        return cls(emulated, region, whole, draws, independent, cells, sources)
+        return cls(emulated, region, whole, draws, sample_size, cells, sources)
 
     def data(self, key: jax.Array, problem: Problem, noise: Noise | None) -> TrainingSet:
         """Rows of the region with this `noise`, as their features."""
@@ -164,7 +164,7 @@ class Surrogate:
         draws = space.scores.theta(self.draws)
         trusted = self.is_calibrated(rng, dataclasses.replace(likelihood, space=space))
         draws = draws[self.region.covers(draws) & trusted]
-        return made(rng, problem, noisy, draws, summary.reduce(observed))
+        return synthetic_set(rng, problem, noisy, draws, summary.reduce(observed))
 
     def simulate(
         self, rng: np.random.Generator, n: int, noise: Noise | None
@@ -215,13 +215,16 @@ class Surrogate:
 
     def is_calibrated(self, rng: np.random.Generator, likelihood: Likelihood) -> bool:
         """Whether the noise's density tells rightly which way each parameter has moved."""
-        clumps, rngs = normals.fit(rng, self.draws, self.independent), rng.spawn(len(self.draws.T))
+        clusters, rngs = (
+            normals.fit(rng, self.draws, self.sample_size),
+            rng.spawn(len(self.draws.T)),
+        )
         # The other choice is heads alone, which get worse with each further parameter.
         leniency = np.clip(len(rngs) - 2, 1, 4)
 
         def along(column: int) -> bool:
             middle = rngs[column].choice(self.draws, _PAIRS)
-            factor = clumps.factor[clumps.component(middle)]
+            factor = clusters.factor[clusters.component(middle)]
             way = factor[:, column] / np.linalg.norm(factor[:, column], axis=1, keepdims=True)
             step = 0.8 * np.einsum("nij,nj->ni", factor, way)
             pairs = np.stack([middle + step, middle - step])
