@@ -110,7 +110,7 @@ def _check(
         ) from error
     except _KeyIgnoredError as error:
         raise InputError(f"{error} {_THE_LINE}") from None
-    except Exception as error:  # `Problem.meet` reports it, for the model's own output
+    except Exception as error:  # `Problem.validate` reports it, for the real output
         if isinstance(error, InputError) and is_vector:  # which can stand for nothing else
             raise
         return

@@ -89,7 +89,7 @@ class Round:
         failed = f", {self.failed:,} failed" if self.failed else ""
         where = f"in {float(self.region.mass):.3g} of the prior"
         if self.proposal:
-            where = "to repeat a few points" if self.purpose == "probe" else "where the fit is good"
+            where = "to repeat a few points" if self.purpose == "probe" else "near the posterior"
         return f"round {number}: {self.new:,} new runs, {self.reused:,} reused{failed}, {where}"
 
     @property

@@ -36,8 +36,8 @@ class AutoregressiveLikelihood(SurrogateLikelihood):
         return Layout(period or None, bool(independent))
 
     @property
-    def footprint(self) -> int:  # type: ignore[override]
-        return self.model.footprint
+    def unwrapped(self) -> Autoregressive:
+        return self.model
 
     @property
     def traits(self) -> Traits:

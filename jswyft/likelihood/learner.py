@@ -86,6 +86,11 @@ class SurrogateLikelihood(struct.PyTreeNode):
     def traits(self) -> Traits:
         return Traits()
 
+    @property
+    def unwrapped(self) -> Any:
+        """The innermost pytree with this `log_prob`, whose compiled code others may share."""
+        return self
+
     def log_probs(self, x: jax.Array, theta: jax.Array) -> jax.Array:
         """(n,) of one data set, at points (n, d)."""
         return _log_probs(self, x, theta)

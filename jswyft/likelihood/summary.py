@@ -96,8 +96,8 @@ class Summary(struct.PyTreeNode):
         """The log-likelihoods (1, points) of the observation, and NaN for any other `x`."""
         if len(x) > 1:
             raise InputError(_NEEDS_NOISE)
-        law = self.likelihood.law
-        same = xp.isclose(x, law.observation, rtol=1e-6, atol=0) | ~law.observed
+        stored = self.likelihood.distribution
+        same = xp.isclose(x, stored.observation, rtol=1e-6, atol=0) | ~stored.observed
         return xp.where(same.all(axis=1, keepdims=True), self.observed, xp.nan)
 
     def on_host(self, output: PyTree) -> np.ndarray:

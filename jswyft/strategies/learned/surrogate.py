@@ -343,7 +343,7 @@ class Learned:
         if len(valid) < FEWEST_ROWS:
             return 0.5
         x = self.x[rows[valid]]
-        density = self.likelihood
+        density = self.likelihood.unwrapped
         own, other = (calibration.of_rows(density, x, self.frame(p[valid])) for p in pairs)
         prior = self.region.prior
         log_prior = prior.log_prob(pairs[:, valid]) - prior.log_slope(pairs[:, valid])
