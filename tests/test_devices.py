@@ -13,10 +13,12 @@ from examples.learner import Normal
 from jswyft import devices
 from jswyft.comparison import factor
 from jswyft.estimation import precision
-from jswyft.likelihood import autoregressive
+from jswyft.inference.checks import check_round
+from jswyft.likelihood import autoregressive, hamiltonian, kriging
 from jswyft.likelihood.statistics import Statistics
 from jswyft.posterior import factorisation
 from tests import exact
+from tests.likelihood.test_hamiltonian import Peaks, everywhere
 
 KEY = jax.random.key(0)
 
@@ -37,6 +39,20 @@ def test_every_jitted_function_lowers_for_cuda_and_tpu_without_float64(gaussian,
         return np.float32([theta["a"], theta["b"]])
 
     monkeypatch.setattr(devices.jit, "__call__", record)
+    for known in (
+        js.Noise.normal(lambda theta, output: 0.5 + 0.1 * abs(output)),
+        js.Noise(
+            lambda key, t, y: y + jax.random.laplace(key, y.shape), lambda x, t, y: -abs(x - y)
+        ),
+    ):
+        start = js.init(gaussian.prior, gaussian.observation, budget=300)
+        opened, _ = js.step(KEY, start, js.Simulator(exact.model, known))
+        density = opened.course.state.weighed.likelihood.density
+        density.without_std((opened.data.output[:4], np.zeros((4, 0))))  # as js.save does
+    with jax.enable_x64():
+        kriging._pull_back(np.zeros((4, 2)), np.ones((8, 2)), np.eye(8))
+    rng, peak = np.random.default_rng(0), Peaks(np.eye(2), np.zeros((1, 2)), np.zeros(1))
+    hamiltonian.warm_up(rng, peak, hamiltonian.Chains.at(rng.normal(size=(256, 2))), everywhere)
     posterior, state = gaussian.posterior, js.init(gaussian.prior, gaussian.observation)
     js.run_round(KEY, state, js.HostSimulator(model, gaussian.simulator.noise), 300, final=False)
     js.coverage(KEY, posterior, state, gaussian.simulator)
@@ -88,6 +104,10 @@ def test_every_jitted_function_lowers_for_cuda_and_tpu_without_float64(gaussian,
             given = [a if i in function.static else next(rest) for i, a in enumerate(arguments)]
             return jax.tree.leaves(function(*given))
 
+        if function in (kriging._pull_back, hamiltonian._transition):  # beside a TPU, on the host
+            with jax.enable_x64():
+                assert jax.export.export(jax.jit(flat), platforms=["cuda"])(*leaves).mlir_module()
+            continue
         text = jax.export.export(jax.jit(flat), platforms=["cuda", "tpu"])(*leaves).mlir_module()
         assert "f64>" not in text, function.__name__
         products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
@@ -116,6 +136,8 @@ def test_a_round_makes_no_implicit_transfer_and_moves_its_rows_once(gaussian, mo
     monkeypatch.setattr(jax, "device_put", counted_put)
     monkeypatch.setattr(jax, "device_get", counted_get)
     with jax.transfer_guard("disallow"):
+        check_round(state, gaussian.simulator)  # a noise is checked once, and not in each round
+        sizes.clear(), fetches.clear()
         js.run_round(KEY, state, gaussian.simulator, 1000, final=False)
     assert sum(size > 3 for size in sizes) <= 12  # however long the training is
     assert sum(fetches) <= 10

@@ -27,7 +27,8 @@ def odd():
     theta = rng.uniform(10_000, 20_000, (4000, len(ODD)))
     prior = dict.fromkeys(ODD, js.Uniform(10_000, 20_000))
     output, x = theta + rng.normal(0, 500, theta.shape), [10e3, 20e3, 15e3, 15e3, 15e3, 15e3]
-    options = {"marginals": [ODD], "settings": js.Settings(steps=5), "progress": False}
+    linear_start = js.Settings(steps=5, steer=False)
+    options = {"marginals": [ODD], "settings": linear_start, "progress": False}
     return js.fit(KEY, prior, dict(zip(ODD, theta.T, strict=True)), output, x, **options)
 
 

@@ -114,7 +114,7 @@ def test_channels_are_read_step_by_step(shapes, order, channels):
     assert (found[0].tolist(), found[1]) == (order, channels)
 
 
-@pytest.mark.parametrize("whole", [False, True])
+@pytest.mark.parametrize("is_integer", [False, True])
 def test_finding_the_law_of_independent_draws_once_changes_no_value(is_integer):
     rng = np.random.default_rng(0)
     u = rng.uniform(-1, 1, (200, 1))

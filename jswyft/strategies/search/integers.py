@@ -120,7 +120,8 @@ def _share(region: Region, narrow: Region) -> float:
 def _continuous(region: Region, proposal: Proposal) -> Proposal:
     """The marginal of `proposal` in its continuous columns."""
     kept, normals = ~np.isin(proposal.columns, places(region)), proposal.normals
-    triangles = np.linalg.qr(normals.factor[:, kept].swapaxes(1, 2), mode="r").swapaxes(1, 2)
+    upper = np.asarray(np.linalg.qr(normals.factor[:, kept].swapaxes(1, 2), mode="r"))
+    triangles = upper.swapaxes(1, 2)
     factor = triangles * np.sign(np.diagonal(triangles, axis1=1, axis2=2))[:, None]
     columns = tuple(np.compress(kept, proposal.columns).tolist())
     return Proposal(columns, Normals(normals.weight, normals.mean[:, kept], factor))
