@@ -13,6 +13,7 @@ from flax import struct
 from jswyft import devices
 from jswyft.errors import InputError
 from jswyft.keys import from_seed
+from jswyft.training import full_precision
 
 
 class Task(NamedTuple):
@@ -128,9 +129,11 @@ def check_learner(learner: Any) -> None:
 
 @devices.jit
 def _log_probs(likelihood: SurrogateLikelihood, x: jax.Array, theta: jax.Array) -> jax.Array:
-    return jax.vmap(likelihood.log_prob, (None, 0))(x, theta)
+    with full_precision():
+        return jax.vmap(likelihood.log_prob, (None, 0))(x, theta)
 
 
 @devices.jit
 def _samples(likelihood: SurrogateLikelihood, seed: jax.Array, theta: jax.Array) -> jax.Array:
-    return jax.vmap(likelihood.sample)(jax.random.split(from_seed(seed), len(theta)), theta)
+    with full_precision():
+        return jax.vmap(likelihood.sample)(jax.random.split(from_seed(seed), len(theta)), theta)
