@@ -9,7 +9,7 @@ from scipy import stats
 import jswyft as js
 from examples.benchmarks import measures, noisy, problems
 from examples.benchmarks.problems import Problem, centres, normal_noise, on_grid
-from jswyft.strategies.search import steering
+from jswyft.strategies.search import sizes, steering
 from jswyft.strategies.search.stopping import Phase
 from jswyft.strategies.search.surrogate import Found, Surrogate
 from tests import exact
@@ -238,3 +238,13 @@ def test_a_search_that_the_budget_cuts_short_warns():
     with pytest.warns(js.InferenceWarning) as caught:
         analysis(problem, budget=130, settings=js.Settings(steps=100))
     assert any("before the search had settled" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.slow
+def test_a_search_at_its_own_cap_of_runs_does_not_advise_a_larger_budget(monkeypatch):
+    monkeypatch.setattr(sizes, "_MOST_RUNS", 130)
+    with pytest.warns(js.InferenceWarning):
+        found = analysis(noisy.rough(), budget=3000, settings=js.Settings(steps=100))
+    (finding,) = found.posterior.findings()
+    assert f"its cap of {len(found.state.used)} runs" in finding.message
+    assert finding.budget is None and len(found.state.used) <= 130
