@@ -112,6 +112,7 @@ def analyse(name, problem, budget, seed, cache=None):
         gaps = [(report.levels - observed)[shown] for observed in report.observed.values()]
         also["coverage below nominal by"] = np.max(gaps)
     error, lost = measures.error_1d(draws, exact), measures.lost_mass(posterior, exact)
+    found["true"] = measures.displacements(posterior.names, draws, exact)
     return found | {"error": error, "lost": lost, "also": also}, state.cache
 
 

@@ -59,6 +59,8 @@ def infer(seed, *arguments, **options):
         "new": sum(info.new for info in state.history),
         "warnings": sum(issubclass(w.category, js.InferenceWarning) for w in caught),
         "evidence": posterior.evidence,
+        "gaps": posterior.audit.own,
+        "fitted": [posterior.region.columns.names[column] for column in posterior.fitted],
         "doubts": len(posterior.doubts()),
     }
     return posterior, state, figures

@@ -67,6 +67,7 @@ def analyse(problem, budget, seed):
         lost = (
             1 - np.isfinite([posterior[name].log_prob(x) for name, x in pairs]).all(axis=0).mean()
         )
+    found["true"] = measures.displacements(names, draws, reference)
     return found | {"error": measures.error_1d(draws, reference), "lost": lost}
 
 

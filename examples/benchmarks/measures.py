@@ -17,6 +17,18 @@ def error_1d(draws, exact):
     return float(np.mean(errors))
 
 
+def displacements(names, draws, exact):
+    """By name: the median's shift in exact deviations, and the ratio of 68% widths."""
+    ours, truth = (np.quantile(x, [0.16, 0.5, 0.84], axis=0) for x in (draws, exact))
+    shifts = 2 * (ours[1] - truth[1]) / (truth[2] - truth[0])
+    ratios = (ours[2] - ours[0]) / (truth[2] - truth[0])
+    noise = np.sqrt(np.pi / 2 * (1 / len(draws) + 1 / len(exact)))  # of a median, in deviations
+    return {
+        name: {"shift": shift, "ratio": ratio, "noise": noise}
+        for name, shift, ratio in zip(names, shifts, ratios, strict=True)
+    }
+
+
 def error_2d(draws, exact):
     """Total variation of two parameters in the unit square, over cells of side 0.005."""
     shares = [np.histogram2d(*x.T, 200, [(0, 1), (0, 1)])[0] / len(x) for x in (draws, exact)]

@@ -16,18 +16,21 @@ from jswyft import threads
 from jswyft.errors import TrainingError
 from jswyft.estimation.constraint import Intervals
 from jswyft.estimation.estimate import Estimate, TrainingSet, train_heads
+from jswyft.estimation.opinions import LEVELS, are_discrete, gaps_between, with_gaps, with_outcomes
 from jswyft.estimation.problem import Problem
 from jswyft.keys import subkey
 from jswyft.posterior import Posterior
+from jswyft.posterior.numerical import HALF
 from jswyft.posterior.tabulated import Tabulated, tabulate
-from jswyft.posterior.verdict import no_evidence
+from jswyft.posterior.verdict import CHECK_OF, FEW_RUNS, no_evidence
 from jswyft.priors import Region
 from jswyft.progress import Progress
+from jswyft.ratio import Network
+from jswyft.ratio.start import Conditional
 
 _BINS = 10
-_LEVELS = (np.arange(500) + 0.5) / 500
 _HALF_EFFORT = 0.4  # of the training on half the rows
-_FEW_RUNS = 400
+DIVERGED = "the training on them failed"
 _WIDER = 0.8  # a second opinion with less than this share of the width says "too wide"
 
 
@@ -35,12 +38,13 @@ def with_diagnostics(posterior: Posterior, **values: Any) -> Posterior:
     """`posterior` with more diagnostics, by the tags of `CHECKS`."""
     known = posterior.evidence or no_evidence(len(posterior.fitted))
     more = {tag: np.full(np.shape(known[tag]), x, np.float32) for tag, x in values.items()}
-    return posterior.replace(evidence={**known, **more})
+    ran = {CHECK_OF[tag]: "" for tag in values if tag in CHECK_OF}
+    return with_outcomes(posterior.replace(evidence={**known, **more}), ran)
 
 
 def few(runs: int) -> int:
     """The `runs` of an analysis without an emulator, if they are too few to test it; else 0."""
-    return runs if runs < _FEW_RUNS else 0
+    return runs if runs < FEW_RUNS else 0
 
 
 def distance(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -78,31 +82,43 @@ def against_half(
     key: jax.Array, problem: Problem, data: TrainingSet, train: Callable[[], Estimate]
 ) -> Estimate:
     """What `train` gives, with its distance from heads that meanwhile learn from half the rows."""
-    half = data._replace(table=dataclasses.replace(data.table, index=data.table.index[1::2]))
     conditionals = [(slot, ()) for slot in range(len(problem.fitted))]
-    arguments = subkey(key, 2), problem, half, conditionals, Progress(False), _HALF_EFFORT
     first = train() if data.table.streams else None  # two at once would take twice the memory
-    with threads.submit(train_heads, *arguments) as others:
+    with threads.submit(heads_on_half, key, problem, data, conditionals) as others:
         found = first or train()
         posterior = found.posterior
-        try:
-            network = others()[0].replace(summary=data.summary)
-        except TrainingError:
-            return found._replace(posterior=with_diagnostics(posterior, halved=1))
+        if (network := others()) is None:
+            posterior = with_diagnostics(posterior, halved=1)
+            return found._replace(posterior=with_outcomes(posterior, {HALF: DIVERGED}))
     both = posterior.tabulate(), tabulate(network, posterior.observation, posterior.transform)
-    halved = distance(*(_draws(each, posterior) for each in both))
-    return found._replace(posterior=with_diagnostics(posterior, halved=halved))
+    own, other = (_draws(each, posterior) for each in both)
+    posterior = with_gaps(posterior, {HALF: gaps_between(own, other, are_discrete(posterior))})
+    return found._replace(posterior=with_diagnostics(posterior, halved=distance(own, other)))
+
+
+def heads_on_half(
+    key: jax.Array, problem: Problem, data: TrainingSet, conditionals: Sequence[Conditional]
+) -> Network | None:
+    """Heads from a brief training on every second row; None if that fails."""
+    half = data._replace(table=dataclasses.replace(data.table, index=data.table.index[1::2]))
+    try:
+        network, _ = train_heads(
+            subkey(key, 2), problem, half, conditionals, Progress(False), effort=_HALF_EFFORT
+        )
+    except TrainingError:
+        return None
+    return network.replace(summary=data.summary)
 
 
 def _draws(tabulated: Tabulated, posterior: Posterior) -> np.ndarray:
-    return tabulated.quantiles(_LEVELS, posterior.transform).T
+    return tabulated.quantiles(LEVELS, posterior.transform).T
 
 
 def uncovered(estimate: Estimate) -> np.ndarray:
     """The share of held-out truths outside each central 90% interval, where clearly too large."""
     posterior = estimate.posterior
     missed = np.mean(np.abs(estimate.ranks - 0.5) >= 0.45, axis=0)
-    continuous = ~np.array(posterior.region.columns.discrete)[list(posterior.fitted)]
+    continuous = ~are_discrete(posterior)
     return missed * continuous * (missed > 0.13 + 4 * math.sqrt(0.09 / estimate.sample_size))
 
 

@@ -14,6 +14,7 @@ from jswyft.devices import in_blocks
 from jswyft.errors import InputError, SimulatorError
 from jswyft.estimation import balance, precision
 from jswyft.estimation.missing import presence
+from jswyft.estimation.opinions import Opinions
 from jswyft.estimation.problem import Problem, noise_arguments
 from jswyft.keys import host_rng, subkey
 from jswyft.likelihood.autoregressive_fit import SHORT
@@ -51,6 +52,7 @@ class TrainingSet(NamedTuple):
         origin: for rows that have their noise already: the model's structure, and that noise.
         simulated: the table without any rows at the observation itself.
         is_synthetic: whether there are so many rows that heads cannot overfit.
+        opinions: on the posterior at the observation, from the likelihood that made the rows.
     """
 
     region: Region
@@ -61,6 +63,7 @@ class TrainingSet(NamedTuple):
     origin: tuple[Structure, Noise | None] | None = None
     simulated: Table | None = None
     is_synthetic: bool = False
+    opinions: Opinions | None = None
 
     def validate(self, problem: Problem) -> tuple[PyTree, Structure]:
         """The observation in the form of these rows with their noise, and that form."""

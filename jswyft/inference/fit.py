@@ -19,6 +19,7 @@ from jswyft.estimation.dataset import Dataset, StoredTable, validation_first
 from jswyft.estimation.derived import DerivedLike
 from jswyft.estimation.diagnostics import with_diagnostics
 from jswyft.estimation.estimate import FEWEST_ROWS, prepare
+from jswyft.estimation.joint_check import with_joints_checked
 from jswyft.estimation.marginals import complete
 from jswyft.estimation.noise_check import check_noise
 from jswyft.estimation.problem import Marginals, Problem, region_of
@@ -109,13 +110,15 @@ def fit(
         display.report(f"{described} {result.remark}".strip())
         if table.misfit is not None and not result.emulated:
             warn(f"The posterior will be that of the table's own distribution of θ. {table.misfit}")
-        posterior = result.posterior
+        posterior = result.audited()
         if result.source is not None:
             posterior = complete(keys[3], problem, result.source.data, posterior, orders, display)
         elif orders or problem.derived:
             order = validation_first(table.rows.id)
             data = prepare(keys[2], problem, region, table.rows, noise, order=order)
             posterior = complete(keys[3], problem, data, posterior, orders, display)
+        opinions = result.source.data.opinions if result.source else None
+        posterior = with_joints_checked(keys[3], problem, posterior, opinions)
     posterior = with_diagnostics(posterior, runs=len(table.rows), table=1).replace(method=described)
     review.posterior(posterior)
     return posterior

@@ -224,7 +224,9 @@ def _conclude(key: jax.Array, state: State, simulator: BaseSimulator, display: P
         if result.refusal is not None:
             method = method.replaced_by(result.method, result.refusal.reason)
             display.report(str(method))
-        posterior = with_diagnostics(result.posterior, runs=len(state.used))
+        posterior = with_diagnostics(
+            result.audited(), runs=len(state.used), budget=setup.budget, confirmed=result.confirmed
+        )
         result = result._replace(posterior=posterior.replace(method=str(method)))
         state = record(state, result, simulator.noise)
     return state.replace(course=Course(course.strategy, None, method, done=True))

@@ -14,6 +14,7 @@ from jswyft.estimation.dataset import validation_first
 from jswyft.estimation.derived import DerivedLike
 from jswyft.estimation.diagnostics import with_diagnostics
 from jswyft.estimation.estimate import TrainingSet, estimate, prepare
+from jswyft.estimation.joint_check import with_joints_checked
 from jswyft.estimation.marginals import complete
 from jswyft.estimation.problem import Marginals, Problem
 from jswyft.inference import loop
@@ -132,8 +133,13 @@ def fit_marginals(
                 fresh = estimate(keys[2], problem, data, display).posterior
                 posterior = fresh.replace(method=posterior.method)
             posterior = complete(keys[3], problem, data, posterior, orders, display)
+        opinions = state.source.data.opinions if state.source else None
+        posterior = with_joints_checked(keys[3], problem, posterior, opinions)
         cores = [info.core if info.trained else None for info in state.history[:-1]]
-        posterior = with_diagnostics(posterior, moved=diagnostics.moved(posterior, cores))
+        if any(cores):
+            posterior = with_diagnostics(posterior, moved=diagnostics.moved(posterior, cores))
+        elif posterior.evidence is None:
+            posterior = with_diagnostics(posterior)
         review.posterior(posterior)
     return posterior
 

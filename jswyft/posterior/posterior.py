@@ -16,6 +16,7 @@ from jswyft.posterior import diagnostics, modes, rounding, summary
 from jswyft.posterior.derived import Derived, DerivedMarginal, JoinedTransform, with_derived
 from jswyft.posterior.factorisation import Factorisation
 from jswyft.posterior.marginal import Marginal
+from jswyft.posterior.numerical import EDGES, OBSERVATION, Audit, NumericalError
 from jswyft.posterior.observation import as_observation, conform
 from jswyft.posterior.outliers import OutlierTest
 from jswyft.posterior.tabulated import Tabulated, tabulate
@@ -66,6 +67,7 @@ class Posterior(struct.PyTreeNode):
     float64: tuple[str, ...] | None = struct.field(
         pytree_node=False, default_factory=lambda: None if rounding.is_double() else ()
     )
+    audit: Audit | None = None  # for the verdict: the checks, and the numerical errors
 
     @property
     def columns(self) -> priors.Columns:
@@ -135,12 +137,30 @@ class Posterior(struct.PyTreeNode):
     @property
     def verdict(self) -> Verdict:
         """All that speaks against this posterior: its `doubts()`, and its analysis's evidence."""
-        complete = bool(self.evidence and jax.device_get(self.evidence["runs"]))
-        return Verdict((*self._doubts(), *self.findings()), complete)
+        is_concluded = bool(self.evidence and jax.device_get(self.evidence["runs"]))
+        outcomes = dict(self.audit.outcomes if self.audit else ())
+        skipped = {check: why for check, why in outcomes.items() if why}
+        return Verdict(
+            findings=(*self._doubts(), *self.findings()),
+            complete=is_concluded and not skipped,
+            errors=self._errors(),
+            checks=(OBSERVATION, EDGES, *(check for check in outcomes if check not in skipped)),
+            skipped=skipped,
+        )
 
     def findings(self) -> list[Finding]:
         names = [self._name(slot) for slot in range(len(self.fitted))]
         return list(findings(jax.device_get(self.evidence), names)) if self.evidence else []
+
+    def _errors(self) -> dict[Any, NumericalError]:
+        """By name, and for a higher marginal by its names."""
+        if self.audit is None:
+            return {}
+        audit, names = jax.device_get(self.audit), self.names
+        count = len(self._targets if audit.derived else self.fitted)
+        joints = self.marginals[len(names) :] if audit.joints else ()
+        found = dict(zip((*map(self._name, range(count)), *joints), audit.errors(), strict=False))
+        return {name: found[name] for name in (*names, *joints) if name in found}
 
     def _doubts(self, tabulated: Tabulated | None = None) -> list[Finding]:
         seen = self.outlier_test, self.network(0), self.observation
@@ -275,8 +295,9 @@ class Posterior(struct.PyTreeNode):
         return {name: named[name] for name in self.names}
 
     def _summary(self) -> summary.Report:
-        rows = self.lines()
-        return summary.Report(rows, self.marginals[len(rows) :], self.verdict.lines(), self.method)
+        rows, verdict = self.lines(), self.verdict
+        higher = self.marginals[len(rows) :]
+        return summary.Report(rows, higher, verdict.lines(), self.method, verdict.errors)
 
     def __repr__(self) -> str:
         if any(

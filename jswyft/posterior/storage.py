@@ -16,6 +16,7 @@ from jswyft.errors import CacheError, InputError
 from jswyft.outputs import Structure
 from jswyft.posterior import archive, consistency, rounding, stored_noise
 from jswyft.posterior.derived import Derived
+from jswyft.posterior.numerical import Audit
 from jswyft.posterior.outliers import measure
 from jswyft.posterior.posterior import Posterior
 from jswyft.posterior.tags import ESTIMATORS, FEATURIZERS, NETWORK, RECORDS, tag_of
@@ -189,6 +190,7 @@ def _describe(posterior: Posterior, arrays: list[np.ndarray]) -> dict[str, Any]:
         "evidence": _encode(posterior.evidence, arrays),
         "probe": _encode(_probe(posterior), arrays),
         "method": posterior.method,
+        "audit": _describe_audit(posterior.audit, arrays),
     }
 
 
@@ -231,7 +233,21 @@ def _rebuild(
         no_evidence(len(fitted)) | (_decode(manifest.get("evidence"), arrays) or {}),
         method=str(manifest.get("method", "")),
         float64=(),
+        audit=_rebuild_audit(manifest.get("audit"), arrays),
     )
+
+
+def _describe_audit(audit: Audit | None, arrays: list[np.ndarray]) -> dict[str, Any] | None:
+    if audit is None:
+        return None
+    gaps = _encode([audit.own, audit.derived, audit.joints], arrays)
+    return {"gaps": gaps, "outcomes": dict(audit.outcomes)}
+
+
+def _rebuild_audit(stored: dict[str, Any] | None, arrays: list[np.ndarray]) -> Audit | None:
+    if stored is None:
+        return None
+    return Audit(*_decode(stored["gaps"], arrays)).noting(stored["outcomes"])
 
 
 def _encode(tree: Any, arrays: list[np.ndarray]) -> Any:

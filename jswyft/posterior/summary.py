@@ -3,12 +3,14 @@
 import html
 import math
 import textwrap
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jswyft.posterior.modes import Mode
+from jswyft.posterior.numerical import NumericalError
 
 LEVELS = np.array([0.5, 0.16, 0.84, 0.025, 0.975])
 _HEADER = ("parameter", "median", "68% interval", "95% interval")
@@ -37,12 +39,13 @@ class Report(NamedTuple):
     higher: Sequence[tuple[str, ...]]
     verdict: Sequence[str] = ()
     method: str = ""
+    errors: Mapping[Any, NumericalError] = MappingProxyType({})
 
     def text(self) -> str:
-        rows = [_HEADER, *self._rows()]
+        rows = [self._header(), *self._rows()]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = [
-            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
+            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
             for row in rows
         ]
         return "\n".join([*lines, *(textwrap.fill(text, _WIDTH) for text in self._footer())])
@@ -53,10 +56,20 @@ class Report(NamedTuple):
 
         body = "".join(line("td", row) for row in self._rows())
         footer = "".join(f"<p>{html.escape(text)}</p>" for text in self._footer())
-        return f"<table><thead>{line('th', _HEADER)}</thead><tbody>{body}</tbody></table>{footer}"
+        head = line("th", self._header())
+        return f"<table><thead>{head}</thead><tbody>{body}</tbody></table>{footer}"
+
+    def _header(self) -> tuple[str, ...]:
+        return (*_HEADER, "numerical error") if self.errors else _HEADER
 
     def _rows(self) -> list[tuple[str, ...]]:
-        return [row for entry in self.entries for row in entry.rows()]
+        if not self.errors:
+            return [row for entry in self.entries for row in entry.rows()]
+        return [  # the error is that of all modes together
+            (*row, "" if number else str(self.errors.get(entry.name, "unknown")))
+            for entry in self.entries
+            for number, row in enumerate(entry.rows())
+        ]
 
     def _footer(self) -> list[str]:
         wrapped = [
@@ -65,7 +78,10 @@ class Report(NamedTuple):
             for mode in entry.modes
             if mode.period
         ]
-        named = [f"({', '.join(names)})" for names in self.higher[:_MOST_NAMED]]
+        named = [
+            f"({', '.join(names)}) {self.errors.get(names, '')}".rstrip()
+            for names in self.higher[:_MOST_NAMED]
+        ]
         more = f" and {len(self.higher) - len(named)} more" if self.higher[_MOST_NAMED:] else ""
         higher = [f"also fitted: {', '.join(named)}{more}"] * bool(named)
         method = [self.method] if self.method else []

@@ -11,9 +11,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jswyft.posterior.numerical import HALF, HEADS, HELD_OUT, ROUNDS, NumericalError
+
 Evidence = Mapping[str, Any]
 
-TOTALS = "runs", "table"  # the runs that an analysis used, and whether those are a fixed table
+# The runs that an analysis used and was allowed; whether they are a fixed table; and whether it
+# stopped by itself, with an emulator that real runs had confirmed.
+TOTALS = "runs", "budget", "table", "confirmed"
+FEW_RUNS = 400  # too few to test heads without an emulator
 _MOST_FACTOR = 10  # on the budget: an estimate cannot reach further
 _AIM = 0.5  # of the limit, which the advised budget should reach
 _MORE_ROWS = (
@@ -21,6 +26,10 @@ _MORE_ROWS = (
     "call js.fit on all rows."
 )
 _LARGER_TABLE = "Add rows to the table, or import it with js.add_samples and let js.infer go on."
+_NO_BUDGET = (
+    "A larger budget would not help, since real runs have confirmed the emulator. Train the heads "
+    "longer, with settings=js.Settings(steps=20_000), or sample state.likelihood yourself."
+)
 
 
 class Finding(NamedTuple):
@@ -45,15 +54,25 @@ class Verdict:
 
     Attributes:
         findings: each with its `kind`, the parameters' `names`, a `message` and a `budget` or None.
-        complete: whether the analysis tested if its answer had settled, as `infer` and `fit` do.
+        complete: whether `infer` or `fit` could run every check that applies to their method.
+        errors: by name, the numerical error of each marginal: a `shift` of its median in its own
+            deviations, and a factor on its `width`. Read them like standard errors. A higher
+            marginal's is under its tuple of names. Empty if no second opinion was taken.
+        checks: the names of those that ran.
+        skipped: by name, why each other check that applies could not run.
 
     Example:
         >>> posterior.verdict.ok
+        True
+        >>> posterior.verdict.errors["a"].shift < 0.2
         True
     """
 
     findings: tuple[Finding, ...]
     complete: bool
+    errors: Mapping[Any, NumericalError] = dataclasses.field(default_factory=dict, hash=False)
+    checks: tuple[str, ...] = ()
+    skipped: Mapping[str, str] = dataclasses.field(default_factory=dict, hash=False)
 
     @property
     def ok(self) -> bool:
@@ -61,13 +80,16 @@ class Verdict:
         return not self.findings
 
     def lines(self) -> list[str]:
-        """One for each finding, or else one that says that there is none."""
+        """One for each skipped check and each finding, or one that says that there is none."""
         found = [f"{each.kind}: {each.message}" for each in self.findings]
-        return found or ["verdict: no check found a fault"] * self.complete
+        skipped = [f"not checked: {name}, since {why}" for name, why in self.skipped.items()]
+        clean = ["verdict: no check found a fault"] * bool(self.complete or self.errors)
+        return [*skipped, *(found or clean)]
 
     def __str__(self) -> str:
         untested = ["verdict: not tested against a second opinion, as js.infer and js.fit take"]
-        return "\n".join(self.lines() + untested * (not self.complete))
+        checked = [f"checked: {', '.join(self.checks)}"] * bool(self.errors)
+        return "\n".join(checked + self.lines() + untested * (not (self.complete or self.errors)))
 
 
 class Check(NamedTuple):
@@ -78,6 +100,7 @@ class Check(NamedTuple):
         cause: a sentence, with the parameters' `names` and the largest number, `worst`.
         falls: whether the number falls as the square root of the budget.
         remedy: what to do, if a larger budget would not help.
+        least: the smallest budget that can mend it.
     """
 
     kind: str
@@ -85,6 +108,7 @@ class Check(NamedTuple):
     cause: str
     falls: bool = False
     remedy: str | None = None
+    least: int = 0
 
 
 # By the tags under which the evidence is stored. docs/benchmarks.md measures the limits.
@@ -144,6 +168,7 @@ CHECKS = {
         "not settled", 0.0,
         "The posterior of {names} rests on {worst:.0f} runs and no emulator. Too few of them can "
         "be held out to tell what the heads have missed, so it may be far too wide.",
+        least=2 * FEW_RUNS,
     ),
     "shrinking": Check(
         "too wide", 10.0,
@@ -163,9 +188,17 @@ CHECKS = {
     ),
 }  # fmt: skip
 
+# The check that has run, if there is such evidence. The others come with a second opinion.
+CHECK_OF = {
+    "halved": HALF,
+    "wider": HEADS,
+    "uncovered": HELD_OUT,
+    "moved": ROUNDS,
+}
+
 
 def no_evidence(heads: int) -> dict[str, np.ndarray]:
-    """Zeros for every check, the `"runs"` that the analysis used, and whether of a `"table"`."""
+    """Zeros for every check, and for the `TOTALS`."""
     totals = {tag: np.zeros((), np.float32) for tag in TOTALS}
     return {tag: np.zeros(heads, np.float32) for tag in CHECKS} | totals
 
@@ -178,14 +211,23 @@ def findings(evidence: Evidence, names: Sequence[str]) -> Iterator[Finding]:
             continue
         worst = float(values.max())
         cause = check.cause.format(names=listing(found), worst=worst)
-        if check.remedy is not None or evidence["table"]:
-            yield Finding(check.kind, found, f"{cause} {check.remedy or _LARGER_TABLE}")
-            continue
-        factor = min((worst / check.limit / _AIM) ** 2, _MOST_FACTOR) if check.falls else 2
-        budget = _rounded(factor * float(evidence["runs"])) if evidence["runs"] else None
-        remedy = f"a budget of about {budget:,}" if budget else "a larger budget"
-        message = f"{cause} Run js.infer again on the same cache, with {remedy}."
-        yield Finding(check.kind, found, message, budget)
+        remedy, budget = _remedy(check, worst, evidence)
+        yield Finding(check.kind, found, f"{cause} {remedy}", budget)
+
+
+def _remedy(check: Check, worst: float, evidence: Evidence) -> tuple[str, int | None]:
+    """A sentence, and the budget that it names. That exceeds the one given."""
+    if check.remedy is not None:
+        return check.remedy, None
+    if evidence["table"]:
+        return _LARGER_TABLE, None
+    if evidence["confirmed"]:
+        return _NO_BUDGET, None
+    given = float(max(evidence["runs"], evidence["budget"]))
+    factor = min((worst / check.limit / _AIM) ** 2, _MOST_FACTOR) if check.falls else 2
+    budget = _rounded(max(factor * given, check.least)) if given else None
+    more = f"a budget of about {budget:,}" if budget else "a larger budget"
+    return f"Run js.infer again on the same cache, with {more}.", budget
 
 
 def _rounded(budget: float) -> int:

@@ -15,6 +15,7 @@ import jax
 from jswyft.cache import Proposal, Rows
 from jswyft.estimation.dataset import Dataset
 from jswyft.estimation.estimate import Orders, TrainingSet
+from jswyft.estimation.opinions import with_opinions
 from jswyft.estimation.problem import Problem
 from jswyft.likelihood.learner import Learner
 from jswyft.posterior import Posterior
@@ -132,6 +133,10 @@ class Result(NamedTuple):
     method: str = ""
     refusal: Refusal | None = None
     remark: str = ""
+
+    def audited(self) -> Posterior:
+        """The posterior, with its gaps to the second opinions that came with its heads' data."""
+        return with_opinions(self.posterior, self.source.data.opinions if self.source else None)
 
 
 class Update(NamedTuple):

@@ -14,6 +14,7 @@ from jswyft.estimation import diagnostics, review
 from jswyft.estimation.dataset import Dataset
 from jswyft.estimation.diagnostics import with_diagnostics
 from jswyft.estimation.estimate import estimate
+from jswyft.estimation.opinions import with_opinions
 from jswyft.keys import host_rng, subkey
 from jswyft.likelihood import kriging, smooth
 from jswyft.strategies.gradient import rounds
@@ -23,6 +24,7 @@ from jswyft.strategies.gradient.rounds import Approximation
 from jswyft.strategies.gradient.surrogate import SmoothSurrogate
 from jswyft.strategies.protocol import Refusal, Result, Setup, Source
 from jswyft.strategies.search import Search, opening
+from jswyft.strategies.search.opinions import opinions_on_table
 from jswyft.strategies.truncation import Truncation
 
 _MOST_NUMBERS = 2**27  # of a table's outputs, which are held in memory
@@ -74,12 +76,13 @@ class TableEmulator:
         if isinstance(judged, Refusal):
             return judged
         surrogate, setup, rows = judged.surrogate, self.setup, data.rows()
-        draws = surrogate.emulated.likelihood.space.scores.theta(surrogate.draws)
+        opinions = opinions_on_table(surrogate, judged.shift)
         review.failures(rows, retryable=False)
         if data.follows_prior:
             _, found = Truncation(setup).fit(key, rows)
-            if diagnostics.distance_from(found.posterior, draws).max() < _AGREEING:
-                posterior = with_diagnostics(found.posterior, sparse=judged.shift)
+            if diagnostics.distance_from(found.posterior, opinions.draws).max() < _AGREEING:
+                posterior = with_opinions(found.posterior, opinions)
+                posterior = with_diagnostics(posterior, sparse=judged.shift)
                 refusal = Refusal("it confirms heads on the table's own rows")
                 return Result(
                     posterior, found.curves, setup.region, method=Truncation.name, refusal=refusal
@@ -91,7 +94,7 @@ class TableEmulator:
             with_diagnostics(posterior, sparse=judged.shift),
             found.curves,
             following=surrogate.region,
-            source=Source(table, surrogate),
+            source=Source(table._replace(opinions=opinions), surrogate),
             emulated=len(table.simulated or ()),
             remark=f"The emulator's errors may shift a marginal by {judged.shift.max():.1g} of "
             "its deviation.",

@@ -9,6 +9,7 @@ import jswyft as js
 from jswyft.estimation import diagnostics
 from jswyft.estimation.estimate import Estimate, prepare
 from jswyft.inference.rounds import last_rows
+from jswyft.posterior.verdict import CHECKS, findings, no_evidence
 from tests import exact
 
 KEY = jax.random.key(0)
@@ -52,7 +53,8 @@ def test_heads_that_half_of_the_rows_contradict_have_not_settled(gaussian):
 
 
 def test_a_finding_names_its_budget_and_survives_jit_and_saving(gaussian, tmp_path):
-    poor = diagnostics.with_diagnostics(gaussian.posterior, halved=[0.01, 0.25], runs=1000)
+    doubt = {"halved": [0.01, 0.25], "runs": 990, "budget": 1000}
+    poor = diagnostics.with_diagnostics(gaussian.posterior, **doubt)
     (finding,) = poor.verdict.findings
     assert finding.names == ("b",) and 4000 < finding.budget <= 10_000
     assert f"about {finding.budget:,}" in finding.message
@@ -61,6 +63,20 @@ def test_a_finding_names_its_budget_and_survives_jit_and_saving(gaussian, tmp_pa
     assert js.load(tmp_path / "p").verdict == jax.jit(lambda p: p)(poor).verdict == poor.verdict
     assert jax.tree.structure(poor) == jax.tree.structure(gaussian.posterior)
     assert kinds(poor.given([800, -400]))[0][0] == "misfit"
+
+
+@pytest.mark.parametrize("tag", [tag for tag, check in CHECKS.items() if check.remedy is None])
+def test_a_named_budget_exceeds_the_given_one_and_none_is_named_in_vain(tag):
+    def finding(**totals):
+        evidence = no_evidence(1) | {tag: np.array([CHECKS[tag].limit + 0.01])} | totals
+        return next(findings(evidence, ["a"]))
+
+    assert finding(runs=300, budget=10_000).budget >= 20_000
+    assert finding(runs=300, table=1).budget is None
+    stopped = finding(runs=300, budget=10_000, confirmed=1)
+    assert stopped.budget is None and "A larger budget would not help" in stopped.message
+    if tag == "few":
+        assert not diagnostics.few(0.9 * finding(runs=100, budget=100).budget)
 
 
 @pytest.mark.slow

@@ -16,9 +16,11 @@ from jswyft.estimation import diagnostics, review
 from jswyft.estimation.dataset import Dataset
 from jswyft.estimation.diagnostics import with_diagnostics
 from jswyft.estimation.estimate import FEWEST_ROWS, TrainingSet, estimate, held_out_losses, prepare
+from jswyft.estimation.opinions import Opinion, Opinions
 from jswyft.estimation.space import unflatten
 from jswyft.keys import host_rng, subkey
 from jswyft.likelihood.summary import Summary, flatten, take
+from jswyft.posterior.numerical import HALF
 from jswyft.ratio.training import hold_out
 from jswyft.strategies.compressed.local import LocalLikelihood, features, fewest_rows
 from jswyft.strategies.observed import ObservedLikelihood
@@ -62,8 +64,10 @@ def conclude(
     if not table.is_synthetic:
         return result
     posterior = diagnostics.against_likelihood(result.posterior, last.draws)
+    halved, opinions = last.against_half()
     return result._replace(
-        posterior=with_diagnostics(posterior, halved=last.distance_from_half()),
+        posterior=with_diagnostics(posterior, halved=halved),
+        source=Source(table._replace(opinions=opinions)),
         emulated=len(table.simulated or ()),
         likelihood=ObservedLikelihood(setup.region, likelihood.log_prob),
     )
@@ -118,14 +122,15 @@ class _LastRound:
             return full
         return heads
 
-    def distance_from_half(self) -> np.ndarray:
+    def against_half(self) -> tuple[np.ndarray, Opinions]:
         """For each head, how far the posterior of a likelihood from half of the runs lies."""
         likelihood, fitted = self._likelihood, list(self._setup.problem.fitted)
         if len(likelihood.rows) < 2 * fewest_rows(likelihood.z.shape[1]):
-            return np.ones(len(fitted))
+            return np.ones(len(fitted)), Opinions(self.draws, {}, {HALF: "they are too few"})
         half = LocalLikelihood.fit(likelihood.digest, self._data, likelihood.rows[::2])
         draws = half.space.scores.theta(half.draws(self._rng, 1.0, _SECOND_DRAWS))
-        return diagnostics.distance(self.draws, draws)[fitted]
+        opinions = Opinions.of_refit(self.draws, Opinion.between(self.draws, draws))
+        return diagnostics.distance(self.draws, draws)[fitted], opinions
 
     @functools.cached_property
     def _summary(self) -> Summary:

@@ -23,11 +23,13 @@ class Agreement(NamedTuple):
         error: the spread of its errors in the log-likelihood.
         moved: what those do to the marginals.
         covered: whether the last runs were drawn all over the posterior.
+        tested: the scores of those runs, and their real minus emulated log-likelihood.
     """
 
     error: float = math.inf
     moved: Movement = Movement(math.inf, 0.0)
     covered: bool = False
+    tested: tuple[np.ndarray, np.ndarray] | None = None
 
     @property
     def settled(self) -> bool:
@@ -83,7 +85,8 @@ def check(
     points = learned.draws[partners]
     points[:, likelihood.steered] = z[rows][:, likelihood.steered]
     moved = movement(points[:, heads], errors)
-    return Agreement(float(errors.std()), moved, _covers(rng, drawn, learned.draws))
+    covered = _covers(rng, drawn, learned.draws)
+    return Agreement(float(errors.std()), moved, covered, tested=(points, errors))
 
 
 def failures_matter(

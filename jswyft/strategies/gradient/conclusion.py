@@ -18,6 +18,7 @@ from jswyft.strategies.gradient.rounds import Approximation
 from jswyft.strategies.gradient.surrogate import SmoothSurrogate
 from jswyft.strategies.protocol import Result, Setup, Source
 from jswyft.strategies.search.callback import observed_likelihood
+from jswyft.strategies.search.opinions import opinions_on
 
 _MIXED = 200  # effective draws. Chains that never leave their modes are worth one each.
 
@@ -45,6 +46,7 @@ def conclude(
     learned, effective = rounds.finish(host_rng(keys[0]), learned, columns_with_heads(setup))
     surrogate = SmoothSurrogate.of_chains(learned, float(effective.min()), setup.epsilon)
     data = surrogate.data(keys[1], problem, setup.noise)
+    data = data._replace(opinions=opinions_on(surrogate, agreement.tested))
     with threads.submit(higher_heads, keys[2], problem, data, orders, setup.monitor) as higher:
         heads = estimate(keys[2], problem, data, setup.monitor)
         posterior = with_higher(heads.posterior, orders, higher())

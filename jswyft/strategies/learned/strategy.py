@@ -22,6 +22,7 @@ from jswyft.estimation.dataset import Dataset
 from jswyft.estimation.diagnostics import with_diagnostics
 from jswyft.estimation.enclosure import enclose
 from jswyft.estimation.estimate import estimate, held_out_losses
+from jswyft.estimation.opinions import Opinion, Opinions
 from jswyft.keys import host_rng, subkey
 from jswyft.outputs import PyTree, Structure
 from jswyft.priors import Region
@@ -244,7 +245,10 @@ class LearnedLikelihood:
                 found = found._replace(posterior=posterior)
             if not table.is_synthetic:
                 return table, diagnostics.against_half(heads_key, problem, table, lambda: found)
-            gaps = diagnostics.distance(*halved().resampled(rng, draws))[list(problem.fitted)]
+            both = halved().resampled(rng, draws)
+        gaps = diagnostics.distance(*both)[list(problem.fitted)]
+        opinions = Opinions.of_refit(theta, Opinion.between(*both), bool(problem.trials))
+        table = table._replace(opinions=opinions)
         return table, found._replace(posterior=with_diagnostics(found.posterior, halved=gaps))
 
 

@@ -14,6 +14,7 @@ from jswyft.keys import subkeys
 from jswyft.posterior import Posterior
 from jswyft.strategies.protocol import Refusal, Result, Setup, Source
 from jswyft.strategies.search.callback import observed_likelihood
+from jswyft.strategies.search.opinions import opinions_on
 from jswyft.strategies.search.stopping import CONFIRMED
 from jswyft.strategies.search.surrogate import Found, Surrogate
 
@@ -28,6 +29,8 @@ def conclude(key: jax.Array, setup: Setup, found: Found, cap: int) -> Result:
     problem = setup.problem.replace(stated_edges=(*setup.problem.stated_edges, *surrogate.cliffs))
     review.failures(_within(found, surrogate))
     data = surrogate.data(keys[1], problem, setup.noise)
+    tested = None if found.candidate is None else found.candidate.tested
+    data = data._replace(opinions=opinions_on(surrogate, tested))
     orders = setup.early_orders
     with threads.submit(higher_heads, keys[2], problem, data, orders, setup.monitor) as higher:
         heads = estimate(keys[2], problem, data, setup.monitor)

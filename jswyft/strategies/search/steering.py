@@ -104,6 +104,7 @@ class Candidate(NamedTuple):
         rim_error: in the output, in units of the noise, for nine in ten runs in the region.
         missed: whether the runs put mass outside the region, as in a mode that particles lost, or
             beyond the emulator's trust radius, as in a gap between its clusters.
+        tested: the scores of the runs that judged it, and their real minus emulated log-likelihood.
     """
 
     emulated: Emulated
@@ -112,6 +113,7 @@ class Candidate(NamedTuple):
     error: float = math.inf
     rim_error: float = math.inf
     missed: bool = False
+    tested: tuple[np.ndarray, np.ndarray] | None = None
 
 
 def weigh(
@@ -287,6 +289,7 @@ def validate(candidate: Candidate, runs: Dataset, before: int, scored: Scored) -
     inside = matter | covered[before:]
     misses = np.linalg.norm((emulated - y) / likelihood.unit(), axis=1)[inside]
     error = float(np.std(guess[matter] - truth[matter]))
+    candidate = candidate._replace(tested=(z[matter], truth[matter] - guess[matter]))
     return candidate._replace(error=error, rim_error=float(np.quantile(misses, 0.9)))
 
 
