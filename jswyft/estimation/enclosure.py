@@ -56,13 +56,16 @@ def enclose_widely(space: Space, z: np.ndarray, sample_size: float, epsilon: flo
     In many dimensions the prior within a tight ellipsoid is hardly wider than the posterior, and
     heads would learn its walls. The margin also holds what the draws miss of a curved tail.
     """
-    free = space.region.columns.free
-    box = _box(space, z, sample_size / 4, epsilon / len(free))  # each interval loses its own share
-    y = box.prior.to_base(space.scores.theta(z))
+    columns = space.region.columns
+    box = _box(space, z, sample_size / 4, epsilon / z.shape[1])  # each interval loses its own share
+    continuous = [column for column in columns.free if not columns.discrete[column]]
+    if len(continuous) < len(columns.free) and len(continuous) < 2:
+        return box
+    y = box.prior.to_base(space.scores.theta(z))[:, np.isin(columns.free, continuous)]
     center, factor = y.mean(axis=0), normals.covariance_factor(y)
     radius = np.linalg.norm(np.linalg.solve(factor, (y - center).T), axis=0).max()
     for growth in (2, 3, 5):
-        ellipsoid = Ellipsoid(free, center, growth * radius * factor)
+        ellipsoid = Ellipsoid(continuous, center, growth * radius * factor)
         with contextlib.suppress(InputError):  # too thin to sample
             if (region := box.within(ellipsoid)).acceptance > _LEAST_ACCEPTANCE:
                 return region

@@ -2,11 +2,12 @@
 
 The transitions are blackjax's. The mass matrix comes from the positions and gradients of all
 chains, as in nutpie (Seyboldt, Carlson and Carpenter), which is exact for a normal even while the
-chains are far from it. So they can start from the prior.
+chains are far from it. So they can start from the prior. Columns that stand for integers are held
+fixed, and change only by jumps.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +19,9 @@ from jswyft.likelihood.kriging import float64
 from jswyft.normals import Normals
 
 Allows = Callable[[np.ndarray], np.ndarray]
+# From points (n, d) to proposed ones, and the log of the Hastings factor (n,) of each. That
+# includes any change in the prior of the held columns.
+Jump = Callable[[np.random.Generator, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 CHAINS = 64
 _WINDOW, _MOST_WINDOWS = 6, 16  # transitions between two estimates of the mass matrix
@@ -28,22 +32,38 @@ _LEAPFROGS, _WARM_LEAPFROGS = (4, 128), 16
 
 
 class Chains(NamedTuple):
-    """Positions (CHAINS, d), the inverse mass matrix (d, d), and each chain's step size.
+    """Positions (CHAINS, d), the inverse mass matrix (c, c), and each chain's step size.
 
     Attributes:
+        moving: (c,) the columns that are not held.
         width: the posterior's largest deviation in the metric's units. A normal's is 1.
     """
 
     z: np.ndarray
     metric: np.ndarray
     step_size: np.ndarray
+    moving: np.ndarray
     width: float = 1.0
 
     @classmethod
-    def at(cls, z: np.ndarray) -> "Chains":
+    def at(cls, z: np.ndarray, held: Any = ()) -> "Chains":
         """Chains that start from points (n, d) of the prior."""
         start = z[np.arange(CHAINS) % len(z)]
-        return cls(start, np.eye(z.shape[1]), np.full(CHAINS, 0.02))
+        moving = np.setdiff1d(np.arange(z.shape[1]), held).astype(int)
+        return cls(start, np.eye(len(moving)), np.full(CHAINS, 0.02), moving)
+
+    def groups(self, z: np.ndarray) -> np.ndarray:
+        """A number (n,) for each point, which those with the same held columns share."""
+        held = np.delete(z, self.moving, axis=1)
+        if not held.size:
+            return np.zeros(len(z), int)
+        return np.unique(held, axis=0, return_inverse=True)[1].ravel()
+
+    def centered(self, z: np.ndarray) -> np.ndarray:
+        """The moving columns (n, c) of points, less the mean of each one's group."""
+        groups, own = self.groups(z), z[:, self.moving]
+        means = np.stack([own[groups == each].mean(axis=0) for each in range(groups.max() + 1)])
+        return own - means[groups]
 
     @property
     def leapfrogs(self) -> int:
@@ -51,6 +71,14 @@ class Chains(NamedTuple):
         return int(
             np.clip(math.ceil(_LENGTH * self.width / np.median(self.step_size)), *_LEAPFROGS)
         )
+
+
+class Groups(NamedTuple):
+    """A point (g, d) for each value of the held columns, and a normal of the moving ones there."""
+
+    points: np.ndarray
+    mean: np.ndarray
+    factor: np.ndarray
 
 
 class _Visit(NamedTuple):
@@ -89,7 +117,7 @@ def warm_up(rng: np.random.Generator, likelihood: Any, chains: Chains, allows: A
         sound |= visit.log_density >= level
         z = np.concatenate([each.z[sound] for each in visits[1:]])
         gradient = np.concatenate([each.gradient[sound] for each in visits[1:]])
-        metric = _metric(z, gradient, chains.metric)
+        metric = _metric(chains.centered(z), gradient, chains.metric)
         # The stiffest direction limits the step, and has just been rescaled by this much.
         gain = _stiffness(gradient, chains.metric) / _stiffness(gradient, metric)
         chains = chains._replace(metric=metric, step_size=(chains.step_size * gain).clip(max=1.0))
@@ -104,27 +132,69 @@ def sample(
     allows: Allows,
     *,
     steps: int,
-    modes: Normals | None = None,
+    jumps: Sequence[Jump] = (),
 ) -> tuple[Chains, np.ndarray]:
     """The chains after more transitions, and their draws (steps, CHAINS, d).
 
     Args:
-        modes: an independence proposal, by which chains change modes between transitions.
+        jumps: Metropolis-Hastings moves between transitions, to other modes or held values.
     """
     draws = []
     with float64():
         likelihood = jax.device_put(likelihood)
     for _ in range(steps):
         visit = _advance(rng, likelihood, chains, allows, chains.leapfrogs)
-        chains = chains._replace(z=visit.z)
-        if modes is not None:
-            tried = chains._replace(z=modes.sample(rng, CHAINS))
-            log_odds = _advance(rng, likelihood, tried, allows, 0).log_density - visit.log_density
-            log_odds += modes.log_prob(visit.z) - modes.log_prob(tried.z)
-            jumps = (-rng.exponential(size=CHAINS) < log_odds) & allows(tried.z)
-            chains = chains._replace(z=np.where(jumps[:, None], tried.z, visit.z))
-        draws.append(chains.z)
-    return chains._replace(width=_width(np.stack(draws), chains.metric)), np.stack(draws)
+        z, log_density = visit.z, visit.log_density
+        for jump in jumps:
+            tried, log_factor = jump(rng, z)
+            there = _advance(rng, likelihood, chains._replace(z=tried), allows, 0).log_density
+            accepted = -rng.exponential(size=CHAINS) < there - log_density + log_factor
+            accepted &= allows(tried)
+            z = np.where(accepted[:, None], tried, z)
+            log_density = np.where(accepted, there, log_density)
+        chains = chains._replace(z=z)
+        draws.append(z)
+    return chains._replace(width=_width(chains, np.stack(draws))), np.stack(draws)
+
+
+def independence(modes: Normals, moving: np.ndarray) -> Jump:
+    """The jump that draws the `moving` columns anew from `modes`."""
+
+    def jump(rng: np.random.Generator, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        tried = z.copy()
+        tried[:, moving] = modes.sample(rng, len(z))
+        return tried, modes.log_prob(z[:, moving]) - modes.log_prob(tried[:, moving])
+
+    return jump
+
+
+def groups_of(
+    rng: np.random.Generator, likelihood: Any, chains: Chains, draws: np.ndarray
+) -> Groups:
+    """A normal for each group among draws (steps, CHAINS, d).
+
+    The gradients make it exact for a normal posterior, from few draws and unmixed ones too. All
+    factors are alike but for a symmetric stretch, so the map from one to another turns nothing.
+    """
+    with float64():
+        likelihood = jax.device_put(likelihood)
+    visits = [_advance(rng, likelihood, chains._replace(z=z), _everywhere, 0) for z in draws]
+    z, gradient = np.concatenate(draws), np.concatenate([each.gradient for each in visits])
+    groups, own, root = chains.groups(z), z[:, chains.moving], np.linalg.cholesky(chains.metric)
+    points, means, factors = [], [], []
+    for members in groups == np.arange(groups.max() + 1)[:, None]:
+        covariance = chains.metric
+        if members.sum() > 2 * len(root):
+            covariance = _metric(own[members], gradient[members], chains.metric)
+        stretch = np.linalg.solve(root, np.linalg.solve(root, covariance).T)
+        points.append(z[members][0])
+        means.append(own[members].mean(axis=0) + covariance @ gradient[members].mean(axis=0))
+        factors.append(root @ _power(stretch, 0.5))
+    return Groups(np.array(points), np.array(means), np.array(factors))
+
+
+def _everywhere(z: np.ndarray) -> np.ndarray:
+    return np.ones(len(z), bool)
 
 
 def effective_sizes(draws: np.ndarray) -> np.ndarray:
@@ -145,7 +215,7 @@ def _advance(
     step_size = chains.step_size * rng.uniform(0.4, 1.3, CHAINS)
     step_size /= np.where(rng.random(CHAINS) < _CAREFUL, 3, 1)
     with float64():
-        arguments = likelihood, seeds, chains.z, chains.metric, step_size, np.int32(leapfrogs)
+        arguments = likelihood, seeds, chains._replace(step_size=step_size), np.int32(leapfrogs)
         before, after = jax.device_get(_transition(*arguments))
     moves = allows(after.z)
     z, gradient = (np.where(moves[:, None], after[i], before[i]) for i in (0, 2))
@@ -157,25 +227,26 @@ def _advance(
 
 @devices.jit
 def _transition(
-    likelihood: Any,
-    seeds: jax.Array,
-    z: jax.Array,
-    metric: jax.Array,
-    step_size: jax.Array,
-    leapfrogs: jax.Array,
+    likelihood: Any, seeds: jax.Array, chains: Chains, leapfrogs: jax.Array
 ) -> tuple[Any, Any]:
     import blackjax  # takes a second, which other analyses need not spend
 
-    def log_density(z: jax.Array) -> jax.Array:
-        return likelihood.log_prob(z) - z @ z / 2
-
     def one(seed: jax.Array, z: jax.Array, step_size: jax.Array) -> Any:
-        hmc = blackjax.hmc(log_density, step_size, metric, leapfrogs)
-        before = hmc.init(z)
-        after, info = hmc.step(from_seed(seed), before)
-        return tuple(_Visit._make([*state, info.acceptance_rate]) for state in (before, after))
+        def whole(moving: jax.Array) -> jax.Array:
+            return moving if len(moving) == len(z) else z.at[chains.moving].set(moving)
 
-    return jax.vmap(one)(seeds, z, step_size)
+        def log_density(moving: jax.Array) -> jax.Array:
+            return likelihood.log_prob(whole(moving)) - moving @ moving / 2
+
+        hmc = blackjax.hmc(log_density, step_size, chains.metric, leapfrogs)
+        before = hmc.init(z[chains.moving])
+        after, info = hmc.step(from_seed(seed), before)
+        return tuple(
+            _Visit._make([whole(position), *rest, info.acceptance_rate])
+            for position, *rest in (before, after)
+        )
+
+    return jax.vmap(one)(seeds, chains.z, chains.step_size)
 
 
 def _metric(z: np.ndarray, gradient: np.ndarray, previous: np.ndarray) -> np.ndarray:
@@ -191,9 +262,12 @@ def _metric(z: np.ndarray, gradient: np.ndarray, previous: np.ndarray) -> np.nda
     return metric + 1e-12 * np.diag(np.diag(metric))
 
 
-def _width(draws: np.ndarray, metric: np.ndarray) -> float:
-    """The largest deviation that chains (steps, chains, d) show within themselves, less chance."""
-    moves = np.concatenate(draws - draws.mean(axis=0))
+def _width(chains: Chains, draws: np.ndarray) -> float:
+    """The largest deviation that draws (steps, chains, d) show within a chain, less chance."""
+    metric, own = chains.metric, draws
+    if len(metric) < draws.shape[2]:
+        own = chains.centered(np.concatenate(draws)).reshape(*draws.shape[:2], -1)
+    moves = np.concatenate(own - own.mean(axis=0))
     white = np.linalg.solve(np.linalg.cholesky(metric), moves.T)
     chance = 1 + math.sqrt(2 * len(metric) / len(moves))
     return max(1.0, float(np.linalg.norm(white, 2)) / math.sqrt(len(moves)) / chance)

@@ -228,6 +228,8 @@ class _Regression(NamedTuple):
         ends = transform(np.outer([-1, 1], np.ones(recent.shape[1])), np)
         # Between the widths of the prior and of the recent rows, where curvature tends to show.
         scale = np.sqrt(recent.std(axis=0) * np.abs(ends[1] - ends[0]) / 2) + 1e-300
+        if (settled := (np.ptp(recent, axis=0) == 0) | (ends[0] == ends[1])).any():  # integers
+            scale = np.where(settled, transform(design.z, np).std(axis=0) + 0.1, scale)
         bending = OutputTransform(
             _keeps_sign(design) & bends & (design.unit < 1e29), design.unit / 4
         )

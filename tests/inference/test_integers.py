@@ -4,12 +4,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import special
+from flax import struct
+from scipy import special, stats
 
 import jswyft as js
 from jswyft.cache import Proposal
+from jswyft.estimation.space import Space
+from jswyft.likelihood import hamiltonian
+from jswyft.likelihood.hamiltonian import Chains
 from jswyft.normals import Normals
 from jswyft.priors.scores import NormalScores
+from jswyft.strategies.gradient.jumps import Integers
 from jswyft.strategies.search import integers
 
 KEY, TIMES = jax.random.key(0), np.linspace(0, 1, 60)
@@ -69,3 +74,68 @@ def test_a_lag_and_a_choice_between_models(model, most, truth, std):
     assert posterior["size"].mean() == pytest.approx(mean, abs=0.12 * deviation)
     assert posterior["size"].std() == pytest.approx(deviation, rel=0.08)
     assert state.method.name == "emulator" and len(state.used) < 2500
+
+
+class ThreeModels(struct.PyTreeNode):
+    """A likelihood whose values of n want other means, with other widths, of 20 nuisances."""
+
+    def log_prob(self, z):
+        n = jnp.round(3 * jax.scipy.special.ndtr(z[0]) - 0.5)
+        width = 0.1 * (1 + n * (jnp.arange(20) < 3))
+        return jax.scipy.stats.norm.logpdf(0.3 * n, z[1:], width).sum()
+
+
+def test_jumps_weigh_values_that_favour_other_nuisances():
+    region = js.Region({"n": js.Integer(0, 2), "z": js.Normal(np.zeros(20), 1)})
+    space, rng = Space(region, None, None, None), np.random.default_rng(0)
+    own, likelihood = Integers(space), ThreeModels()
+    chains = Chains.at(own.snapped(rng.normal(size=(64, 21))), held=own.places)
+    chains = hamiltonian.warm_up(rng, likelihood, chains, space.allows)
+    chains, draws = hamiltonian.sample(rng, likelihood, chains, space.allows, steps=24)
+    jumps = [own.between(hamiltonian.groups_of(rng, likelihood, chains, draws)), own.step]
+    _, draws = hamiltonian.sample(rng, likelihood, chains, space.allows, steps=80, jumps=jumps)
+
+    n = np.arange(3)[:, None]
+    deviation = np.hypot(1, 0.1 * (1 + n * (np.arange(20) < 3)))
+    exact = special.softmax(stats.norm.logpdf(0.3 * n, 0, deviation).sum(axis=1))
+    values = space.scores.theta(np.concatenate(draws[16:]))[:, 0].astype(int)
+    # At least 1,000 of the 4,096 draws count, so a share has a standard error under 0.016.
+    np.testing.assert_allclose(np.bincount(values) / len(values), exact, atol=0.04)
+
+
+def test_steps_alone_keep_an_uneven_prior():
+    region = js.Region({"n": stats.poisson(2.0), "size": js.Normal(0, 1)})
+    space, rng = Space(region, None, None, None), np.random.default_rng(0)
+    own = Integers(space)
+    z = own.snapped(np.zeros((4000, 2)))
+    for _ in range(30):
+        tried, log_factor = own.step(rng, z)
+        z = np.where((-rng.exponential(size=len(z)) < log_factor)[:, None], tried, z)
+    shares = np.bincount(space.scores.theta(z)[:, 0].astype(int))[:6] / len(z)
+    np.testing.assert_allclose(shares, stats.poisson(2.0).pmf(range(6)), atol=4 * 0.007)
+
+
+@pytest.mark.slow
+def test_a_choice_between_line_shapes_among_twenty_nuisances():
+    offset = np.abs(TIMES - 0.5) / 0.03
+    shapes = 3 * np.stack([np.exp(-(offset**2) / 2), 1 / (1 + offset**2), np.exp(-offset)])
+    background = np.cos(np.pi * np.outer(TIMES, np.arange(19)))
+    designs = np.stack([np.column_stack([shape, background]) for shape in shapes])
+    rng, std = np.random.default_rng(0), 0.1
+    x = designs[1] @ np.append(1, rng.normal(size=19)) + std * rng.normal(size=len(TIMES))
+    prior = {"shape": js.Integer(0, 2), "size": js.Normal(np.zeros(20), 1)}
+    simulator = js.Simulator(
+        lambda key, t: jnp.asarray(designs)[t["shape"]] @ t["size"], white(std)
+    )
+    posterior, state = js.infer(KEY, simulator, prior, x, budget=3000, progress=False)
+
+    covariances = designs @ designs.swapaxes(1, 2) + std**2 * np.eye(len(TIMES))
+    mass = special.softmax([stats.multivariate_normal(cov=c).logpdf(x) for c in covariances])
+    found = np.exp(np.asarray(posterior["shape"].log_prob(np.arange(3))))
+    assert np.abs(found - mass).sum() / 2 < 0.05
+    means = np.array(
+        [shape @ np.linalg.solve(c, x) for shape, c in zip(shapes, covariances, strict=True)]
+    )
+    size = posterior["size[0]"]
+    assert size.mean() == pytest.approx(mass @ means, abs=0.12 * float(size.std()))
+    assert len(state.used) < 1000

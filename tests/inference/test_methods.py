@@ -39,7 +39,7 @@ def chosen(parameters=2, numbers=3, noise=white, integer=False, **options):
         ({"settings": js.Settings(emulate=False)}, EMULATOR, None),
         ({"parameters": 128}, EMULATOR, None),
         ({"parameters": 11, "integer": True}, EMULATOR, None),
-        ({"parameters": 20, "integer": True}, COMPRESSED, "more than 12 parameters is an integer"),
+        ({"parameters": 20, "integer": True}, EMULATOR, None),
         ({"parameters": 129}, TRUNCATION, "No emulator, since there are more than 128 parameters"),
         ({"parameters": 128, "budget": 500}, TRUNCATION, "fewer than four runs for each parameter"),
         ({"parameters": 13, "settings": js.Settings(emulate=False)}, TRUNCATION, "emulate=False"),

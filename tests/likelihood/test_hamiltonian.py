@@ -70,5 +70,6 @@ def test_separate_modes_show_in_the_effective_size_and_jumps_weigh_them():
     )
     assert hamiltonian.effective_sizes(stuck)[0] < 2 * CHAINS
     modes = normals.fit(rng, np.concatenate(stuck), 20 * CHAINS)
-    _, draws = hamiltonian.sample(rng, likelihood, chains, everywhere, steps=80, modes=modes)
+    jumps = [hamiltonian.independence(modes, chains.moving)]
+    _, draws = hamiltonian.sample(rng, likelihood, chains, everywhere, steps=80, jumps=jumps)
     assert np.mean(draws[10:, :, 0] > 0) == pytest.approx(0.8, abs=0.05)

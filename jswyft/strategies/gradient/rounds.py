@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Self
 
 import jax
@@ -13,9 +14,10 @@ from jswyft.cache import Proposal
 from jswyft.estimation.space import Space
 from jswyft.likelihood import hamiltonian, smooth
 from jswyft.likelihood.emulated import SmoothLikelihood
-from jswyft.likelihood.hamiltonian import Chains
+from jswyft.likelihood.hamiltonian import Chains, Jump
 from jswyft.likelihood.smooth import Design, Fitted, InputTransform
 from jswyft.normals import Normals
+from jswyft.strategies.gradient.jumps import Integers
 from jswyft.strategies.search.likelihood import Likelihood
 
 _SKEWED = 5.0  # a prior's upper tail over its lower, beyond which log θ is tried as an input
@@ -52,7 +54,13 @@ class Approximation:
     def start(cls, likelihood: Likelihood, z: np.ndarray) -> Self:
         """Before any emulator, with chains at points `z` of the prior."""
         transforms = input_transforms(likelihood.space, likelihood.steered)
-        return cls(likelihood, transforms, Chains.at(z), z, likelihood.unit())
+        integers = Integers(likelihood.space)
+        chains = Chains.at(integers.snapped(z), held=integers.places)
+        return cls(likelihood, transforms, chains, z, likelihood.unit())
+
+    @property
+    def integers(self) -> Integers:
+        return Integers(self.likelihood.space)
 
     @property
     def emulator(self) -> smooth.SmoothEmulator:
@@ -84,9 +92,11 @@ class Approximation:
 
 def input_transforms(space: Space, columns: np.ndarray) -> tuple[InputTransform, ...]:
     """To θ; and before it, if some positive priors are skewed, to their logarithms."""
-    theta = space.along_scores(smooth.NODES)[:, columns]
+    integers = Integers(space)
+    theta = integers.through_middles(smooth.NODES, space.along_scores(smooth.NODES))[:, columns]
     low, middle, high = theta[np.searchsorted(smooth.NODES, [-2, 0, 2])]
     skewed = (theta.min(axis=0) >= 0) & (high - middle > _SKEWED * (middle - low))
+    skewed &= ~np.isin(columns, integers.places)
     logs = np.where(skewed, np.log(np.maximum(theta, 1e-300)), theta)
     return tuple(map(InputTransform, (logs, theta) if skewed.any() else (theta,)))
 
@@ -111,7 +121,8 @@ def learn(
     """Fit the emulator to the good runs, and move the chains and the noise's density after it."""
     rows = design(last.likelihood, z, output, recent)
     fitted = smooth.fit(rng, rows, last.transforms, last.fitted)
-    learned = dataclasses.replace(last, fitted=fitted, unit=rows.unit)
+    chains = last.chains if last.fitted is None else last.integers.scattered(rng, last.chains)
+    learned = dataclasses.replace(last, fitted=fitted, unit=rows.unit, chains=chains)
     stale = learned.likelihood.moves_with_output
     for _ in range(_REFITS):
         learned = _warmed_up(rng, learned)
@@ -120,8 +131,10 @@ def learn(
         learned, stale = _refitted(rng, learned, learned.chains.z), False
     steps = max(12, z.shape[1] // 4)
     learned, draws = _sampled(rng, learned, steps)
-    if fitted.error < _WEIGHS_MODES and (modes := _modes(rng, draws)) is not None:
-        learned = _sampled(rng, learned, steps, modes)[0]
+    if fitted.error < _WEIGHS_MODES and (jumps := _jumps(rng, learned, draws)):
+        if len(learned.integers.places):  # the chains began at values of little mass too
+            learned = _sampled(rng, learned, steps, jumps)[0]
+        learned = _sampled(rng, learned, steps, jumps)[0]
     return learned
 
 
@@ -129,21 +142,24 @@ def finish(
     rng: np.random.Generator, learned: Approximation, heads: np.ndarray
 ) -> tuple[Approximation, np.ndarray]:
     """With a careful noise density and many draws; their effective sizes in the columns `heads`."""
-    learned = _warmed_up(rng, _refitted(rng, learned, learned.draws[-512:], _CARE))
+    learned = _refitted(rng, learned, learned.draws[-512:], _CARE)
+    scattered = learned.integers.scattered(rng, learned.chains)
+    learned = _warmed_up(rng, dataclasses.replace(learned, chains=scattered))
     learned, draws = _sampled(rng, learned, _STRETCH // 2)
-    modes = _modes(rng, draws)
-    learned, draws = _sampled(rng, learned, _STRETCH // 2, modes)
+    jumps = _jumps(rng, learned, draws)
+    learned, draws = _sampled(rng, learned, _STRETCH // 2, jumps)
     learned = _warmed_up(rng, learned)
 
     draws, gradients = draws[:0], np.clip(_WORK / learned.emulator.cost, *_GRADIENTS)
     while True:
         gradients -= _STRETCH * learned.chains.leapfrogs
-        learned, more = _sampled(rng, learned, _STRETCH, modes)
+        learned, more = _sampled(rng, learned, _STRETCH, jumps)
         draws = np.concatenate([draws, more])
-        sizes = hamiltonian.effective_sizes(draws)[heads]
+        spread = learned.integers.spread(rng, np.concatenate(draws))
+        sizes = hamiltonian.effective_sizes(spread.reshape(draws.shape))[heads]
         enough = np.median(sizes) > _EFFECTIVE and sizes.min() > _EFFECTIVE / 2
         if enough or gradients <= 0 or len(draws) >= _MOST_STEPS:
-            return dataclasses.replace(learned, draws=np.concatenate(draws)), sizes
+            return dataclasses.replace(learned, draws=spread), sizes
 
 
 def _warmed_up(rng: np.random.Generator, learned: Approximation) -> Approximation:
@@ -153,13 +169,15 @@ def _warmed_up(rng: np.random.Generator, learned: Approximation) -> Approximatio
 
 
 def _sampled(
-    rng: np.random.Generator, learned: Approximation, steps: int, modes: Normals | None = None
+    rng: np.random.Generator, learned: Approximation, steps: int, jumps: Sequence[Jump] = ()
 ) -> tuple[Approximation, np.ndarray]:
-    allows = learned.likelihood.space.allows
+    allows, integers = learned.likelihood.space.allows, learned.integers
+    jumps = [*jumps, integers.step] if len(integers.places) else jumps
     chains, draws = hamiltonian.sample(
-        rng, learned.target, learned.chains, allows, steps=steps, modes=modes
+        rng, learned.target, learned.chains, allows, steps=steps, jumps=jumps
     )
-    return dataclasses.replace(learned, chains=chains, draws=np.concatenate(draws)), draws
+    spread = integers.spread(rng, np.concatenate(draws))
+    return dataclasses.replace(learned, chains=chains, draws=spread), draws
 
 
 def _refitted(
@@ -178,6 +196,15 @@ def proposal(rng: np.random.Generator, learned: Approximation) -> Proposal:
     most = max(1, _MIXTURE_NUMBERS // len(steered) ** 2)
     mixture = _mixture(rng, learned.draws[:, steered], most=most)
     return Proposal(tuple(steered.tolist()), mixture.widened(_WIDENING))
+
+
+def _jumps(rng: np.random.Generator, learned: Approximation, draws: np.ndarray) -> list[Jump]:
+    """The jumps that draws (steps, chains, d) call for: between integers' values, or modes."""
+    chains = learned.chains
+    if chains.groups(np.concatenate(draws)).any():
+        return [learned.integers.between(hamiltonian.groups_of(rng, learned.target, chains, draws))]
+    modes = _modes(rng, draws[..., chains.moving])
+    return [] if modes is None else [hamiltonian.independence(modes, chains.moving)]
 
 
 def _modes(rng: np.random.Generator, draws: np.ndarray) -> Normals | None:

@@ -14,7 +14,7 @@ from jswyft.strategies.gradient import conclusion, rounds
 from jswyft.strategies.gradient.agreement import Agreement, check, failures_matter
 from jswyft.strategies.gradient.rounds import Approximation
 from jswyft.strategies.protocol import Refusal, Request, Result, Setup, Update
-from jswyft.strategies.search import Search, doubt, opening, steering
+from jswyft.strategies.search import Search, doubt, integers, opening, steering
 from jswyft.strategies.search.likelihood import Likelihood
 from jswyft.strategies.search.sizes import Sizes
 from jswyft.strategies.search.steering import Weighed
@@ -76,6 +76,9 @@ class GradientSearch:
         added, limit = self.sizes.batch(wanted, len(data.used), setup.workers)
         if not data.layers and added < wanted:  # a linear fit needs them all
             added, limit = wanted, self.sizes.cap
+        if any(region.columns.discrete) and state.proposal is not None:
+            request = integers.request(host_rng(key, 1), data, region, state.proposal, added)
+            return request._replace(limit=limit, cap=self.sizes.cap)
         expected = data.expected_to_add(region, added, state.proposal)
         return Request(
             region, expected, limit, state.proposal, purpose="search", cap=self.sizes.cap
@@ -95,7 +98,8 @@ class GradientSearch:
             return likelihood
         # With no trend and a good fit everywhere, there may be more modes than chains.
         trendless = _linear_fit(likelihood, data).explained < _FAINT_TREND
-        if trendless and doubt.is_diffuse(data, steering.weigh(rng, data, likelihood)):
+        spread = integers.dequantised(data)
+        if trendless and doubt.is_diffuse(spread, steering.weigh(rng, spread, likelihood)):
             return Refusal("the data barely narrow the prior", guided=True)
         return self.start(rng, likelihood, data)
 
@@ -162,8 +166,6 @@ class Emulation:
         refusal, columns = Search(self.setup).refuses(), len(self.setup.region.columns.free)
         if refusal is not None or columns <= FEW_COLUMNS:
             return refusal
-        if any(self.setup.region.columns.discrete):
-            return Refusal(f"one of more than {FEW_COLUMNS} parameters is an integer")
         if not self.setup.problem.settings.emulate:
             return Refusal("emulate=False was given", guided=True)
         if GradientSearch(self.setup).sizes.cap < 4 * columns:
@@ -203,8 +205,7 @@ class Emulation:
 
     @property
     def _either_serves(self) -> bool:
-        columns = self.setup.region.columns
-        enough = len(columns.free) > _FEWEST_COLUMNS and not any(columns.discrete)
+        enough = len(self.setup.region.columns.free) > _FEWEST_COLUMNS
         return enough and self.setup.problem.settings.emulate
 
     def _may_take_over(self, state: SearchState) -> bool:

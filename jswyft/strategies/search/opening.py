@@ -16,7 +16,7 @@ from jswyft.estimation.space import Space
 from jswyft.likelihood.summary import flatten, take
 from jswyft.normals import Normals
 from jswyft.strategies.protocol import Refusal, Request, Setup
-from jswyft.strategies.search import proposals
+from jswyft.strategies.search import integers, proposals
 from jswyft.strategies.search.likelihood import Likelihood
 from jswyft.strategies.search.steering import Weighed, weigh
 
@@ -59,13 +59,16 @@ def request_replicates(
     repeats, columns = _repeats(data, weighed), tuple(range(data.z.shape[1]))
     count, (added, limit) = len(repeats.weight), batch
     expected, normals = float(_REPLICATES * count), repeats
-    if added > 2 * expected:
+    has_integers = any(setup.region.columns.discrete)
+    if added > 2 * expected and not has_integers:
         order = np.argsort(-weighed.rank, kind="stable")
         near = proposals.around_rows(rng, data.good, weighed.weight, order)
         others = data.expected_to_add(setup.region, added - expected, Proposal(columns, near))
         normals, expected = Normals.join([repeats, near], [expected, others]), expected + others
     proposal = Proposal(columns, normals)
-    return Request(setup.region, expected, limit, proposal, purpose="probe", replicates=count)
+    request = Request(setup.region, expected, limit, proposal, purpose="probe", replicates=count)
+    best = data.theta[data.ok][weighed.elite[0]]
+    return integers.replicates(request, best) if has_integers else request
 
 
 def after_replicates(data: Dataset, weighed: Weighed, rows: Rows) -> Likelihood | Refusal:
@@ -74,7 +77,7 @@ def after_replicates(data: Dataset, weighed: Weighed, rows: Rows) -> Likelihood 
     A column that happened to get no replicate counts as read by the model, which is safe.
     """
     likelihood, parents = weighed.likelihood, _parents(weighed)
-    space, unit = likelihood.space, likelihood.unit()
+    space, unit, rows = likelihood.space, likelihood.unit(), integers.true_replicates(data, rows)
     index = np.flatnonzero(rows.ok & np.isin(rows.id, data.replicates))
     changes = np.full(len(parents), np.nan)
     if len(index):
@@ -89,7 +92,10 @@ def after_replicates(data: Dataset, weighed: Weighed, rows: Rows) -> Likelihood 
     if len(free) == space.scores.width:
         return Refusal("the model reads no parameter")
     free = np.setdiff1d(free, space.entangled(data.z))  # no row serves all of their values
-    return dataclasses.replace(likelihood, free=free)
+    likelihood = dataclasses.replace(likelihood, free=free)
+    if np.isin(likelihood.steered, integers.places(space.region)).all():
+        return Refusal("the model reads only integers")
+    return likelihood
 
 
 def _repeats(data: Dataset, weighed: Weighed) -> Normals:

@@ -90,14 +90,10 @@ class Search:
             return None
         batch = self._sizes.batch(state.wanted, len(data.used), self.setup.workers)
         rng, region = host_rng(key, 1), self.setup.region
-        has_integers = any(region.columns.discrete)
         if state.phase is Phase.REPLICATE:
             assert state.weighed is not None
-            batch = batch._replace(added=0) if has_integers else batch
-            request = opening.request_replicates(rng, self.setup, data, state.weighed, batch)
-            best = data.theta[data.ok][state.weighed.elite[0]]
-            return integers.replicates(request, best) if has_integers else request
-        if has_integers and state.proposal is not None:
+            return opening.request_replicates(rng, self.setup, data, state.weighed, batch)
+        if any(region.columns.discrete) and state.proposal is not None:
             request = integers.request(rng, data, region, state.proposal, batch.added)
             return request._replace(limit=batch.limit)
         expected = data.expected_to_add(self.setup.region, batch.added, state.proposal)
@@ -150,13 +146,9 @@ class Search:
         self, rng: np.random.Generator, state: SearchState, data: Dataset, fresh: Rows
     ) -> SearchState | Refusal:
         assert state.weighed is not None
-        likelihood = opening.after_replicates(
-            data, state.weighed, integers.true_replicates(data, fresh)
-        )
+        likelihood = opening.after_replicates(data, state.weighed, fresh)
         if isinstance(likelihood, Refusal):
             return likelihood
-        if np.isin(likelihood.steered, integers.places(self.setup.region)).all():
-            return Refusal("the model reads only integers")
         state = state.replace(weighed=state.weighed._replace(likelihood=likelihood))
         return self._after_prior_runs(rng, state, integers.dequantised(data))
 
