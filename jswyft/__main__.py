@@ -1,4 +1,4 @@
-"""The command line: `python -m jswyft info|verify|repair|pending|tell PATH`."""
+"""The command line: `python -m jswyft info|verify|repair|pending|tell PATH`, and `check`."""
 
 import argparse
 import os
@@ -6,6 +6,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
+from jswyft import selfcheck
 from jswyft.cache import Cache, as_cache, asked, headers, repair, sheets, told, verify
 from jswyft.errors import InputError, JswyftError
 
@@ -56,6 +57,11 @@ def _tell(path: str, files: list[str], missing: bool) -> int:
     return status
 
 
+def _check() -> int:
+    """Test this machine: run a small analysis of each method against its exact answer."""
+    return 0 if selfcheck.check() else 1
+
+
 def _read(name: str) -> bytes:
     try:
         return sys.stdin.buffer.read() if name == "-" else Path(name).read_bytes()
@@ -64,12 +70,16 @@ def _read(name: str) -> bytes:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser("python -m jswyft", description="Look after a cache on disk.")
+    parser = argparse.ArgumentParser(
+        "python -m jswyft", description="Look after a cache on disk, or test this machine."
+    )
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for run in (_info, _verify, _repair, _pending, _tell):
         command = commands.add_parser(run.__name__[1:], help=run.__doc__, description=run.__doc__)
         command.add_argument("path", metavar="PATH", help="the cache's folder")
         command.set_defaults(run=run)
+    check = commands.add_parser("check", help=_check.__doc__, description=_check.__doc__)
+    check.set_defaults(run=_check)
     tell = commands.choices["tell"]
     tell.add_argument("files", metavar="FILE", nargs="+", help="results; - for standard input")
     tell.add_argument("--missing", action="store_true", help="give up on the points in the files")

@@ -109,6 +109,7 @@ def test_the_example_of_a_learner_is_short_and_imports_nothing_private():
     assert {"SurrogateLikelihood", "step"} <= used <= set(js.__all__)
 
 
+@pytest.mark.slow
 def test_the_built_in_learner_gives_the_exact_answer():
     found = analysis(STOCHASTIC, budget=1500)
     assert found.state.method.name == "learned likelihood"
