@@ -2,8 +2,10 @@
 
 DIR holds `problems.py`, perhaps `large.py`, and the data that they read. In each,
 `PROBLEMS[name]()` has a `prior`, a JAX `model`, a `noise` or None, `options` for `infer`, and
-`data` with the `observation` and draws of each `reference/<parameter>`. Each analysis is a process
-of its own. Each cell is the mean over the keys, with the worst in brackets.
+`data` with the `observation` and draws of each `reference/<parameter>`. One with no model has a
+table in its data, `theta` and `output`, which is cut to the budget. One that is a `catalog` has a
+NumPy model. Each analysis is a process of its own. Each cell is the mean over the keys, with
+the worst in brackets.
 """
 
 import argparse
@@ -23,6 +25,8 @@ CASES = (
     "planet:10000", "eight_schools:3000", "eight_schools:10000", "plateau:3000", "alias:3000",
     "garch:10000", "two_groups:3000", "two_groups:10000", "spread:3000", "outbreak:3000",
     "mesquite:500", "kinks:3000", "diamonds:1000", "survey:5000", "collider:3000", "radon:3000",
+    "harmonics:3000", "planck:100", "planck:1000", "sky:5000", "flicker:5000", "supernovae:5000",
+    "events:5000", "collider_inside:5000", "survey_inside:10000", "arma:10000", "gp_counts:10000",
 )  # fmt: skip
 
 
@@ -55,11 +59,29 @@ def by_name(folder, name, budget, seed):
     return analyse(read(None, folder)[name](), budget, seed)
 
 
+def from_model(problem, budget, seed):
+    x = problem.data["observation"]
+    if getattr(problem, "catalog", False):
+        simulator = js.HostSimulator(lambda rng, theta: js.Catalog(problem.model(rng, theta)))
+        x = js.Catalog(x)
+    else:
+        simulator = js.Simulator(problem.model, problem.noise)
+    posterior, _, found = analyses.infer(
+        seed, simulator, problem.prior, x, budget=budget, **problem.options
+    )
+    return posterior, found
+
+
+def from_table(problem, rows, seed):
+    theta = dict(zip(problem.prior, problem.data["theta"][:rows].T, strict=True))
+    table = theta, problem.data["output"][:rows], problem.data["observation"]
+    posterior = js.fit(jax.random.key(seed), problem.prior, *table, noise=problem.noise)
+    return posterior, {"new": 0, "warnings": len(posterior.doubts())}
+
+
 def analyse(problem, budget, seed):
-    simulator, key = js.Simulator(problem.model, problem.noise), jax.random.key(seed)
-    arguments = simulator, problem.prior, problem.data["observation"]
-    posterior, _, found = analyses.infer(seed, *arguments, budget=budget, **problem.options)
-    names, draws, reference = compared(key, posterior, problem)
+    posterior, found = (from_table if problem.model is None else from_model)(problem, budget, seed)
+    names, draws, reference = compared(jax.random.key(seed), posterior, problem)
     if len(names) == len(posterior.names):
         lost = measures.lost_mass(posterior, reference)
     else:  # only the intervals can be checked

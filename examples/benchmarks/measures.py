@@ -8,9 +8,13 @@ COLUMNS = "New runs", "1-dim error", "Lost mass", "Warnings"
 
 
 def error_1d(draws, exact):
-    """Total variation over 20 bins of equal exact mass; the mean over the columns."""
+    """Total variation over 20 bins of equal exact mass, or over integers; the columns' mean."""
     errors = []
     for ours, truth in zip(np.transpose(draws), np.transpose(exact), strict=True):
+        if (truth == np.round(truth)).all():
+            gaps = [np.mean(ours == n) - np.mean(truth == n) for n in np.union1d(ours, truth)]
+            errors.append(np.abs(gaps).sum() / 2)
+            continue
         edges = np.quantile(truth, np.arange(1, 20) / 20)
         shares = np.bincount(np.searchsorted(edges, ours), minlength=20) / len(ours)
         errors.append(np.abs(shares - 0.05).sum() / 2)
