@@ -1,4 +1,13 @@
-"""CSV files: points that were asked for go out, and their results come in."""
+"""CSV files: points that were asked for go out, and their results come in.
+
+- The delimiter is a comma, semicolon, tab, bar or spaces, and the text is UTF-8, or UTF-16 with its
+  mark. A decimal comma is read unless it could separate thousands.
+- Titles, `#` comments, repeated headers, columns of remarks and a saved pandas index are skipped.
+  Columns of the parameters are checked against the id.
+- Names that count from 0 or 1, such as `x1, x10, x2`, are sorted by their numbers. Labelled outputs
+  go by label. In a dict, any other ending, as in `flux_g, flux_r`, goes by order within its array.
+- A line of empty cells is a failure, since pandas writes NaN so, but a later output replaces it.
+"""
 
 import csv
 import io

@@ -1,4 +1,15 @@
-"""The Bayes factor of two analyses, by the first method that applies to both."""
+"""The Bayes factor of two analyses, by the first method that applies to both.
+
+- Two searches whose noises' densities pass their test: each density is integrated over the
+  emulator, or summed over the real runs. The error adds, in squares, the spread of four fits of the
+  density, 0.005 for each number, and the errors of the emulator and of the integral.
+- Two analyses of single trials: the likelihood is learned again and integrated. The error is the
+  spread of fits to half of the trials.
+- Any others: a classifier gives the odds between data sets of the two last regions, which are
+  multiplied by the ratio of those regions' prior masses. The error is the spread over halves of
+  the runs, and what held-out runs would correct. Where the data are not normal it includes a
+  quarter of 1 + |log odds|, a rule of thumb.
+"""
 
 import dataclasses
 import math
