@@ -73,7 +73,7 @@ class Chains(NamedTuple):
         )
 
 
-class Groups(NamedTuple):
+class HeldValues(NamedTuple):
     """A point (g, d) for each value of the held columns, and a normal of the moving ones there."""
 
     points: np.ndarray
@@ -170,7 +170,7 @@ def independence(modes: Normals, moving: np.ndarray) -> Jump:
 
 def groups_of(
     rng: np.random.Generator, likelihood: Any, chains: Chains, draws: np.ndarray
-) -> Groups:
+) -> HeldValues:
     """A normal for each group among draws (steps, CHAINS, d).
 
     The gradients make it exact for a normal posterior, from few draws and unmixed ones too. All
@@ -190,7 +190,7 @@ def groups_of(
         points.append(z[members][0])
         means.append(own[members].mean(axis=0) + covariance @ gradient[members].mean(axis=0))
         factors.append(root @ _power(stretch, 0.5))
-    return Groups(np.array(points), np.array(means), np.array(factors))
+    return HeldValues(np.array(points), np.array(means), np.array(factors))
 
 
 def _everywhere(z: np.ndarray) -> np.ndarray:

@@ -56,8 +56,6 @@ class TableEmulator:
     def refuses(self) -> Refusal | None:
         if refusal := Search(self.setup).refuses():
             return refusal
-        if any(self.setup.region.columns.discrete):
-            return Refusal("a parameter is an integer")
         if not self.setup.problem.settings.emulate:
             return Refusal("emulate=False was given")
         if self.setup.budget * self.setup.problem.size > _MOST_NUMBERS:
@@ -161,7 +159,10 @@ def _shifts(
 
     own = near[fitted.rows]
     alone = data.output[fitted.rows[own]] - fitted.emulator.decode(fitted.left_out[own], np)
-    gridded = np.flatnonzero(kriging.is_gridded(data.good)).tolist()
+    # An integer has no gaps to judge, if the table has each of the values that matter.
+    snapped, places = approximate.integers.snapped(z), approximate.integers.places
+    whole = [place for place in places if np.isin(snapped[:, place], data.good[:, place]).all()]
+    gridded = np.setdiff1d(np.flatnonzero(kriging.is_gridded(data.good)), whole).tolist()
     by_level = (_errors_at_level(rng, approximate, data, near, column) for column in gridded)
     return np.max([shift(errors) for errors in (alone, *by_level)], axis=0)
 

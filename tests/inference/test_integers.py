@@ -139,3 +139,24 @@ def test_a_choice_between_line_shapes_among_twenty_nuisances():
     size = posterior["size[0]"]
     assert size.mean() == pytest.approx(mass @ means, abs=0.12 * float(size.std()))
     assert len(state.used) < 1000
+
+
+@pytest.mark.slow
+def test_a_table_with_a_choice_between_models_gets_an_emulator():
+    rng, std = np.random.default_rng(1), 0.02
+    x = choice(0, 0.4, np) + std * rng.normal(size=len(TIMES))
+    prior = {"n": js.Integer(0, 2), "size": js.Uniform(0, 5)}
+    theta = {"n": np.arange(150) % 3, "size": rng.uniform(0, 5, 150)}
+    outputs = choice(theta["n"][:, None], theta["size"][:, None], np)
+    posterior = js.fit(KEY, prior, theta, outputs, x, noise=js.Noise.normal(std))
+
+    sizes = np.linspace(0, 5, 20_000)
+    squares = [((x - choice(n, sizes[:, None], np)) ** 2).sum(axis=1) for n in range(3)]
+    mass = special.softmax(-np.array(squares) / std**2 / 2)
+    found = np.exp(np.asarray(posterior["n"].log_prob(np.arange(3))))
+    assert posterior.method.startswith("method: emulator")
+    assert np.abs(found - mass.sum(axis=1)).sum() / 2 < 0.05
+    mean = mass.sum(axis=0) @ sizes
+    deviation = np.sqrt(mass.sum(axis=0) @ (sizes - mean) ** 2)
+    assert posterior["size"].mean() == pytest.approx(mean, abs=0.12 * deviation)
+    assert posterior["size"].std() == pytest.approx(deviation, rel=0.08)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from jswyft.estimation.space import Space
-from jswyft.likelihood.hamiltonian import Chains, Groups, Jump
+from jswyft.likelihood.hamiltonian import Chains, HeldValues, Jump
 from jswyft.strategies.search import integers
 
 _SPREAD = 1e-5  # of a normal score: far within any cell
@@ -67,7 +67,7 @@ class Integers:
         log_factor = np.where(is_short, self._log_mass(tried) - self._log_mass(z), 0)
         return tried, np.where(possible, log_factor, -np.inf)
 
-    def between(self, groups: Groups) -> Jump:
+    def between(self, groups: HeldValues) -> Jump:
         """The jump among the integers of some `groups`, which takes the other columns along.
 
         It maps the normal of one onto that of another (Green 2003, "Trans-dimensional Markov chain
