@@ -81,7 +81,7 @@ CASES = (
     Case("emulator, 2 parameters", "emulator", 2, 10, True, 500, tolerance=0.05),
     Case("emulator, 14 parameters", "emulator", 14, 30, True, 1000, tolerance=0.05),
     Case("learned likelihood", "learned likelihood", 2, 4, False, 2000, tolerance=0.1),
-    Case("compressed likelihood", "compressed likelihood", 2, 4096, False, 2000, tolerance=0.1),
+    Case("compressed likelihood", "compressed likelihood", 2, 4096, False, 5000, tolerance=0.1),
     Case("truncation rounds", "truncation rounds", 2, 4, True, 2000, tolerance=0.1, rounds=2),
 )
 
@@ -109,6 +109,7 @@ def analyse(case: Case) -> Answer:
         progress=False,
     )
     draws = [posterior[f"theta[{i}]"].sample(key, _DRAWS) for i in range(case.parameters)]
+    assert state.method is not None
     return Answer(np.array(draws), state.method.name, len(state.used), time.perf_counter() - start)
 
 

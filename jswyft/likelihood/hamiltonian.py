@@ -231,7 +231,7 @@ def _transition(
 ) -> tuple[Any, Any]:
     import blackjax  # takes a second, which other analyses need not spend
 
-    def one(seed: jax.Array, z: jax.Array, step_size: jax.Array) -> Any:
+    def one(seed: jax.Array, z: Any, step_size: Any) -> Any:
         def whole(moving: jax.Array) -> jax.Array:
             return moving if len(moving) == len(z) else z.at[chains.moving].set(moving)
 
