@@ -21,6 +21,7 @@ ALSO = {
 # The public methods and properties. Once released, each is promised; all others may change.
 MEMBERS = {
     "Cache": "open path structure columns layers version points check",
+    "Catalog": "",
     "CommandSimulator": "output_structure",
     "Coverage": "observed band histogram verdicts verdict",
     "Learner": "refuses fit",

@@ -8,6 +8,7 @@ from jswyft.errors import InferenceWarning, JswyftError, PendingRuns
 from jswyft.inference import State, fit, fit_marginals, infer, init, run_round, step
 from jswyft.inference.external import ask
 from jswyft.likelihood.learner import Learner, SurrogateLikelihood
+from jswyft.outputs import Catalog
 from jswyft.posterior import Marginal, Posterior, Verdict, load, save
 from jswyft.predictive import predict
 from jswyft.priors import (
@@ -33,6 +34,7 @@ __all__ = [
     "BayesFactor",
     "Beta",
     "Cache",
+    "Catalog",
     "CommandSimulator",
     "Coverage",
     "ExternalSimulator",

@@ -15,6 +15,7 @@ from jswyft.comparison import factor
 from jswyft.estimation import precision
 from jswyft.inference.checks import check_round
 from jswyft.likelihood import autoregressive, hamiltonian, kriging
+from jswyft.likelihood.census import Census
 from jswyft.likelihood.statistics import Statistics
 from jswyft.posterior import factorisation
 from tests import exact
@@ -89,6 +90,7 @@ def test_every_jitted_function_lowers_for_cuda_and_tpu_without_float64(gaussian,
     own.log_probs(own.samples(np.zeros(2, np.uint32), u)[0], u)
     image = np.float32(np.arange(144) % 7)
     Statistics.of([(12, 12)], image, image >= 0, image < 0).of_rows(image[None])
+    Census.learned(*[np.resize(image, (300, 1))] * 3)
     monkeypatch.undo()
 
     modules = [module for name, module in sys.modules.items() if name.startswith("jswyft")]

@@ -1,6 +1,6 @@
-"""Images and long series whose posteriors are known exactly.
+"""Images, long series and catalogues whose posteriors are known exactly.
 
-python -m examples.benchmarks.large skewed counts objects delay --keys 3
+python -m examples.benchmarks.large skewed counts objects delay aftershocks cluster --keys 3
 """
 
 import argparse
@@ -123,7 +123,72 @@ def delay(length=2048):
     return Problem(prior, js.HostSimulator(model), x, exact, {"nuisance": "lag"})
 
 
-PROBLEMS = {problem.__name__: problem for problem in (skewed, counts, objects, delay)}
+def aftershocks():
+    """The times of earthquakes, whose rate is size / (time + delay)^decay, and their magnitudes."""
+    days, most = 100, 1024
+
+    def integral(time, delay, decay):
+        return ((time + delay) ** (1 - decay) - delay ** (1 - decay)) / (1 - decay)
+
+    def model(key, t):
+        keys, rise = jax.random.split(key, 3), 1 - t["decay"]
+        total = integral(days, t["delay"], t["decay"])
+        passed = total * jax.random.uniform(keys[0], (most,))
+        time = (t["delay"] ** rise + rise * passed) ** (1 / rise) - t["delay"]
+        magnitude = 2 + jax.random.exponential(keys[1], (most,)) / t["slope"]
+        count = jax.random.poisson(keys[2], t["size"] * total)  # under 700 in the prior
+        return js.Catalog({"time": time, "magnitude": magnitude}, jnp.arange(most) < count)
+
+    x = model(jax.random.key(1), {"size": 40.0, "delay": 0.4, "decay": 1.25, "slope": 2.3})
+    time, magnitude = (np.asarray(x.rows[c], float)[x.present] for c in ("time", "magnitude"))
+    axes = centres(10, 60, 120), centres(0.2, 1.5, 130), centres(1.05, 1.6, 110)
+
+    def log_density(size, delay, decay):
+        logs = np.log(time + axes[1][:, None]).sum(axis=1)[:, None]
+        return len(time) * np.log(size) - decay * logs - size * integral(days, delay, decay)
+
+    def exact(rng, n):
+        slope = rng.gamma(len(time) + 1, 1 / (magnitude - 2).sum(), n)
+        return np.column_stack([on_grid(rng, n, log_density, *axes), slope])
+
+    prior = {
+        "size": js.Uniform(10, 60),
+        "delay": js.Uniform(0.2, 1.5),
+        "decay": js.Uniform(1.05, 1.6),
+        "slope": js.Uniform(1, 4),
+    }
+    return Problem(prior, js.Simulator(model), x, exact)
+
+
+def cluster(field=1500):
+    """The places and velocities of stars: a round cluster, among more stars of the field."""
+
+    def model(rng, t):
+        members, others = rng.poisson([t["members"], field])
+        inside = rng.normal([0, 0, 0.5], [t["radius"], t["radius"], t["spread"]], (members, 3))
+        around = np.column_stack([rng.uniform(-1, 1, (others, 2)), rng.normal(size=others)])
+        return js.Catalog(np.vstack([inside, around]))
+
+    x = model(np.random.default_rng(1), {"members": 200, "radius": 0.12, "spread": 0.2})
+    squares, velocity = (x.rows[:, :2] ** 2).sum(axis=1), x.rows[:, 2]
+    axes = centres(120, 290, 40), centres(0.09, 0.15, 40), centres(0.13, 0.28, 40)
+
+    def at(members, radius, spread):
+        exponent = (squares / radius**2 + ((velocity - 0.5) / spread) ** 2) / 2
+        own = members * np.exp(-exponent) / (2 * np.pi * radius**2 * spread)
+        return np.log(own + field / 4 * np.exp(-(velocity**2) / 2)).sum() - members
+
+    prior = {
+        "members": js.Uniform(0, 600),
+        "radius": js.Uniform(0.03, 0.25),
+        "spread": js.Uniform(0.05, 0.6),
+    }
+    return Problem(
+        prior, js.HostSimulator(model), x, lambda rng, n: on_grid(rng, n, np.vectorize(at), *axes)
+    )
+
+
+PROBLEMS = {each.__name__: each for each in (skewed, counts, objects, delay, aftershocks, cluster)}
 
 
 def main():

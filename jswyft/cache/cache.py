@@ -210,7 +210,7 @@ def check_structure(cache: Cache, held: Structure | None, given: Structure | Non
     if held is not None and given is not None and not held.matches(given):
         raise CacheError(
             f"{title(cache)} holds outputs with {held}, but the new ones have {given}. "
-            "Restore the model that filled it, or use a new cache."
+            "Restore the model that filled it, or use a new cache." + held.advice(given)
         )
     if held is not None and given is not None and not held.agrees(given):
         raise CacheError(

@@ -12,10 +12,11 @@ from jswyft.cache.cache import (
     title,
     version_of,
 )
-from jswyft.cache.rows import LazyArray
+from jswyft.cache.rows import lazy_leaves
 from jswyft.cache.snapshot import MISSING, OK, Snapshot
 from jswyft.errors import CacheError, warn
 from jswyft.outputs import Structure
+from jswyft.outputs.catalog import equally_long
 from jswyft.priors import Columns
 from jswyft.simulators import BaseSimulator, ExternalSimulator, Results
 
@@ -61,7 +62,7 @@ def _replay(
 ) -> str:
     """Run the first of `rows` again. Return what is amiss, or nothing."""
     assert now.structure is not None
-    stored = [LazyArray(now, rows, i, now.structure) for i in range(len(now.structure.shapes))]
+    stored = lazy_leaves(now, rows, now.structure)
     count = np.clip(
         _SCALE_BYTES * len(rows) // max(1, sum(x.nbytes for x in stored)), 1, _SCALE_ROWS
     )
@@ -74,7 +75,8 @@ def _replay(
         verb = "did not finish" if results.status[0] == MISSING else "failed"
         return f"a good row {verb} when it was run again ({results.reasons[0].strip()})"
     check_structure(cache, now.structure, Structure.of(results.output, batched=True))
-    leaves = zip(now.structure.paths, samples, jax.tree.leaves(results.output), strict=True)
+    outputs = equally_long([now.structure.unflatten(samples), results.output])
+    leaves = zip(now.structure.paths, *map(jax.tree.leaves, outputs), strict=True)
     return next(filter(None, (_difference(path, old, new[0]) for path, old, new in leaves)), "")
 
 

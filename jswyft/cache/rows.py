@@ -6,11 +6,13 @@ import operator
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
 from jswyft.cache.files import StoredArray
 from jswyft.cache.snapshot import MISSING, OK, Snapshot, common_dtype, groups
 from jswyft.outputs import PyTree, Structure
+from jswyft.outputs.catalog import catalogs, padded_length
 from jswyft.priors import Columns
 
 LAZY_BYTES = 1 << 30  # outputs on disk that are larger stay there
@@ -48,15 +50,22 @@ class Rows:
 
 
 class LazyArray:
-    """One leaf of the outputs of some rows. Indexing reads them; nothing is kept in memory."""
+    """One leaf of the outputs of some rows. Indexing reads them; nothing is kept in memory.
 
-    def __init__(self, snapshot: Snapshot, rows: np.ndarray, leaf: int, like: Structure) -> None:
+    A catalogue's is padded to `length`, or else to the longest that its commits hold.
+    """
+
+    def __init__(
+        self, snapshot: Snapshot, rows: np.ndarray, leaf: int, like: Structure, length: int = 0
+    ) -> None:
         self._sources, self._results, self._leaf = snapshot.sources, snapshot.results[rows], leaf
         used = np.unique(self._results["source"][self._results["status"] == OK])
         # Only these rows decide, so that rows added later cannot change the answer.
-        dtypes = [self._sources[source].outputs[leaf].dtype for source in used]
-        self.dtype = common_dtype(dtypes or [like.dtypes[leaf]])
-        self.shape = (len(rows), *like.shapes[leaf])
+        arrays = [self._sources[source].outputs[leaf] for source in used]
+        self.dtype = common_dtype([array.dtype for array in arrays] or [like.dtypes[leaf]])
+        if like.ragged[leaf] and not length:
+            length = max((array.shape[1] for array in arrays), default=1)
+        self.shape = (len(rows), *like.shapes_for(length)[leaf])
         self.ndim, self.size = len(self.shape), math.prod(self.shape)
         self.nbytes = self.size * self.dtype.itemsize
 
@@ -96,19 +105,38 @@ class LazyArray:
         good, offsets = np.flatnonzero(ok), results["offset"]
         for source, members in groups(results["source"][good]):
             array, places = self._sources[source].outputs[self._leaf], good[members]
-            if isinstance(array, StoredArray):
-                places = places[np.argsort(offsets[places], kind="stable")]
-                array.copy_rows(offsets[places], out, places)
-            else:
-                out[places] = array[offsets[places]]
+            places = places[np.argsort(offsets[places], kind="stable")]
+            if array.shape[1:] == self.shape[1:]:
+                _copy(array, offsets[places], out, places)
+                continue
+            own = np.empty((len(places), *array.shape[1:]), array.dtype)
+            _copy(array, offsets[places], own, np.arange(len(places)))
+            shared = min(own.shape[1], out.shape[1])  # beyond it, none of these has a row
+            out[places, :shared], out[places, shared:] = own[:, :shared], 0
         return out
+
+
+def _copy(array: Any, rows: np.ndarray, out: np.ndarray, places: np.ndarray) -> None:
+    if isinstance(array, StoredArray):
+        array.copy_rows(rows, out, places)
+    else:
+        out[places] = array[rows]
+
+
+def lazy_leaves(snapshot: Snapshot, rows: np.ndarray, like: Structure) -> list[LazyArray]:
+    """The outputs of `rows`. Only these rows set the padding, however they were committed."""
+    lengths: dict[int, int] = {}
+    for catalog in catalogs(like.unflatten(list(range(len(like.shapes))))):
+        counts = map(np.count_nonzero, LazyArray(snapshot, rows, catalog.present, like))
+        lengths |= dict.fromkeys(jax.tree.leaves(catalog), padded_length(max(counts, default=0)))
+    return [LazyArray(snapshot, rows, i, like, lengths.get(i, 0)) for i in range(len(like.shapes))]
 
 
 def gather(snapshot: Snapshot, rows: np.ndarray, like: Structure | None, on_disk: bool) -> PyTree:
     """The outputs of `rows`, which have the structure `like`."""
     if like is None:
         return None
-    leaves = [LazyArray(snapshot, rows, leaf, like) for leaf in range(len(like.shapes))]
+    leaves = lazy_leaves(snapshot, rows, like)
     lazy = on_disk and sum(leaf.nbytes for leaf in leaves) > LAZY_BYTES
     return like.unflatten([leaf if lazy else leaf[:] for leaf in leaves])
 

@@ -196,6 +196,8 @@ def _outputs(
 ) -> tuple[Structure, np.ndarray, list[str]]:
     """The form of an output, the numbers of `lines` in its own order, and their columns' names."""
     forms = accepted_forms(now)
+    if forms and any(forms[0].ragged):
+        raise refusal(lines[0].place, "a line cannot hold a js.Catalog. Pass those to js.tell.")
     size = headers.width(forms[0]) if forms else None
     if header and size:
         header, lines = _without_remarks(header, lines, size)

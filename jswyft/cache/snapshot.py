@@ -2,10 +2,12 @@
 
 import dataclasses
 import functools
+import json
 import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from jswyft.cache.files import StoredArray
@@ -15,6 +17,7 @@ from jswyft.cache.proposal import Proposal
 from jswyft.cache.store import Commit
 from jswyft.errors import CacheError
 from jswyft.outputs import Structure
+from jswyft.outputs.catalog import catalogs
 from jswyft.priors import Columns, Prior, Region
 from jswyft.simulators import Status
 
@@ -176,8 +179,22 @@ def check_shapes(commit: Commit) -> None:
     if commit.outputs:
         stated = zip(fields["structure"]["dtypes"], fields["structure"]["shapes"], strict=True)
         rows = commit.outputs[0].shape[0]
-        leaves = [(leaf.dtype.name, leaf.shape) for leaf in commit.outputs]
+        shapes = [leaf.shape for leaf in commit.outputs]
+        if '"catalog"' in json.dumps(fields["structure"]["nesting"]):
+            shapes = _without_lengths(_structure(fields["structure"]), shapes)
+        leaves = list(zip((leaf.dtype.name for leaf in commit.outputs), shapes, strict=True))
         require(leaves == [(dtype, (rows, *shape)) for dtype, shape in stated], "outputs")
+
+
+def _without_lengths(structure: Structure, shapes: list[Any]) -> list[Any]:
+    """The `shapes` of a batch, with 1 for the length that the arrays of each catalogue share."""
+    shapes = list(shapes)
+    for catalog in catalogs(structure.unflatten(list(range(len(shapes))))):
+        places = jax.tree.leaves(catalog)
+        require(len({shapes[i][1] for i in places}) == 1, "lengths of a catalogue")
+        for i in places:
+            shapes[i] = (shapes[i][0], 1, *shapes[i][2:])
+    return shapes
 
 
 def _structure(data: dict[str, Any]) -> Structure:

@@ -23,7 +23,7 @@ from jswyft.cache.files import StoredArray
 from jswyft.cache.malformed import check_entry, interpreting
 from jswyft.errors import CacheError, InputError
 
-FORMAT = 2
+FORMAT = 3
 MARKER = "jswyft.json"
 SPARE = "spare/"  # holds a second copy of all that no simulation can bring back
 INLINE_BYTES = 4096  # smaller arrays live in their commit, so that small commits are cheap

@@ -98,7 +98,7 @@ def _failures(now: Snapshot) -> str:
 def _output(now: Snapshot) -> str:
     if now.structure is None:
         return ""
-    leaves = zip(now.structure.paths, now.structure.dtypes, now.structure.shapes, strict=True)
+    leaves = zip(now.structure.paths, now.structure.dtypes, now.structure.shape_texts, strict=True)
     return ", ".join(f"{path} {dtype} {shape}".strip() for path, dtype, shape in leaves)
 
 

@@ -28,6 +28,7 @@ from jswyft.cache.store import Commit
 from jswyft.errors import CacheError, InputError
 from jswyft.keys import as_key
 from jswyft.outputs import PyTree, Structure, as_labelled, as_tree, by_rows
+from jswyft.outputs.catalog import packed, ragged
 from jswyft.outputs.trees import is_pandas, without_saved_index
 from jswyft.priors import Columns, Region
 
@@ -109,8 +110,8 @@ class _Table:
 
     @classmethod
     def of(cls, region: Region, theta: np.ndarray, output: PyTree) -> "_Table":
-        leaves, structure = jax.tree.leaves(as_tree(output)), Structure.of(output, batched=True)
-        ok, checksums = inspect_rows(leaves)
+        tree, structure = as_tree(output), Structure.of(output, batched=True)
+        leaves, (ok, checksums) = jax.tree.leaves(tree), inspect_rows(tree)
         order = np.lexsort((checksums, misfit.row_hashes(theta)))
         misfit.check_fit(region, theta[order])
         return cls(region, theta[order], ok[order], checksums[order], order, leaves, structure)
@@ -175,6 +176,7 @@ def read_design(region: Region, theta: Any, output: PyTree) -> tuple[np.ndarray,
     parameters, tree = by_rows((parameters, output))
     matrix = _matrix(region.columns, names, parameters)
     tree = jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, tree)
+    tree = packed(tree, batched=True)
     _check_length(tree, len(matrix))
     return matrix, tree
 
@@ -247,18 +249,22 @@ def _check_length(tree: PyTree, count: int) -> None:
         )
 
 
-def inspect_rows(leaves: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Per row: whether its output is finite, and a checksum of it if so."""
+def inspect_rows(output: PyTree) -> tuple[np.ndarray, np.ndarray]:
+    """Per row: whether its output is finite, and if so a checksum, which no padding changes."""
+    leaves = jax.tree.leaves(output)
     count = len(leaves[0])
     ok, checksums = np.ones(count, bool), np.zeros(count, np.uint32)
-    for leaf in (leaf for leaf in leaves if leaf.size):
+    for leaf, is_ragged in zip(leaves, ragged(output), strict=True):
+        if not leaf.size:
+            continue
         step = math.ceil(_BLOCK_BYTES * count / leaf.nbytes)
         for part in (slice(start, start + step) for start in range(0, count, step)):
             block = np.ascontiguousarray(leaf[part], leaf.dtype.newbyteorder("="))
             block = block.reshape(len(block), -1)
             ok[part] &= np.isfinite(block).all(axis=1)
-            so_far = checksums[part].tolist()
-            checksums[part] = list(map(google_crc32c.extend, so_far, block.view(np.uint8)))
+            data: Any = block.view(np.uint8)
+            data = [row.tobytes().rstrip(b"\0") for row in data] if is_ragged else data
+            checksums[part] = list(map(google_crc32c.extend, checksums[part].tolist(), data))
     if not ok.any():
         raise InputError("No row of `output` is finite. Check the table for an empty column.")
     return ok, checksums * ok

@@ -13,11 +13,12 @@ import numpy as np
 from jswyft.cache.asked import id_number, id_text
 from jswyft.cache.cache import Cache, as_cache, writing_to
 from jswyft.cache.rounding import same_when_rounded
-from jswyft.cache.rows import LazyArray
+from jswyft.cache.rows import gather
 from jswyft.cache.snapshot import FAILED, MISSING, OK, PENDING, Snapshot, results_commit
 from jswyft.cache.store import Commit
 from jswyft.errors import InputError, SimulatorError
 from jswyft.outputs import PyTree, Structure, as_labelled, by_rows
+from jswyft.outputs.catalog import is_catalog, nodes
 from jswyft.outputs.trees import is_pandas
 from jswyft.simulators import Results, Status
 
@@ -159,7 +160,9 @@ def _in_form(
     except SimulatorError as error:
         raise refusal(place, str(error)) from None
     if found is None:
-        raise refusal(place, f"one output has {results.structure}, but must have {wanted(forms)}")
+        assert results.structure is not None
+        finding = f"one output has {results.structure}, but must have {wanted(forms)}"
+        raise refusal(place, finding + forms[0].advice(results.structure))
     return found._replace(reasons=[NOT_FINITE] * len(index))
 
 
@@ -178,7 +181,7 @@ def _reshaped(results: Results, form: Structure) -> Results | None:
     if form.matches(found):
         return results
     squeezed = [[[n for n in shape if n != 1] for shape in s.shapes] for s in (found, form)]
-    if found.nesting != form.nesting or squeezed[0] != squeezed[1]:
+    if found.nesting != form.nesting or any(form.ragged) or squeezed[0] != squeezed[1]:
         return None
     pairs = zip(jax.tree.leaves(results.output), form.shapes, strict=True)
     leaves = [leaf.reshape(len(leaf), *shape) for leaf, shape in pairs]
@@ -238,10 +241,10 @@ class _Result(NamedTuple):
 def _news(now: Snapshot, rows: np.ndarray, told: Told) -> np.ndarray:
     """The entries to store, at most one for each row."""
     results, awaited = told.results, now.awaited
-    leaves, offsets = jax.tree.leaves(results.output), np.cumsum(results.status == OK) - 1
+    offsets = np.cumsum(results.status == OK) - 1
     standing, chosen = _held(now, np.unique(rows[~awaited[rows]])), {}
     for entry, (row, status) in enumerate(zip(rows.tolist(), results.status.tolist(), strict=True)):
-        output = _flat(leaves, offsets[entry]) if status == OK else None
+        output = _flat(results.output, offsets[entry]) if status == OK else None
         new = _Result(status, output, results.reasons[entry], told.places[entry])
         if row not in standing or _replaces(new, standing[row], told.ids[entry]):
             standing[row], chosen[row] = new, entry
@@ -251,17 +254,18 @@ def _news(now: Snapshot, rows: np.ndarray, told: Told) -> np.ndarray:
 def _held(now: Snapshot, rows: np.ndarray) -> dict[int, _Result]:
     """The results that the cache has for any of `rows`."""
     rows = rows[now.status[rows] != PENDING]
-    count = len(now.structure.shapes) if now.structure else 0
-    leaves = [LazyArray(now, rows, i, now.structure)[:] for i in range(count) if now.structure]
+    output = gather(now, rows, now.structure, on_disk=False)
     entries = enumerate(zip(rows.tolist(), now.status[rows], now.reasons(rows), strict=True))
     return {
-        row: _Result(status, _flat(leaves, i) if status == OK else None, reason, "the cache")
+        row: _Result(status, _flat(output, i) if status == OK else None, reason, "the cache")
         for i, (row, status, reason) in entries
     }
 
 
-def _flat(leaves: Sequence[np.ndarray], row: int) -> np.ndarray:
-    return np.concatenate([np.ravel(leaf[row]) for leaf in leaves])
+def _flat(batch: PyTree, row: int) -> np.ndarray:
+    """The numbers of one output, without the padding of its catalogues."""
+    parts = [node[row].rows if is_catalog(node) else node[row] for node in nodes(batch)]
+    return np.concatenate(list(map(np.ravel, jax.tree.leaves(parts))))
 
 
 def _replaces(new: _Result, old: _Result, name: Any) -> bool:
@@ -277,6 +281,9 @@ def _replaces(new: _Result, old: _Result, name: Any) -> bool:
         remedy = "remove it" if new.status == FAILED else "call js.retry, which asks for it again"
         finding = f"{name} is told as {told}, which conflicts with {held} in {old.place}"
         raise refusal(new.place, f"{finding}. If the id is right, {remedy}.")
+    if len(new.output) != len(old.output):
+        finding = f"{name} has another number of rows than in {old.place}"
+        raise refusal(new.place, f"{finding}. Check that ids and outputs belong together.")
     if len(differing := np.flatnonzero(~same_when_rounded(new.output, old.output))):
         i = differing[0]
         raise refusal(

@@ -93,6 +93,8 @@ def bayes_factor(
 
 def _check_same_data(a: Analysis, b: Analysis) -> None:
     first, second = a.posterior.structure, b.posterior.structure
+    if any(first.ragged) or any(second.ragged):
+        raise InputError("js.bayes_factor takes no js.Catalog. Count its rows in fixed cells.")
     if first.shapes != second.shapes or a.observation.shape != b.observation.shape:
         difference = f"one has {first}, and the other {second}"
     elif first.masked != second.masked:

@@ -52,13 +52,15 @@ def check_noise(
         x = jax.tree.map(lambda leaf: np.fmax.reduce(leaf, axis=0), x)
     values, known = flatten(jax.tree.map(lambda a: np.asarray(a)[None], x))[0], with_density(noise)
     if output is None:
-        dtypes = ("complex128" if np.iscomplexobj(a) else "float64" for a in jax.tree.leaves(x))
+        kinds = {"c": "complex128"} | ({"b": "bool"} if problem.has_catalog else {})
+        dtypes = (kinds.get(a.dtype.kind, "float64") for a in jax.tree.leaves(x))
         form = dataclasses.replace(Structure.of(x), dtypes=tuple(dtypes))
     else:
         form = dataclasses.replace(output, labels=(), masked=())
     if known is not None:
         _check_built_in(known, form, np.concatenate(list(map(np.ravel, jax.tree.leaves(x)))))
-    log_prob = pin(known.terms, "log_prob") if known and _is_users(known) else None
+    is_read = known is not None and _is_users(known) and not problem.has_catalog
+    log_prob = pin(known.terms, "log_prob") if known and is_read else None
     functions = noise if isinstance(noise, Pinned) else pin(noise, "noise"), log_prob
     with devices.defaults(), np.errstate(all="ignore"):
         _check(functions, region, form, output is not None, values.astype(float).tobytes())
@@ -71,6 +73,11 @@ def _is_users(noise: Noise) -> bool:
 def _check_built_in(noise: Noise, form: Structure, observed: np.ndarray) -> None:
     """Only by names and counts of numbers, which hold whatever form the observation has."""
     size, family = len(form.observed), noise.family
+    if any(form.ragged) and not _is_users(noise):
+        raise InputError(
+            "This js.Noise takes no js.Catalog. Pass a function noise(key, theta, output) that "
+            "returns js.Catalog(noisy_rows, output.present), or add the noise in the model."
+        )
     if isinstance(family, Covariance):
         family.check_size(size)
     if isinstance(family, Deviations) and not callable(family.std):

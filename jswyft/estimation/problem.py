@@ -7,6 +7,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from operator import itemgetter
 from typing import Any, Self
 
 import flax.linen as nn
@@ -19,6 +20,7 @@ from jswyft.errors import InputError, JswyftError
 from jswyft.estimation import precision
 from jswyft.estimation.derived import DerivedLike, Functions
 from jswyft.outputs import Labelled, Labels, PyTree, Structure, as_tree
+from jswyft.outputs.catalog import catalogs
 from jswyft.posterior.derived import with_derived
 from jswyft.posterior.diagnostics import Edges, edges_of
 from jswyft.posterior.observation import as_observation, validate
@@ -76,6 +78,8 @@ class Problem:
         plain = jax.tree.unflatten(tree, [Labelled.of(leaf).values for leaf in leaves])
         if all(np.isnan(leaf).all() for leaf in jax.tree.leaves(plain)):
             raise InputError("Every number of the observation is masked, so there are no data.")
+        for catalog in (each for each in catalogs(plain) if len(each) > 1):
+            precision.check_outputs(jax.tree.map(itemgetter(catalog.present), catalog.rows))
         labels = Structure.of(tuple(leaves)).labels
         settings = settings or Settings()
         return cls(plain, fitted, featurizer, settings, labels, stated_edges=edges_of(region))
@@ -88,6 +92,11 @@ class Problem:
     def size(self) -> int:
         """The numbers in the observation."""
         return sum(np.size(leaf) for leaf in jax.tree.leaves(self.observation))
+
+    @property
+    def has_catalog(self) -> bool:
+        """Whether some rows of the data vary in number."""
+        return bool(catalogs(self.observation))
 
     def with_output(self, output: Structure | None) -> Self:
         """This problem, for a model whose outputs have the labels of `output`."""
@@ -102,6 +111,8 @@ class Problem:
 
     def of_trials(self) -> Self:
         """This problem, for a model that gives one trial of the observation's first axis."""
+        if self.has_catalog:
+            raise InputError("trials=True takes no js.Catalog. Pass one or the other.")
         counts = {leaf.shape[0] if leaf.ndim else 0 for leaf in jax.tree.leaves(self.observation)}
         if len(counts) > 1 or 0 in counts:
             raise InputError(
@@ -149,6 +160,11 @@ class Problem:
         output = output.labelled_as(self.output)
         plain = dataclasses.replace(output, labels=(), masked=())
         noisy = _with_noise(columns, plain, noise, precision.is_double())
+        if any(plain.ragged) and not any(noisy.ragged):
+            raise InputError(
+                "The model returns a js.Catalog, and its noise returns none. Let the noise return "
+                "js.Catalog(rows, present), or turn the catalogue into arrays in the model."
+            )
         if self.trials:
             noisy = dataclasses.replace(
                 noisy, shapes=tuple((self.trials, *s) for s in noisy.shapes)
@@ -241,9 +257,9 @@ def _as_groups(columns: Columns, marginals: Any) -> list[Any]:
     return groups
 
 
-def _shapes(structure: Structure, lead: tuple[int, ...] = ()) -> PyTree:
+def _shapes(structure: Structure, lead: tuple[int, ...] = (), length: int = 61) -> PyTree:
     dtypes = map(jax.dtypes.canonicalize_dtype, structure.dtypes)
-    shapes = (lead + shape for shape in structure.shapes)
+    shapes = (lead + shape for shape in structure.shapes_for(length))
     return structure.unflatten(list(map(jax.ShapeDtypeStruct, shapes, dtypes)))
 
 
@@ -256,7 +272,9 @@ def _with_noise(columns: Columns, output: Structure, noise: Noise | None, x64: b
         lambda theta, output: as_tree(noise(jax.random.key(0), theta, output)),
         (theta, _shapes(output)),
         f"noise(key, theta, output) failed on an output with {output}. It must be a JAX function "
-        "of one row: use jax.numpy and jax.random, or move the noise into the model.",
+        "of one row: use jax.numpy and jax.random, or move the noise into the model."
+        + " A js.Catalog may come padded to any length."
+        * any(output.ragged),
     )
     return Structure.of(noisy)
 
@@ -292,16 +310,22 @@ def _check_featurizer_type(featurizer: Any) -> None:
 
 @functools.lru_cache(64)
 def _check_featurizer(featurizer: nn.Module, structure: Structure) -> None:
-    def features(x: PyTree) -> jax.Array:
+    def features(x: PyTree) -> tuple[jax.Array, Any]:
         key, x = jax.random.key(0), jax.tree.map(lambda a: as_real(a).astype(np.float32), x)
         variables = modules.initialise(featurizer, key, x)
-        return modules.in_training(featurizer, variables, key, x)[0]
+        return modules.in_training(featurizer, variables, key, x)[0], variables
 
     rule = "It must map a batch, with the rows along the first axis, to an array (rows, features)."
     failure = f"The featurizer failed on a batch of 67 outputs with {structure}. {rule}"
     with devices.defaults():
-        shape = _traced(features, (_shapes(structure, (67,)),), failure).shape
-    if shape[0] != 67:
+        lengths = (61, 59) if any(structure.ragged) else (1,)
+        found = [_traced(features, (_shapes(structure, (67,), n),), failure) for n in lengths]
+    if found[0] != found[-1]:
+        raise InputError(
+            "The featurizer depends on the length to which a js.Catalog is padded. Let it sum over "
+            "the rows with `present` as their weights, as js.featurizers.Trials() does."
+        )
+    if (shape := found[0][0].shape)[0] != 67:
         raise InputError(f"The featurizer turned 67 rows into {shape[0]}. {rule}")
 
 

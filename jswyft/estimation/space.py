@@ -42,8 +42,7 @@ class Space:
     @functools.cached_property
     def leaves(self) -> np.ndarray:
         """(elements,) the array of the output that each number belongs to."""
-        pairs = zip(self.output.shapes, self.output.dtypes, strict=True)
-        sizes = [math.prod(shape) * (1 + dtype.startswith("complex")) for shape, dtype in pairs]
+        sizes = _sizes(self.output)
         return np.repeat(np.arange(len(sizes)), sizes)
 
     @functools.cached_property
@@ -123,12 +122,27 @@ class Space:
 
 def unflatten(structure: Structure, y: np.ndarray) -> PyTree:
     """The inverse of `flatten`, in the dtypes of `structure`."""
-    leaves, start = [], 0
-    for shape, dtype in zip(structure.shapes, map(np.dtype, structure.dtypes), strict=True):
-        size = math.prod(shape)
-        leaf, start = y[:, start : start + size], start + size
+    sizes, ragged = _sizes(structure), np.array(structure.ragged)
+    fixed, rows = np.split(y, [sizes[~ragged].sum()], axis=1)
+    rows = rows.reshape(len(y), -1, sizes[ragged].sum()) if ragged.any() else rows
+    parts = [
+        iter(np.split(numbers, np.cumsum(own), axis=-1))
+        for numbers, own in ((fixed, sizes[~ragged]), (rows, sizes[ragged]))
+    ]
+    leaves, shapes = [], structure.shapes_for(rows.shape[1])
+    for shape, name, is_ragged in zip(shapes, structure.dtypes, structure.ragged, strict=True):
+        leaf, dtype = next(parts[is_ragged]), np.dtype(name)
         if dtype.kind == "c":
-            leaf, start = leaf + 1j * y[:, start : start + size], start + size
+            real, imaginary = np.split(leaf, 2, axis=-1)
+            leaf = real + 1j * imaginary
         leaf = np.round(leaf) if dtype.kind in "biu" else leaf
         leaves.append(for_device(leaf.astype(dtype, copy=False).reshape(len(y), *shape)))
     return structure.unflatten(leaves)
+
+
+def _sizes(structure: Structure) -> np.ndarray:
+    """The real numbers in each leaf, or in one row of a catalogue's."""
+    pairs = zip(structure.shapes, structure.dtypes, strict=True)
+    return np.array(
+        [math.prod(shape) * (1 + dtype.startswith("complex")) for shape, dtype in pairs]
+    )

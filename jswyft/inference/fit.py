@@ -157,7 +157,7 @@ def _as_table(
         if len(inside) < FEWEST_ROWS or not np.isfinite(matrix).all():
             raise
         matrix, tree = matrix[inside], take(tree, inside)
-    ok, _ = inspect_rows(jax.tree.leaves(tree))
+    ok, _ = inspect_rows(tree)
     never, reason = np.zeros(len(ok), bool), np.where(ok, "", "the output is not finite")
     ids = rng.permutation(len(ok)).astype(np.uint64)  # a table may be sorted, and ids split it
     rows = Rows(region.columns.unpack(matrix), tree, ok, never, never, reason, ids)

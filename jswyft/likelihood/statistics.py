@@ -10,6 +10,7 @@ import numpy as np
 from flax import struct
 
 from jswyft import devices
+from jswyft.likelihood.census import Census
 from jswyft.likelihood.fields import Field, Groups
 from jswyft.training import full_precision
 
@@ -18,6 +19,7 @@ _SHORTEST_AXIS, _SMALLEST_GRID = 9, 100
 _CHANNEL_RATIO = 32  # an axis so much shorter than the longest holds channels
 _MOST_CHANNELS = 32
 _TEMPLATES = 6  # that one look at the runs adds. Those of the look before it are kept.
+_LEARNED_ROWS = 2048  # of each run's catalogue, on average
 _RELIABLE = 0.3  # the least correlation between the patterns that two halves of the runs show
 
 
@@ -35,11 +37,14 @@ class Statistics(struct.PyTreeNode):
         direct: the places of the numbers that pass as they are: of short arrays, and of others.
         is_count: for each of those, whether its root is taken, which steadies a count's variance.
         fields: the long arrays. Those on one grid are channels of one field.
+        catalogs: one for each catalogue. Their rows lie side by side, from the element `start` on.
     """
 
     direct: tuple[Any, ...]
     is_count: tuple[Any, ...]
     fields: tuple[Field, ...]
+    catalogs: tuple[Census, ...] = ()
+    start: int = struct.field(pytree_node=False, default=0)
 
     @classmethod
     def of(
@@ -48,10 +53,14 @@ class Statistics(struct.PyTreeNode):
         x: np.ndarray,
         observed: np.ndarray,
         is_count: np.ndarray,
+        widths: Sequence[int] = (),
     ) -> Self:
-        """For arrays of these `shapes`. The others are (elements,), and `x` is the observation."""
-        ends = np.cumsum([math.prod(shape) for shape in shapes])
-        places = np.split(np.arange(ends[-1]), ends[:-1])
+        """For arrays of these `shapes`, and then catalogues with so many columns as `widths` say.
+
+        `x` is the observation, and the two flags are for each element of the arrays.
+        """
+        ends = np.cumsum([0, *(math.prod(shape) for shape in shapes)])
+        places = np.split(np.arange(ends[-1]), ends[1:-1])
         arrays = sorted(map(np.reshape, places, shapes), key=np.size)
         direct, room = [np.zeros(0, np.int32)] * 2, _DIRECT
         by_grid: dict[tuple[int, ...], list[np.ndarray]] = {}
@@ -65,7 +74,10 @@ class Statistics(struct.PyTreeNode):
                 by_grid.setdefault(channels.shape[1:], []).append(channels)
         grids = (np.concatenate(channels) for channels in by_grid.values())
         fields = tuple(Field.of(index, x, observed, 2 * _TEMPLATES) for index in grids)
-        return cls(tuple(direct), tuple(is_count[places] for places in direct), fields)
+        tables = _tables(x[ends[-1] :], widths)
+        catalogs = tuple(Census.of(rows[present > 0]) for rows, present in tables)
+        counts = tuple(is_count[places] for places in direct)
+        return cls(tuple(direct), counts, fields, catalogs, int(ends[-1]))
 
     def __call__(self, x: jax.Array) -> jax.Array:
         return jnp.concatenate([group.ravel() for group in jax.tree.leaves(self._groups(x))])
@@ -89,7 +101,12 @@ class Statistics(struct.PyTreeNode):
             for log_powers, others in (field(x) for field in self.fields):
                 groups.log_powers.extend(log_powers)
                 groups.others.extend(others)
+            for census, table in zip(self.catalogs, self._tables(x), strict=True):
+                groups.others.extend(census(*table))
         return groups
+
+    def _tables(self, x: Any) -> list[tuple[Any, Any]]:
+        return _tables(x[..., self.start :], [census.width for census in self.catalogs])
 
     def of_rows(self, x: np.ndarray) -> np.ndarray:
         """(n, statistics) for flattened data on the host. Any n shares compiled code."""
@@ -101,7 +118,7 @@ class Statistics(struct.PyTreeNode):
         return devices.in_blocks(block, len(x), devices.block_size(4 * x.shape[1]))
 
     def adapted(self, blocks: Iterable[tuple[np.ndarray, np.ndarray]], x: np.ndarray) -> Self:
-        """With what runs show of each number's own mean, spread and slopes.
+        """With what runs show of each number's own mean, spread and slopes, and of a row's score.
 
         Those runs have then shaped the statistics, and must not be used to judge them.
 
@@ -110,10 +127,30 @@ class Statistics(struct.PyTreeNode):
             x: the observation.
         """
         moments = [_Moments(field) for field in self.fields]
-        for u, rows in blocks:
+        samples: list[list[tuple[np.ndarray, np.ndarray]]] = [[] for _ in self.catalogs]
+        for u, block in blocks:
             for each in moments:
-                each.add(u, rows)
-        return self.replace(fields=tuple(each.field().with_knots(x) for each in moments))
+                each.add(u, block)
+            for sample, (rows, present) in zip(samples, self._tables(block), strict=True):
+                run, place = np.nonzero(present)
+                kept = np.random.default_rng(0).permutation(len(run))[: _LEARNED_ROWS * len(u)]
+                sample.append((rows[run[kept], place[kept]], u[run[kept]].astype(np.float32)))
+        catalogs = (
+            Census.learned(rows[present > 0], *map(np.concatenate, zip(*sample, strict=True)))
+            for sample, (rows, present) in zip(samples, self._tables(x), strict=True)
+        )
+        fields = tuple(each.field().with_knots(x) for each in moments)
+        return self.replace(fields=fields, catalogs=tuple(catalogs))
+
+
+def _tables(x: Any, widths: Sequence[int]) -> list[tuple[Any, Any]]:
+    """Each catalogue's rows (..., length, columns) and presence, from their part of flat data."""
+    if not widths:
+        return []
+    ends = np.cumsum(np.add(widths, 1)).tolist()
+    rows = x.reshape(*x.shape[:-1], -1, ends[-1])
+    pairs = zip(widths, ends, strict=True)
+    return [(rows[..., end - 1 - width : end - 1], rows[..., end - 1]) for width, end in pairs]
 
 
 @devices.jit

@@ -4,6 +4,7 @@ If the likelihood is right, such values are sufficient statistics. If it is only
 heads that train on them lose some sharpness, and stay calibrated.
 """
 
+import math
 from typing import Any, Self
 
 import jax
@@ -14,6 +15,7 @@ from flax import struct
 from jswyft import devices
 from jswyft.errors import InputError
 from jswyft.outputs import PyTree
+from jswyft.outputs.catalog import catalogs, is_catalog, nodes
 from jswyft.training import full_precision
 
 _WEAKEST = 0.02  # nats: an axis that moves the log-likelihood by less is left out
@@ -26,11 +28,24 @@ _NEEDS_NOISE = (
 
 
 def flatten(output: PyTree) -> Any:
-    """A batch of outputs as real numbers (n, elements), in NumPy or in JAX as they come."""
-    leaves = [leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(output)]
-    xp = jnp if any(isinstance(leaf, jax.Array) for leaf in leaves) else np
-    parts = [p for a in leaves for p in ([a.real, a.imag] if a.dtype.kind == "c" else [a])]
-    return xp.concatenate([p if p.dtype.char in "fd" else p.astype(float) for p in parts], axis=1)
+    """A batch of outputs as real numbers (n, elements), in NumPy or in JAX as they come.
+
+    Catalogues come last, side by side and row by row. So further rows only add elements at the end.
+    """
+    xp: Any = jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(output)) else np
+
+    def joined(arrays: list[Any]) -> Any:
+        parts = [p for a in arrays for p in ([a.real, a.imag] if a.dtype.kind == "c" else [a])]
+        return xp.concatenate([p if p.dtype.char in "fd" else p.astype(float) for p in parts], -1)
+
+    leaves = [node for node in nodes(output) if not is_catalog(node)]
+    if columns := jax.tree.leaves(catalogs(output)):
+        length = max(a.shape[1] for a in columns)
+        columns = [a.reshape(*a.shape[:2], math.prod(a.shape[2:])) for a in columns]
+        leaves.append(
+            joined([xp.pad(a, [(0, 0), (0, length - a.shape[1]), (0, 0)]) for a in columns])
+        )
+    return joined([leaf.reshape(len(leaf), -1) for leaf in leaves])
 
 
 def take(output: PyTree, index: np.ndarray) -> PyTree:

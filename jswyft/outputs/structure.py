@@ -1,8 +1,10 @@
 """The description of an output, by which later outputs and observations are read."""
 
 import dataclasses
+import functools
 import json
 import math
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
@@ -10,6 +12,15 @@ import jax
 import numpy as np
 
 from jswyft.errors import InputError
+from jswyft.outputs.catalog import (
+    DECLARE,
+    Catalog,
+    catalogs,
+    is_catalog,
+    is_formless,
+    ragged,
+    with_catalogs,
+)
 from jswyft.outputs.labels import Labelled, Labels
 from jswyft.outputs.trees import PyTree, record
 
@@ -18,10 +29,12 @@ from jswyft.outputs.trees import PyTree, record
 class Structure:
     """The nesting, shapes, dtypes and labels of one output, as hashable plain data.
 
-    Leaves are in the order of `jax.tree.leaves`. That of an observation also has its masks.
+    Leaves are in the order of `jax.tree.leaves`. That of an observation also has its masks. The
+    arrays of a catalogue have the length 1 here, which stands for any.
     """
 
-    nesting: str  # JSON: "leaf", null, or {"dict" | "record": [[name, node], …]}, {"tuple": […]}
+    # JSON: "leaf", null, {"dict" | "record": [[name, node], …]}, {"tuple": […]}, {"catalog": node}
+    nesting: str
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[str, ...]
     labels: tuple[Labels, ...] = ()  # one per leaf, or none at all
@@ -35,7 +48,10 @@ class Structure:
     def of(cls, tree: PyTree, batched: bool = False) -> Self:
         """Describe a result of `as_tree` or `as_labelled`; with `batched`, one row of a batch."""
         leaves = jax.tree.leaves(tree)
-        shapes = tuple(tuple(leaf.shape[batched:]) for leaf in leaves)
+        shapes = tuple(
+            (1, *leaf.shape[batched + 1 :]) if is_ragged else tuple(leaf.shape[batched:])
+            for leaf, is_ragged in zip(leaves, ragged(tree), strict=True)
+        )
         dtypes = tuple(leaf.dtype.name for leaf in leaves)
         labels = tuple(Labelled.of(leaf).labels for leaf in leaves)
         return cls(json.dumps(_describe(tree)), shapes, dtypes, labels)
@@ -44,6 +60,40 @@ class Structure:
     def leaf_labels(self) -> tuple[Labels, ...]:
         """The labels of every leaf, blank where it has none."""
         return self.labels or (Labels(),) * len(self.shapes)
+
+    @functools.cached_property
+    def ragged(self) -> list[bool]:
+        """For every leaf, whether it belongs to a catalogue."""
+        return ragged(self.unflatten([0] * len(self.shapes)))
+
+    def shapes_for(self, length: int) -> list[tuple[int, ...]]:
+        """The shapes, if each catalogue is padded to `length`."""
+        pairs = zip(self.shapes, self.ragged, strict=True)
+        return [(length, *shape[1:]) if is_ragged else shape for shape, is_ragged in pairs]
+
+    def completed(self, tree: PyTree) -> PyTree:
+        """One output or a batch, where each catalogue that shows no columns has these."""
+        own, places = catalogs(tree), catalogs(self.unflatten(list(range(len(self.shapes)))))
+        if len(own) != len(places) or not any(map(is_formless, own)):
+            return tree
+
+        def blank(present: Any, place: int) -> Labelled:
+            values = np.zeros(present.shape + self.shapes[place][1:], self.dtypes[place])
+            return Labelled(values, self.leaf_labels[place])
+
+        filled = (
+            jax.tree.map(functools.partial(blank, each.present), like)
+            if is_formless(each)
+            else each
+            for each, like in zip(own, places, strict=True)
+        )
+        return with_catalogs(tree, list(filled))
+
+    def advice(self, other: "Structure") -> str:
+        """A sentence to add to an error, if a catalogue may be what `other` differs by."""
+        tails = ([shape[1:] for shape in each.shapes if shape] for each in (self, other))
+        in_length = self.nesting == other.nesting and operator.eq(*tails)
+        return f" {DECLARE}" if in_length or any(self.ragged) != any(other.ragged) else ""
 
     @property
     def masks(self) -> list[np.ndarray]:
@@ -130,6 +180,7 @@ class Structure:
             len(self.paths) == len(self.dtypes) == count
             and {len(self.labels), len(self.masked)} <= {0, count}
             and all(type(size) is int and size >= 0 for shape in self.shapes for size in shape)
+            and self.shapes_for(1) == list(self.shapes)
             and all(isinstance(dtype, str) for dtype in self.dtypes)
             and all(
                 len(bytes.fromhex(bits)) in (0, (math.prod(shape) + 7) // 8)
@@ -138,13 +189,14 @@ class Structure:
         )
 
     def __str__(self) -> str:
-        pairs = zip(self.paths, self.shapes, strict=True)
-        return (
-            ", ".join(
-                f"{path} of shape {shape}" if path else f"shape {shape}" for path, shape in pairs
-            )
-            or "no arrays"
-        )
+        arrays = zip(self.paths, self.shape_texts, strict=True)
+        parts = (f"{path} of shape {shape}" if path else f"shape {shape}" for path, shape in arrays)
+        return ", ".join(parts) or "no arrays"
+
+    @property
+    def shape_texts(self) -> list[str]:
+        """The shapes as Python prints them, with n for the length of a catalogue."""
+        return [str(shape).replace("-1", "n") for shape in self.shapes_for(-1)]
 
 
 def _unpack(bits: str, shape: tuple[int, ...]) -> np.ndarray:
@@ -162,6 +214,8 @@ def _zeroed(leaf: Any, mask: np.ndarray) -> Any:
 def _describe(tree: PyTree) -> Any:
     if tree is None:
         return None
+    if is_catalog(tree):
+        return {"catalog": _describe(tree.rows)}
     if isinstance(tree, dict):
         return {"dict": [[name, _describe(tree[name])] for name in sorted(tree)]}
     if hasattr(tree, "_fields"):
@@ -176,6 +230,8 @@ def _build(node: Any, next_leaf: Callable[[], Any]) -> PyTree:
         return None
     if node == "leaf":
         return next_leaf()
+    if "catalog" in node:
+        return Catalog.tree_unflatten(None, (_build(node["catalog"], next_leaf), next_leaf()))
     if "tuple" in node:
         return tuple(_build(item, next_leaf) for item in node["tuple"])
     ((kind, pairs),) = node.items()

@@ -9,6 +9,7 @@ import dataclasses
 import functools
 import numbers
 import re
+import reprlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -17,6 +18,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jswyft.errors import InputError
+from jswyft.outputs.catalog import (
+    DECLARE,
+    Catalog,
+    each_array,
+    equally_long,
+    is_catalog,
+    is_formless,
+)
 from jswyft.outputs.labels import Axis, Labelled, Labels
 from jswyft.outputs.units import Unit, compact, convert, split_unit
 
@@ -45,6 +54,8 @@ def as_labelled(value: Any, batched: bool = False, fill: float | None = None) ->
     read = functools.partial(as_labelled, batched=batched, fill=fill)
     if value is None or isinstance(value, jax.Array | Labelled):
         return value
+    if isinstance(value, Catalog):
+        return _read_catalog(value)
     if names := getattr(getattr(value, "dtype", None), "names", None):  # as of astropy's tables
         return read({name: value[name] for name in names})
     if isinstance(value, np.ndarray | np.generic | numbers.Number):
@@ -58,11 +69,55 @@ def as_labelled(value: Any, batched: bool = False, fill: float | None = None) ->
         items = map(read, value)
         return record(value._fields)(*items) if hasattr(value, "_fields") else tuple(items)
     if isinstance(value, list):
+        if batched and value and all(map(is_catalog, value)):
+            return _stack_catalogs(list(map(read, value)))
         plain = all(isinstance(item, _NUMBERS) for item in value)
         return _numeric(value) if plain else stack(list(map(read, value)), batched)
     if not jax.tree_util.all_leaves([value]):  # any other registered pytree
         return tuple(map(read, jax.tree.leaves(value)))
     return _as_array(value, fill)
+
+
+def _read_catalog(catalog: Catalog) -> Catalog:
+    """With arrays for rows, which are zero where they are absent and have no labels of rows."""
+    rows, present = catalog.rows, Labelled.of(catalog.present).values
+    present = present if isinstance(present, jax.Array) else np.asarray(present)
+    if not present.ndim or (present.size and present.dtype.kind != "b"):
+        raise InputError(
+            "`present` of a js.Catalog must hold one boolean for each row, such as "
+            f"jnp.arange(len(rows)) < count, but has {present.dtype} of shape {present.shape}."
+        )
+    if any(map(np.ma.is_masked, jax.tree.leaves(rows))):
+        raise InputError("A js.Catalog cannot have masked entries. Leave out those rows.")
+    if isinstance(rows, list):
+        rows = [list(row) if isinstance(row, tuple) else row for row in rows]
+    rows = by_rows(rows) if present.ndim == 1 else as_labelled(rows)
+    leaves = jax.tree.leaves(rows)
+    if not leaves or any(leaf.shape[: present.ndim] != present.shape for leaf in leaves):
+        raise InputError(
+            f"Each array of a js.Catalog needs its rows first, in the shape {present.shape}, but "
+            f"they have the shapes {reprlib.repr([leaf.shape for leaf in leaves])}. Pass an array "
+            "(n, ...), a table or a dict of columns."
+        )
+
+    def zeroed(values: Any) -> Any:
+        xp: Any = jnp if any(isinstance(a, jax.Array) for a in (values, present)) else np
+        own = present.reshape(present.shape + (1,) * (values.ndim - present.ndim))
+        return xp.where(own, values, xp.zeros_like(values))
+
+    return Catalog(each_array(zeroed, rows), present.astype(bool))
+
+
+def _stack_catalogs(items: list[Catalog]) -> Catalog:
+    """A batch of `items`. One that shows no columns takes those of the others."""
+    like = next((item for item in items if not is_formless(item)), items[0])
+    empty = each_array(lambda values: values[:0], like)
+    items = equally_long([empty if is_formless(item) else item for item in items], batched=False)
+    if len({jax.tree.structure(item) for item in items}) == 1:
+        batch = jax.tree.map(lambda *leaves: stack(leaves, strict=True), *items)
+        if len(jax.tree.leaves(batch)) == len(jax.tree.leaves(like)):
+            return batch  # type: ignore[no-any-return]
+    raise InputError("The catalogues of a list must all have the same columns.")
 
 
 def is_pandas(value: Any) -> bool:
@@ -86,6 +141,8 @@ def _numeric(value: Any, fill: float | None = None) -> np.ndarray:
         raise InputError(
             f"An output or observation must hold numbers, but has a {type(value).__name__} of "
             f"dtype {array.dtype}. Use arrays of numbers, or dicts and tuples of them."
+            + f" {DECLARE}"
+            * (array.dtype.kind == "O")
         )
     mask = getattr(value, "mask", False) if isinstance(value, np.ndarray) else False
     if not np.any(mask):
@@ -200,6 +257,8 @@ def stack(items: Sequence[Any], strict: bool = False) -> PyTree:
     if not all(hasattr(item, "shape") for item in items):
         return tuple(items)
     parts = [Labelled.of(item) for item in items]
+    if strict and len(parts) > 2 and len({part.shape[:1] for part in parts}) > 1:
+        raise InputError(f"The arrays of a list have different lengths. {DECLARE}")
     axes = next((part.labels.axes for part in parts if part.labels.axes), ())
     try:
         parts = [part.like(Labels(axes)) for part in parts]

@@ -9,6 +9,7 @@ import numpy as np
 
 from jswyft.errors import InputError, optional
 from jswyft.outputs import Axis, PyTree, Structure, as_tree
+from jswyft.outputs.listing import Column, listings
 from jswyft.plot import canvas
 from jswyft.plot.canvas import PLAIN, Figure
 from jswyft.posterior.observation import as_observation, validate
@@ -18,6 +19,7 @@ Panel = tuple[str, Callable[[Any], None]]  # its title, and what draws it on axe
 _SHORT = 8  # numbers, up to which each gets a histogram
 _DOTTED = 300  # readings, up to which the observation is drawn as dots
 _MOST_PANELS = 64
+_CELLS = 30  # of a column of a catalogue
 _BANDS = ((0.025, 0.975, 0.25), (0.16, 0.84, 0.45))  # two levels, and an opacity
 _OBSERVED = "black"
 
@@ -26,7 +28,8 @@ def predictive(data: PyTree, observation: Any) -> Figure:
     """The data sets of `js.predict` against the observation, with panels for each array.
 
     Up to eight numbers get a histogram each. A series or a spectrum gets 68% and 95% bands, and so
-    does each of up to eight channels. An image gets its residuals, in predicted deviations.
+    does each of up to eight channels. An image gets its residuals, in predicted deviations. A
+    catalogue gets a histogram of its length, and bands for the counts along each column.
 
     Example:
         >>> data, _ = js.predict(jax.random.key(1), posterior, state, simulator, n=300)
@@ -36,8 +39,12 @@ def predictive(data: PyTree, observation: Any) -> Figure:
     observed, structure = _read_observation(observation, structure)
     panels: list[Panel] = []
     for i, path in enumerate(structure.paths):
-        axes = structure.leaf_labels[i].last(observed[i].ndim)
-        panels += _panels(f"x{path}", leaves[i], observed[i], axes)
+        if not structure.ragged[i]:
+            axes = structure.leaf_labels[i].last(observed[i].ndim)
+            panels += _panels(f"x{path}", leaves[i], observed[i], axes)
+    for path, lengths, columns in listings(leaves, observed, structure):
+        panels.append((f"len(x{path})", partial(_histogram, lengths[:-1], lengths[-1])))
+        panels += [(f"x{each.name}", partial(_counts, each, len(leaves[0]))) for each in columns]
     if not 0 < len(panels) <= _MOST_PANELS:
         raise InputError(
             f"This plot shows 1 to {_MOST_PANELS} panels, and these data need {len(panels)}. "
@@ -117,14 +124,27 @@ def _histogram(data: np.ndarray, x: float, ax: Any) -> None:
     ax.set_yticks([])
 
 
+def _counts(column: Column, n: int, ax: Any) -> None:
+    low, high = np.quantile(column.values, [0.002, 0.998]) if len(column.values) else (0, 1)
+    is_skewed = low > 0 and np.median(column.values) - low < (high - low) / 8
+    edges = (np.geomspace if is_skewed else np.linspace)(low, high, _CELLS + 1)
+    counts = column.counts(edges, n)
+    _bands_at((edges[1:] + edges[:-1]) / 2, counts[:-1], counts[-1], ax)
+    ax.set(xscale="log" if is_skewed else "linear", ylabel="rows")
+
+
 def _bands(data: np.ndarray, x: np.ndarray, axes: tuple[Axis, ...], ax: Any) -> None:
-    places, shade = np.arange(len(x)), canvas.colour(0)
+    _bands_at(np.arange(len(x)), data, x, ax)
+    ax.set_xlabel(f"place along {axes[0].name}" if axes[0].name else "place", **PLAIN)
+
+
+def _bands_at(places: np.ndarray, data: np.ndarray, x: np.ndarray, ax: Any) -> None:
+    shade = canvas.colour(0)
     for low, high, opacity in _BANDS:
         ends = np.quantile(data, [low, high], axis=0)
         ax.fill_between(places, *ends, color=shade, alpha=opacity, linewidth=0)
     ax.plot(places, np.median(data, axis=0), color=shade, linewidth=1)
     ax.plot(places, x, ".", color=_OBSERVED, markersize=4 if len(x) <= _DOTTED else 1)
-    ax.set_xlabel(f"place along {axes[0].name}" if axes[0].name else "place", **PLAIN)
 
 
 def _residuals(data: np.ndarray, x: np.ndarray, axes: tuple[Axis, ...], ax: Any) -> None:

@@ -10,8 +10,13 @@ import numpy as np
 
 from jswyft.errors import InputError
 from jswyft.outputs import Axis, Labelled, Labels, PyTree, Structure, as_labelled, as_tree
+from jswyft.outputs.catalog import catalogs, is_catalog, packed, padded_length
 from jswyft.outputs.trees import is_pandas, stack
 from jswyft.outputs.units import warn_if_dropped
+
+_MASK = (
+    "If they were not observed, mask them: pass np.ma.masked_invalid(x) in place of the array x."
+)
 
 
 def as_observation(value: Any) -> PyTree:
@@ -19,8 +24,10 @@ def as_observation(value: Any) -> PyTree:
 
     So a mask follows its numbers through any change of order or unit, until `validate` lifts it.
     """
-    jax.tree.map_with_path(_check_finite, _read(value, fill=0))
-    return jax.tree.map(_copy, _read(value, fill=np.nan))
+    filled = _read(value, fill=0)
+    _check_finite(catalogs(filled), "'s catalogue", "Leave out those rows.")
+    _check_finite(filled)
+    return packed(jax.tree.map(_copy, _read(value, fill=np.nan)), False, padded_length)
 
 
 def _read(value: Any, fill: float) -> PyTree:
@@ -48,14 +55,14 @@ def _copy(leaf: Any) -> Any:
     return np.array(jax.device_get(leaf))
 
 
-def _check_finite(path: Any, leaf: Any) -> None:
-    leaf = _copy(Labelled.of(leaf).values)
-    if not isinstance(leaf, jax.core.Tracer) and not np.isfinite(leaf).all():
-        raise InputError(
-            f"The observation{jax.tree_util.keystr(path)} has values that are not finite "
-            f"({np.sum(~np.isfinite(leaf))} of {leaf.size}). If they were not observed, mask them: "
-            "pass np.ma.masked_invalid(x) in place of the array x."
-        )
+def _check_finite(tree: PyTree, place: str = "", remedy: str = _MASK) -> None:
+    for path, array in jax.tree.leaves_with_path(tree):
+        leaf = _copy(Labelled.of(array).values)
+        if not isinstance(leaf, jax.core.Tracer) and not np.isfinite(leaf).all():
+            raise InputError(
+                f"The observation{place or jax.tree_util.keystr(path)} has values that are not "
+                f"finite ({np.sum(~np.isfinite(leaf))} of {leaf.size}). {remedy}"
+            )
 
 
 def conform(observation: PyTree, structure: Structure) -> PyTree:
@@ -79,21 +86,31 @@ def validate(observation: PyTree, structure: Structure) -> tuple[PyTree, Structu
     That has the observation's masks, and its names and units where `structure` has none. So a
     second observation is read as the first was, even if the model gives plain arrays.
     """
-    parts = _align(structure.unflatten(list(range(len(structure.shapes)))), observation, structure)
+    template = structure.unflatten(list(range(len(structure.shapes))))
+    parts = _align(template, structure.completed(observation), structure)
     if parts is not None:
         arrays = structure.arrange(parts, "The observation", "the simulator's output")
-        pairs = list(zip(arrays, structure.shapes, strict=True))
+        shapes = [
+            array.shape[:1] + shape[1:] if is_ragged else shape
+            for array, shape, is_ragged in zip(
+                arrays, structure.shapes, structure.ragged, strict=True
+            )
+        ]
+        pairs = list(zip(arrays, shapes, strict=True))
         if all(array.shape in (shape, (1, *shape)) for array, shape in pairs):
             for array, held in zip(arrays, structure.leaf_labels, strict=True):
                 warn_if_dropped(array.labels.units, held.units, "The observation", "the outputs")
             leaves = [array.values.reshape(shape) for array, shape in pairs]
             seen = dataclasses.replace(structure, labels=tuple(_lasting(*pair) for pair in pairs))
             tree = structure.unflatten(list(map(_cast, leaves, structure.dtypes)))
+            for catalog in catalogs(tree):
+                catalog.present = catalog.present > 0
             masked = structure.labelled_as(seen).with_masks(list(map(_mask, leaves)))
             return masked.hide(tree), masked
+    found = Structure.of(as_tree(observation))
     raise InputError(
-        f"The observation has {Structure.of(as_tree(observation))}, but the simulator gives "
-        f"{structure}. Pass one observation, in the form of one output with its noise."
+        f"The observation has {found}, but the simulator gives {structure}. Pass one observation, "
+        f"in the form of one output with its noise.{structure.advice(found)}"
     )
 
 
@@ -112,6 +129,11 @@ def _align(template: PyTree, value: Any, structure: Structure) -> list[Any] | No
     """The arrays of `value` for the numbered leaves of `template`, or None if there are none."""
     if template is None:
         return [] if value is None else None
+    if is_catalog(template) or is_catalog(value):
+        if not (is_catalog(template) and is_catalog(value)):
+            return None
+        rows = _align(template.rows, value.rows, structure)
+        return rows and [*rows, value.present]
     if isinstance(template, int):
         value = _as_leaf(value, structure.leaf_labels[template], structure.shapes[template])
         return [value] if hasattr(value, "shape") else None

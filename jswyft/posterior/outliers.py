@@ -9,6 +9,7 @@ from flax import struct
 
 from jswyft import devices
 from jswyft.outputs import PyTree
+from jswyft.outputs.catalog import ragged
 from jswyft.ratio import Network
 from jswyft.ratio.scaling import as_real
 from jswyft.training import full_precision
@@ -69,13 +70,14 @@ class OutlierTest(struct.PyTreeNode):
 def measure(network: Network, output: PyTree) -> tuple[jax.Array, jax.Array]:
     """For a batch of outputs: the heads' inputs, and the other two scores (n, 2)."""
     network, output = network.summarised(output)
-    squares, changed, count = jnp.zeros(()), jnp.zeros(()), 0
-    for scaling, leaf in zip(network.scalings, jax.tree.leaves(output), strict=True):
+    arrays = zip(network.scalings, jax.tree.leaves(output), ragged(output), strict=True)
+    (squares, changed), count = jnp.zeros((2, len(jax.tree.leaves(output)[0]))), 0
+    for scaling, leaf in ((scaling, leaf) for scaling, leaf, is_ragged in arrays if not is_ragged):
         x = jnp.asarray(as_real(leaf), float)
         differs = (scaling.factor == 0) & ~jnp.isclose(x, scaling.center, rtol=1e-4, atol=0)
         squares += (scaling(leaf) ** 2).reshape(len(x), -1).sum(axis=1)
         changed += differs.reshape(len(x), -1).sum(axis=1)
         count += x[0].size
-    sizes = jnp.stack([jnp.sqrt(squares / count), changed], axis=1)
+    sizes = jnp.stack([jnp.sqrt(squares / max(count, 1)), changed], axis=1)
     with full_precision():
         return network.linear(network.features(output))[0], sizes

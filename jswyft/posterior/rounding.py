@@ -54,6 +54,8 @@ def jittered(observation: PyTree) -> PyTree:
     rng = np.random.default_rng(0)
 
     def moved(leaf: np.ndarray) -> np.ndarray:
+        if leaf.dtype == bool:  # which rows of a catalogue are present
+            return leaf
         with np.errstate(over="ignore"):
             inexact = leaf.astype(np.complex64) != leaf
         step = float(np.finfo(np.float32).eps) / 2 * rng.choice([-1, 1], leaf.shape)

@@ -9,6 +9,7 @@ from typing import Any
 
 from jswyft.likelihood import known
 from jswyft.likelihood.autoregressive import Autoregressive
+from jswyft.likelihood.census import Census
 from jswyft.likelihood.compression import CompressedNormal, Compression
 from jswyft.likelihood.fields import Field
 from jswyft.likelihood.noise import Elements, NoiseDensity, ResidualDistribution
@@ -47,6 +48,7 @@ RECORDS = {
         "params order kind scaling ends active sees age slope std tilt integers iid",
         whole="is_integer",
     ),
+    "Census": Stored(Census, "location scale knots ranks layers"),
     "CompressedNormal": Stored(CompressedNormal, "statistics compression"),
     "Compression": Stored(Compression, "location factor bend matrix"),
     "CorrelatedNormal": Stored(known.CorrelatedNormal, "index origin whitening"),
@@ -68,7 +70,7 @@ RECORDS = {
     "PoissonCounts": Stored(known.PoissonCounts, "index"),
     "ResidualLaw": Stored(ResidualDistribution, "index shape", law="distribution"),
     "Scaling": Stored(Scaling, "knee center factor"),
-    "Statistics": Stored(Statistics, "direct is_count fields"),
+    "Statistics": Stored(Statistics, "direct is_count fields catalogs start"),
     "Summary": Stored(Summary, "likelihood points axes observed worst"),
     "Support": Stored(Support, "low high step log_prior"),
     "Typical": Stored(OutlierTest, "anchors gain limits"),

@@ -5,10 +5,13 @@ the most extreme by any measure once in n + 1 times, whatever their distribution
 of that makes false alarms rarer still.
 """
 
+from collections.abc import Iterator
+
 import jax
 import numpy as np
 
 from jswyft.outputs import Labels, PyTree, Structure
+from jswyft.outputs.listing import Listing, listings
 
 FEWEST = 100  # data sets, for a false alarm in under 1% of each check
 _WILD = 1.1  # times the largest residual of any data set
@@ -17,6 +20,7 @@ _FEWEST_READINGS = 8  # of an array whose scatter is judged
 _CONSTANT = 0.1  # deviations: with less scatter, most readings have no noise to compare with
 _ROUNDING = 1e-5  # of a reading, within which it counts as equal
 _MOST_NAMED = 5
+_CELLS = 12  # in which a catalogue's rows are counted, for each column
 
 
 def misfits(data: PyTree, observation: PyTree, structure: Structure) -> list[str]:
@@ -25,7 +29,9 @@ def misfits(data: PyTree, observation: PyTree, structure: Structure) -> list[str
     if len(pairs[0][0]) < FEWEST:
         return []
     messages, sizes = [], []
-    for path, mask, (predicted, x) in zip(structure.paths, structure.masks, pairs, strict=True):
+    arrays = [i for i, is_ragged in enumerate(structure.ragged) if not is_ragged]
+    paths, masks = structure.paths, structure.masks
+    for path, mask, (predicted, x) in ((paths[i], masks[i], pairs[i]) for i in arrays):
         size = np.where(mask.ravel(), 0, _residuals(predicted, x))
         if factor := _excess_scatter(size[:, ~mask.ravel()]):
             size[0] /= factor  # or the tail of that noise would pass for wild readings
@@ -35,13 +41,15 @@ def misfits(data: PyTree, observation: PyTree, structure: Structure) -> list[str
                 "parameter. If js.plot.predictive shows a pattern, the model lacks a feature."
             )
         sizes.append(size)
-    limit = _WILD * max(size[1:].max(initial=0) for size in sizes)
-    leaves = zip(sizes, structure.paths, structure.shapes, structure.leaf_labels, strict=True)
+    listed = [pair for each in listings(data, observation, structure) for pair in _of_rows(each)]
+    limit = _WILD * max(size[1:].max(initial=0) for size in sizes + [size for size, _ in listed])
+    shapes, labels = structure.shapes, structure.leaf_labels
     wild = [
-        (size[0, i], f"observation{path}{_place(i, shape, labels)}")
-        for size, path, shape, labels in leaves
+        (size[0, i], f"observation{paths[leaf]}{_place(i, shapes[leaf], labels[leaf])}")
+        for size, leaf in zip(sizes, arrays, strict=True)
         for i in np.flatnonzero(size[0] > limit).tolist()
     ]
+    wild += [(size[0].max(), name) for size, name in listed if size[0].max() > limit]
     if wild:
         places = [place for _, place in sorted(wild, reverse=True)]
         more = f" and {len(places) - _MOST_NAMED:,} more" if places[_MOST_NAMED:] else ""
@@ -51,6 +59,16 @@ def misfits(data: PyTree, observation: PyTree, structure: Structure) -> list[str
             "pulled aside. Check those data, mask them, or give the noise heavier tails."
         )
     return messages
+
+
+def _of_rows(listing: Listing) -> Iterator[tuple[np.ndarray, str]]:
+    """The `_residuals` of a catalogue's length, and of each column's counts in cells."""
+    lengths = listing.lengths
+    yield _residuals(lengths[:-1], lengths[-1]), f"the length of observation{listing.path}"
+    for column in listing.columns if lengths.any() else ():
+        edges = np.quantile(column.values, np.linspace(0, 1, _CELLS + 1))
+        roots = np.sqrt(column.counts(edges, len(lengths) - 1) + 3 / 8)
+        yield _residuals(roots[:-1], roots[-1]), f"the distribution of observation{column.name}"
 
 
 def _residuals(predicted: np.ndarray, x: np.ndarray) -> np.ndarray:

@@ -2,13 +2,15 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from typing import ClassVar
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from jswyft.outputs import PyTree
+from jswyft.outputs import Catalog, PyTree
+from jswyft.outputs.catalog import is_catalog, nodes
 
 __all__ = ["Auto", "Compress", "Convolve", "Enrich", "Flatten", "Trials"]
 
@@ -114,6 +116,8 @@ def _patches(x: jax.Array, side: int) -> jax.Array:
 class Trials(nn.Module):
     """For independent trials along the first axis of every leaf; their order does not matter.
 
+    Of a `js.Catalog` it reads the rows that are present, and their number.
+
     Example:
         >>> trials = jnp.ones((5, 100, 2))
         >>> js.featurizers.Trials(8).init_with_output(jax.random.key(0), trials)[0].shape
@@ -126,10 +130,29 @@ class Trials(nn.Module):
 
     @nn.compact
     def __call__(self, x: PyTree) -> jax.Array:
-        x = jnp.concatenate([a.reshape(*a.shape[:2], -1) for a in jax.tree.leaves(x)], axis=2)
-        hidden = nn.silu(nn.Dense(self.width)(nn.silu(nn.Dense(self.width)(x))))
-        learned = nn.Dense(self.features)(hidden.mean(axis=1))
+        if any(map(is_catalog, parts := nodes(x))):
+            return Flatten()([self._of_catalog(p) if is_catalog(p) else p for p in parts])
+        x = _side_by_side(x)
+        learned = self._learned(x, lambda hidden: hidden.mean(axis=1))
         return jnp.column_stack([x.mean(axis=1), jnp.log(1e-6 + x.var(axis=1)), learned])
+
+    def _of_catalog(self, catalog: Catalog) -> jax.Array:
+        x, present = _side_by_side(catalog.rows), catalog.present[..., None]
+        count = present.sum(axis=1)
+
+        def mean(values: jax.Array) -> jax.Array:
+            return (present * values).sum(axis=1) / jnp.maximum(count, 1)
+
+        spread = jnp.sqrt(1e-6 + mean((x - mean(x)[:, None]) ** 2))
+        return jnp.column_stack([jnp.sqrt(count), mean(x), spread, self._learned(x, mean)])
+
+    def _learned(self, x: jax.Array, pool: Callable[[jax.Array], jax.Array]) -> jax.Array:
+        hidden = nn.silu(nn.Dense(self.width)(nn.silu(nn.Dense(self.width)(x))))
+        return nn.Dense(self.features)(pool(hidden))
+
+
+def _side_by_side(x: PyTree) -> jax.Array:
+    return jnp.concatenate([a.reshape(*a.shape[:2], -1) for a in jax.tree.leaves(x)], axis=2)
 
 
 class Enrich(nn.Module):
@@ -157,7 +180,7 @@ class Auto(nn.Module):
     """The default: chosen per leaf, from its shape.
 
     Up to 512 numbers pass as they are. More than 32 also go through `Compress`, and images with
-    sides of at least 8 through `Convolve` too.
+    sides of at least 8 through `Convolve` too. A catalogue goes through `Trials`.
 
     Example:
         >>> js.featurizers.Auto().apply({}, jnp.ones((5, 3))).shape
@@ -167,7 +190,10 @@ class Auto(nn.Module):
     @nn.compact
     def __call__(self, x: PyTree) -> jax.Array:
         parts, compressed, convolved = [], itertools.count(), itertools.count()
-        for leaf in jax.tree.leaves(x):
+        for place, leaf in enumerate(nodes(x)):
+            if is_catalog(leaf):
+                parts.append(Trials(name=f"Trials_{place}")(leaf))
+                continue
             size = math.prod(leaf.shape[1:])
             if size <= _LONG:
                 parts.append(leaf)

@@ -18,7 +18,7 @@ from jswyft.ratio import modules
 from jswyft.ratio.densities import Density, Grid
 from jswyft.ratio.estimators import Context, Estimator
 from jswyft.ratio.featurizers import Auto
-from jswyft.ratio.scaling import Scaling, scale
+from jswyft.ratio.scaling import Scaling, fit_scalings, scale
 from jswyft.ratio.settings import Settings
 from jswyft.ratio.start import Conditional, Conditioning, Linear
 from jswyft.ratio.table import Batch, Support, Table, draw_seeds, observe_twice
@@ -126,8 +126,7 @@ def init(
     noisy, quiet = observe_twice(table.noise, seeds, clean)
     good = noisy.weight > 0
     pooled = getattr(featurizer, "exchangeable", False)
-    leaves = jax.tree.leaves(noisy.output)
-    scalings = tuple(Scaling.fit(leaf[good], pooled) for leaf in leaves)
+    leaves, scalings = jax.tree.leaves(noisy.output), fit_scalings(noisy.output, good, pooled)
     if table.masks:
         scalings = tuple(map(_masked, scalings, leaves, table.masks))
     started = _start(featurizer, *jax.device_put((seeds[0], scalings, quiet.output, noisy.output)))

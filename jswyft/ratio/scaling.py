@@ -9,6 +9,7 @@ from flax import struct
 from scipy.special import ndtri
 
 from jswyft.outputs import PyTree
+from jswyft.outputs.catalog import is_catalog, nodes
 
 _LEVELS = np.array([0.02, 0.06, 0.16, 0.3, 0.5, 0.7, 0.84, 0.94, 0.98])
 _LINEAR = 4.0  # deviations within which the scaling is linear; beyond, it is logarithmic
@@ -54,6 +55,20 @@ class Scaling(struct.PyTreeNode):
         z = jnp.clip((x - self.center) * self.factor, -_HUGE, _HUGE)
         core = jnp.clip(z, -_LINEAR, _LINEAR)
         return jnp.clip(core + jnp.sign(z) * jnp.log(1 + jnp.abs(z - core)), -_LARGEST, _LARGEST)
+
+
+def fit_scalings(output: PyTree, good: np.ndarray, pooled: bool) -> tuple[Scaling, ...]:
+    """One for each leaf, from the `good` rows. A catalogue's serves all its rows."""
+    scalings = []
+    for node in nodes(output):
+        if not is_catalog(node):
+            scalings.append(Scaling.fit(node[good], pooled))
+            continue
+        counted = node.present & good[:, None]
+        for leaf in jax.tree.leaves(node.rows):
+            scalings.append(Scaling.fit(leaf[counted] if counted.any() else leaf[0]))
+        scalings.append(Scaling(np.zeros(()), np.zeros(()), np.ones(())))
+    return tuple(scalings)
 
 
 def scale(scalings: tuple[Scaling, ...], output: PyTree, dtype: Any = jnp.float32) -> PyTree:

@@ -45,9 +45,24 @@ class Collector:
         self.claim = claim or (lambda index: True)
         self._send, self._on_first = send, on_first
         self._held: list[Results] = []
+        self._formless: list[Results] = []
         self._failed = 0
 
     def __call__(self, results: Results) -> None:
+        if self.structure is None and results.has_formless:  # a later run will show its columns
+            self.proven = True
+            self._formless.append(results)
+            return
+        self._take(results)
+        if self.structure is not None:
+            self.flush()
+
+    def flush(self) -> None:
+        """Send the empty catalogues that have waited for another to show the columns."""
+        while self._formless:
+            self._take(self._formless.pop(0))
+
+    def _take(self, results: Results) -> None:
         results = results.like(self.structure)
         found, first = results.structure, self.structure is None
         if found is None and not self.proven:
@@ -58,7 +73,7 @@ class Collector:
             if not self.structure.matches(found):
                 raise SimulatorError(
                     f"The model returned {found}, but earlier outputs have {self.structure}. Every "
-                    "run must give the same shapes: pad or summarise what varies. If the model "
+                    f"run must give the same shapes.{self.structure.advice(found)} If the model "
                     "has changed, use a new cache."
                 )
         self.proven = True
@@ -165,6 +180,7 @@ class BaseSimulator(abc.ABC):
                 trial = min(self.max_failures, len(keys))
                 collector = Collector(batcher.add, structure, proven, trial, on_first, claim=claim)
                 self._run(keys, theta, collector)
+                collector.flush()
 
     @abc.abstractmethod
     def _run(self, keys: np.ndarray, theta: Theta, collector: Collector) -> None:

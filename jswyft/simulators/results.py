@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 from collections.abc import Sequence
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 
 from jswyft.errors import InputError, SimulatorError
 from jswyft.outputs import Labelled, Labels, PyTree, Structure, as_labelled, as_tree, by_rows
+from jswyft.outputs.catalog import catalogs, equally_long, is_formless, packed
 
 NOT_FINITE = "The model returned values that are not finite."
 _FEW = 8  # rows whose labels can be a shuffle of 0, 1, 2, … by chance
@@ -50,7 +52,8 @@ class Results(NamedTuple):
     def of(cls, index: np.ndarray, output: Any, batched: bool) -> "Results":
         """A copy of what a model returned, for one point or for a batch. Non-finite rows fail."""
         try:
-            leaves, tree = jax.tree.flatten(_as_batch(output) if batched else as_labelled(output))
+            read = _as_batch(output) if batched else as_labelled(output)
+            leaves, tree = jax.tree.flatten(packed(read, batched))
         except InputError as error:
             raise SimulatorError(f"The model returned no usable output. {error}") from None
         if not leaves:
@@ -77,7 +80,7 @@ class Results(NamedTuple):
     def join(cls, parts: Sequence["Results"]) -> "Results":
         """All of `parts`, whose outputs have one structure, in order."""
         good = [part for part in parts if part.output is not None]
-        outputs = [part.output for part in good]
+        outputs = equally_long([part.output for part in good])
         return cls(
             np.concatenate([part.index for part in parts]),
             np.concatenate([part.status for part in parts]),
@@ -88,6 +91,12 @@ class Results(NamedTuple):
 
     def like(self, held: Structure | None) -> "Results":
         """These results in the order and the units of earlier outputs, whose labels they take."""
+        if held is not None and self.has_formless:
+            labelled = map(Labelled, jax.tree.leaves(self.output), self.labels or repeat(Labels()))
+            tree = held.completed(jax.tree.unflatten(jax.tree.structure(self.output), labelled))
+            leaves, nesting = jax.tree.flatten(tree)
+            output = jax.tree.unflatten(nesting, [leaf.values for leaf in leaves])
+            self = self._replace(output=output, labels=tuple(leaf.labels for leaf in leaves))
         if held is None or not held.labels or self.labels == held.labels:
             return self
         if (found := self.structure) is None or found.nesting != held.nesting:
@@ -99,6 +108,11 @@ class Results(NamedTuple):
             raise SimulatorError(f"{error} If the model has changed, use a new cache.") from None
         labels = tuple(old | new.labels for old, new in zip(held.labels, arranged, strict=True))
         return self._replace(output=as_tree(held.unflatten(arranged)), labels=labels)
+
+    @property
+    def has_formless(self) -> bool:
+        """Whether a catalogue has no rows in any of them, and shows no columns."""
+        return any(map(is_formless, catalogs(self.output)))
 
     @property
     def structure(self) -> Structure | None:

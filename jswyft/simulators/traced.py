@@ -17,6 +17,7 @@ from jswyft import devices
 from jswyft.errors import InputError, JswyftError, SimulatorError, check_count
 from jswyft.keys import from_seed
 from jswyft.outputs import PyTree, Structure, as_tree
+from jswyft.outputs.catalog import MOST_ROWS
 from jswyft.simulators.base import MAX_FAILURES, BaseSimulator, Collector, Theta
 from jswyft.simulators.blame import plain
 from jswyft.simulators.functions import check_function
@@ -24,6 +25,9 @@ from jswyft.simulators.pinned import Pinned, pin
 from jswyft.simulators.results import Results
 
 _CHUNK_ROWS, _CHUNK_BYTES = 128, 1 << 26
+_FIXED_SHAPES = (
+    " If the number of rows varies, make more than enough, and return js.Catalog(rows, present)."
+)
 
 
 class Simulator(BaseSimulator):
@@ -116,7 +120,7 @@ class Simulator(BaseSimulator):
                 ) from error
 
     def _chunk_size(self, output: Structure) -> int:
-        row = 8 * sum(map(math.prod, output.shapes))
+        row = 8 * sum(map(math.prod, output.shapes_for(MOST_ROWS)))
         size = self.chunk or min(_CHUNK_ROWS, max(1, _CHUNK_BYTES // max(row, 1)))
         return size + -size % (self.mesh.size if self.mesh else 1)
 
@@ -144,6 +148,8 @@ def _structure(model: Pinned, point: tuple[Any, ...], precision: Any) -> Structu
         raise SimulatorError(
             f"The model could not be traced. It raised {type(error).__name__}: {cause}\nMend that, "
             f"or if the model is not written in JAX, use js.HostSimulator. theta has {list(theta)}."
+            + _FIXED_SHAPES
+            * ("concrete" in str(error).lower())
         ) from error
     if not jax.tree.leaves(output):
         raise SimulatorError(f"The model returns {output!r}. Return an array or a dict of arrays.")

@@ -76,10 +76,10 @@ def test_a_folder_that_is_no_cache_is_left_alone(tmp_path):
 
 def test_a_newer_format_is_left_alone(tmp_path):
     filled(tmp_path)
-    (tmp_path / "jswyft.json").write_bytes(store.seal({"jswyft_cache_format": 3}))
+    (tmp_path / "jswyft.json").write_bytes(store.seal({"jswyft_cache_format": 4}))
     before = contents(tmp_path)
     for call in (Cache.open, verify, repair):
-        with pytest.raises(CacheError, match=r"format 3.*Upgrade"):
+        with pytest.raises(CacheError, match=r"format 4.*Upgrade"):
             call(tmp_path)
     assert contents(tmp_path) == before
 

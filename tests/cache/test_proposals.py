@@ -93,7 +93,7 @@ def test_normal_scores_are_those_of_each_prior_also_far_in_a_tail():
     np.testing.assert_allclose(scores.of(scores.theta(z)), z, atol=1e-7)
 
 
-def test_a_cache_of_format_1_is_reused_by_a_proposal_and_then_says_format_2(tmp_path):
+def test_a_cache_of_format_1_is_reused_by_a_proposal_and_then_says_format_3(tmp_path):
     path = shutil.copytree(HERE / "format1", tmp_path / "cache")
     region, expected = stored.REQUESTS[0]
     before = js.draw(key(0), path, stored.SIMULATOR, region, expected)[1]
@@ -101,7 +101,7 @@ def test_a_cache_of_format_1_is_reused_by_a_proposal_and_then_says_format_2(tmp_
     proposal = Proposal((2,), PEAK.normals)
     rows = js.draw(key(0), path, stored.SIMULATOR, region, 100, proposal=proposal)[1]
     assert 30 < (~rows.new).sum() < len(rows)
-    assert b'"jswyft_cache_format":2' in (path / "jswyft.json").read_bytes()
+    assert b'"jswyft_cache_format":3' in (path / "jswyft.json").read_bytes()
     assert not verify(path)
     assert fingerprint(js.draw(key(0), path, stored.SIMULATOR, region, expected)[1]) == fingerprint(
         before

@@ -69,6 +69,16 @@ def test_the_method_at_each_limit(case, name, reason):
     assert reason in str(method) if reason else not method.refused
 
 
+@pytest.mark.parametrize("noise", [None, lambda key, theta, output: output])
+@pytest.mark.parametrize("length", [0, 5000])
+def test_a_catalogue_of_any_length_is_compressed(noise, length):
+    counted = Counted(lambda rng, theta: js.Catalog([]), noise=noise)
+    state = js.init({"a": js.Uniform(0, 1)}, js.Catalog(np.zeros((length, 3))), budget=5000)
+    state, _ = loop.propose(KEY, state, counted.simulator, Progress(False))
+    assert state.method.name == COMPRESSED
+    assert "the data hold a catalogue" in str(state.method)
+
+
 def test_a_reason_that_rules_out_two_methods_is_given_once():
     method = Method(EMULATOR).replaced_by(LEARNED, "x").replaced_by(TRUNCATION, "x")
     assert str(method) == "method: truncation rounds. No emulator or learned likelihood, since x."

@@ -15,22 +15,30 @@ from jswyft.likelihood.statistics import Kinds, Statistics
 from jswyft.likelihood.summary import flatten, take
 from jswyft.normals import covariance_factor
 from jswyft.outputs import PyTree, Structure
+from jswyft.outputs.catalog import catalogs
 from jswyft.ratio.table import for_device
 from jswyft.strategies.protocol import Setup
 
 _BLOCK_NUMBERS = 2**23
+_BLOCK_CATALOGS = 64  # any of which may be far longer than the observation
 
 
 def statistics_for(observation: PyTree, structure: Structure) -> tuple[Statistics, np.ndarray]:
     """The statistics for data of this `structure`, and the flattened observation."""
     x = flatten(jax.tree.map(lambda leaf: np.asarray(leaf)[None], observation))[0]
     arrays = [
-        (shape, dtype.startswith(("int", "uint")))
-        for shape, dtype in zip(structure.shapes, structure.dtypes, strict=True)
-        for _ in range(1 + dtype.startswith("complex"))
+        (mask, dtype.startswith(("int", "uint")))
+        for mask, dtype, ragged in zip(
+            structure.masks, structure.dtypes, structure.ragged, strict=True
+        )
+        for _ in range(0 if ragged else 1 + dtype.startswith("complex"))
     ]
-    is_count = np.concatenate([np.full(shape, whole).ravel() for shape, whole in arrays])
-    return Statistics.of([shape for shape, _ in arrays], x, structure.observed, is_count), x
+    none = np.zeros(0, bool)
+    observed = np.concatenate([none, *(~mask.ravel() for mask, _ in arrays)])
+    is_count = np.concatenate([none, *(np.full(mask.size, whole) for mask, whole in arrays)])
+    first_rows = (jax.tree.map(lambda a: a[:1], each.rows) for each in catalogs(observation))
+    widths = [flatten(row).size for row in first_rows]
+    return Statistics.of([mask.shape for mask, _ in arrays], x, observed, is_count, widths), x
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -70,7 +78,7 @@ class Digest:
         """Whether some numbers of the data are seen through statistics alone."""
         direct = np.concatenate(self.statistics.direct)
         seen = (field.index[field.weight > 0] for field in self.statistics.fields)
-        return not all(np.isin(places, direct).all() for places in seen)
+        return bool(self.statistics.catalogs) or not all(np.isin(p, direct).all() for p in seen)
 
     def extended(self, rng: np.random.Generator, data: Dataset) -> Self:
         """With the runs that `data` has gained."""
@@ -110,6 +118,7 @@ class Digest:
         """Places in the dataset, and the flattened data of those runs with fresh noise."""
         assert isinstance(data.store, Cache), "a table has no rounds"
         size = max(2, _BLOCK_NUMBERS // max(len(self.space.observation), len(self.space.leaves)))
+        size = min(size, _BLOCK_CATALOGS) if self.statistics.catalogs else size
         for start in range(0, len(index), size):
             own = index[start : start + size]
             x = flatten(take(rows_with(data.store, data.id[own]).output, np.arange(len(own))))

@@ -31,6 +31,7 @@ MOST_COLUMNS, MOST_STATISTICS = 100, 3000
 _SMALL_ROUNDS, _SMALL_SHARE, _LARGE_SHARE = 9, 0.04, 0.16  # shares of the budget, for each round
 _LAST_SHARE, _LAST_SHARE_OF_MANY = 0.3, 0.14  # in many dimensions, few of its rows lie near
 _LAST_FOLDS = 8
+_FEW_LISTED = 128  # numbers of a catalogue, up to which heads on its raw rows train quickly
 _ADAPTING = (3, 7)  # the rounds after which the statistics adapt to the runs
 _BETA = 0.5  # the inverse temperature of proposals and of the region
 _ROUND_DRAWS, _REGION_DRAWS = 1024, 4096
@@ -69,7 +70,9 @@ class CompressedLikelihood:
             "a learner was given": setup.learner is not None,
             "a run is a single trial": bool(problem.trials),
             f"there are more than {MOST_COLUMNS} parameters": width > MOST_COLUMNS,
-            "the data and the parameters are few": self._is_short and width <= FEW_COLUMNS,
+            "the data and the parameters are few": (
+                self._is_short and width <= FEW_COLUMNS and not problem.has_catalog
+            ),
             "the budget is too small for so many parameters": setup.budget < 4 * self._least_round,
         }
         if reason := next((reason for reason, holds in reasons.items() if holds), None):
@@ -142,7 +145,8 @@ class CompressedLikelihood:
 
     @property
     def _is_short(self) -> bool:
-        return self.setup.problem.size <= FEW_ELEMENTS
+        problem = self.setup.problem
+        return problem.size <= (_FEW_LISTED if problem.has_catalog else FEW_ELEMENTS)
 
     @property
     def _least_round(self) -> float:

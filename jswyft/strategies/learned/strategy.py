@@ -68,6 +68,8 @@ class LearnedLikelihood:
         structure = Structure.of(problem.observation).with_masks([np.isnan(x) for x in leaves])
         if refusal := unguided(setup):
             return refusal
+        if problem.has_catalog:
+            return Refusal("the data hold a catalogue")
         if problem.featurizer is not None and type(problem.featurizer) is not featurizers.Trials:
             return Refusal("a featurizer was given")
         if problem.trials and not problem.settings.emulate:

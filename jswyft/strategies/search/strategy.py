@@ -69,6 +69,7 @@ class Search:
             "a learner was given": setup.learner is not None,
             "a run is a single trial": bool(problem.trials),
             "the simulator has no separate noise": setup.noise is None,
+            "the data hold a catalogue": problem.has_catalog,
             "a featurizer was given": problem.featurizer is not None,
             f"there are more than {MOST_COLUMNS} parameters": len(columns) > MOST_COLUMNS,
             "every parameter is an integer": len(integers.places(setup.region))
