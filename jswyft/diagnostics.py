@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import textwrap
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -130,9 +131,24 @@ class Coverage:
         width = max(len(row[0]) for row in rows)
         lines = [f"{a:<{width}}  {b:>11}  {c:>11}  {d}".rstrip() for a, b, c, d in rows]
         failed = f" ({self.failed:,} more failed)" if self.failed else ""
-        return "\n".join([*lines, f"On {self.n:,} rows{failed}, {_ADVICE[self.verdict]}"])
+        advice = f"On {self.n:,} rows{failed}, {_ADVICE[self.verdict]}"
+        return "\n".join([*lines, *self._by_chance(shown), advice])
+
+    def _by_chance(self, shown: np.ndarray) -> list[str]:
+        """Why a marginal is "calibrated" although a `shown` level leaves its band, if one does."""
+        low, high = self.band()
+        pairs = zip(self.observed.values(), self.verdicts.values(), strict=True)
+        if not any(v == "calibrated" and ((x < low) | (x > high))[shown].any() for x, v in pairs):
+            return []
+        tests = len(self.levels) * len(self.credibility)
+        return textwrap.wrap(_BY_CHANCE.format(tests=tests, alarms=_FALSE_ALARMS), 100)
 
 
+_BY_CHANCE = (
+    "An exact posterior leaves each band 1 time in 20, and {tests} levels were tested in all. "
+    'So a share just outside its band is still "calibrated": a verdict takes bands so wide that an '
+    "exact posterior leaves any of them at most {alarms:.0%} of the time. A larger n narrows both."
+)
 _ADVICE = {
     "calibrated": "the posterior is calibrated: no marginal differs from nominal beyond chance.",
     "conservative": "the posterior is conservative: safe, but wider than the data allow.",
@@ -151,6 +167,9 @@ def coverage(
     derived: DerivedLike = None,
 ) -> tuple[Coverage, State]:
     """Test every fitted marginal on `n` rows of the posterior's region that no training saw.
+
+    That tests the heads on other data than the observation, where they may be less sharp. The
+    errors of the printed intervals are in `posterior.verdict`.
 
     The rows lie outside the budget. They come through the cache, from a band of heights above
     every request of the analysis, so a second call on the returned state simulates nothing.

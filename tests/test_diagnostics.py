@@ -6,6 +6,7 @@ from scipy import stats
 
 import jswyft as js
 from examples.benchmarks.problems import normal_noise
+from jswyft.diagnostics import LEVELS, ByMarginal, Coverage
 from tests import exact
 
 KEY = jax.random.key(1)
@@ -64,3 +65,13 @@ def test_failed_rows_are_counted_and_left_out(gaussian):
     assert report.n + report.failed == 1000
     assert stats.binomtest(report.failed, 1000, 0.3).pvalue > 1e-5
     assert report.verdict == "calibrated"
+
+
+@pytest.mark.parametrize(("stretch", "explained"), [(1.0, False), (1.035, True), (1.3, False)])
+def test_the_printout_says_why_a_level_outside_its_band_is_still_calibrated(stretch, explained):
+    even, columns = (np.arange(500) + 0.5) / 500, js.Region({"a": js.Normal(0, 1)}).columns
+    stretched = np.interp(even, [0, 0.68 / stretch**2, 0.9, 1], [0, 0.68, 0.9, 1])
+    values = ByMarginal({("a",): stretched}, columns)
+    report = Coverage(LEVELS, values, values, n=500, failed=0)
+    assert (report.verdict == "calibrated") == (stretch < 1.3)
+    assert ("1 time in 20, and 11 levels" in str(report)) == explained
