@@ -54,6 +54,7 @@ CASES = {
     "echo": (random_inside.echo, 3000),
     "aftershocks": (random_inside.aftershocks, 3000),
     "doses": (random_inside.doses, 3000),
+    "glitches": (random_inside.glitches, 3000),
     "mirror": (random_inside.mirror, 3000),
     "heavy_tails": (random_inside.heavy_tails, 3000),
     "faint_memory": (random_inside.faint_memory, 3000),

@@ -58,9 +58,15 @@ def infer(seed, *arguments, **options):
         "seconds": time.monotonic() - start,
         "new": sum(info.new for info in state.history),
         "warnings": sum(issubclass(w.category, js.InferenceWarning) for w in caught),
+    }
+    return posterior, state, figures | of_verdict(posterior)
+
+
+def of_verdict(posterior):
+    """What the verdict rests on, so that other limits can be tried with no new analysis."""
+    return {
         "evidence": posterior.evidence,
         "gaps": posterior.audit.own,
         "fitted": [posterior.region.columns.names[column] for column in posterior.fitted],
         "doubts": len(posterior.doubts()),
     }
-    return posterior, state, figures

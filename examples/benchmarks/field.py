@@ -76,7 +76,9 @@ def from_table(problem, rows, seed):
     theta = dict(zip(problem.prior, problem.data["theta"][:rows].T, strict=True))
     table = theta, problem.data["output"][:rows], problem.data["observation"]
     posterior = js.fit(jax.random.key(seed), problem.prior, *table, noise=problem.noise)
-    return posterior, {"new": 0, "warnings": len(posterior.doubts())}
+    return posterior, {"new": 0, "warnings": len(posterior.doubts())} | analyses.of_verdict(
+        posterior
+    )
 
 
 def analyse(problem, budget, seed):

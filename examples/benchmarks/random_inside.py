@@ -4,10 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy import stats as densities
+from scipy import stats
 
 import jswyft as js
 from examples.benchmarks.noisy import by_importance
-from examples.benchmarks.problems import Problem, centres, on_grid
+from examples.benchmarks.problems import Problem, centres, normal_noise, on_grid
 
 
 def _problem(prior, model, log_likelihood, truth, seed):
@@ -166,6 +167,30 @@ def doses(seed=0):
     return _problem(
         prior, model, lambda x, t: densities.binom.logpmf(x, 40, chance(t)).sum(), truth, seed
     )
+
+
+def glitches():
+    """A decay that is exact in five runs of six, and else has an offset in all readings."""
+    times, level, jump = np.linspace(0, 1, 8), 0.05, 0.3
+    x = 2 * np.exp(-1.5 * times) + level * np.random.default_rng(0).standard_normal(len(times))
+
+    def model(key, t):
+        keys = jax.random.split(key)
+        offset = jax.random.bernoulli(keys[0], 1 / 6) * jump * jax.random.normal(keys[1])
+        return t["height"] * jnp.exp(-t["rate"] * times) + offset
+
+    def log_density(height, rate):
+        errors = x - height[..., None] * np.exp(-rate[..., None] * times)
+        exact, offset = (
+            stats.multivariate_normal(cov=level**2 * np.eye(len(times)) + shared).logpdf(errors)
+            for shared in (0, jump**2)
+        )
+        return np.logaddexp(np.log(5) + exact, offset)
+
+    prior = {"height": js.Uniform(1, 3), "rate": js.Uniform(0.5, 3)}
+    axes = centres(1, 3, 600), centres(0.5, 3, 600)
+    simulator = js.Simulator(model, normal_noise(level))
+    return Problem(prior, simulator, x, lambda rng, n: on_grid(rng, n, log_density, *axes))
 
 
 def mirror():

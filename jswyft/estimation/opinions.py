@@ -17,9 +17,8 @@ LEVELS = (np.arange(500) + 0.5) / 500  # the quantiles that stand for a head's d
 # Quantiles are averaged between these levels. In a normal, that gives −1, 0 and 1 deviations.
 _WINDOWS = np.array([[0.07, 0.26], [0.35, 0.65], [0.74, 0.93]])
 _WHOLE = 0.5  # the least deviation of an integer, whose 68% interval may be one value
-_WIDEST = 10.0  # the largest ratio of widths that is told
+_WIDEST = 100.0  # the largest ratio of widths that is told
 _GROUPS = 8
-_SINGLE_TRIALS = "each is a single trial, and cannot test the sum over all trials"
 
 Statistic = Callable[[np.ndarray], np.ndarray]  # from points (n, d) to values (n, m)
 
@@ -68,8 +67,8 @@ class Opinion(NamedTuple):
         middle, width = _measures(statistic(self.theta), weights, discrete)
         if len(weights) == 1:
             return np.zeros((2, middle.shape[1]))
-        unit = (width[0] + width[1:]) / 2
         ratio = np.clip(width[1:] / width[0], 1 / _WIDEST, _WIDEST)
+        unit = width[0] * np.minimum(ratio, 1)  # the narrower of the two
         each = np.stack([(middle[1:] - middle[0]) / unit, np.log(ratio)])
         return self.scale * np.sqrt(np.mean(each**2, axis=1))
 
@@ -90,9 +89,9 @@ class Opinions(NamedTuple):
     measured: Mapping[str, np.ndarray] = MappingProxyType({})
 
     @classmethod
-    def of_refit(cls, draws: np.ndarray, refit: Opinion, trials: bool = False) -> Self:
+    def of_refit(cls, draws: np.ndarray, refit: Opinion) -> Self:
         """Those of a learned likelihood, which was fitted again to half of the runs."""
-        return cls(draws, {HALF: refit}, {HELD_OUT: _SINGLE_TRIALS if trials else ""})
+        return cls(draws, {HALF: refit}, {HELD_OUT: ""})
 
     def gaps(
         self, heads: np.ndarray, statistic: Statistic, discrete: np.ndarray

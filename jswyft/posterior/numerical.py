@@ -12,7 +12,7 @@ from flax import struct
 
 # The names of the checks, which are stored. docs/trust.md says what each compares.
 HEADS, CHAINS, REAL_RUNS, HALF = "heads", "chains", "real runs", "half of the runs"
-HELD_OUT, NOISE, ROUNDS = "held-out runs", "noise", "earlier rounds"
+HELD_OUT, NOISE, ROUNDS, TEMPERING = "held-out runs", "noise", "earlier rounds", "tempering"
 JOINTS, DERIVED = "joints", "derived parameters"
 OBSERVATION, EDGES = "observation", "edges"
 

@@ -9,6 +9,7 @@ import jswyft as js
 from jswyft.estimation.joint_check import with_joints_checked
 from jswyft.estimation.opinions import Opinion, Opinions, gaps_between, with_opinions
 from jswyft.posterior.numerical import Audit
+from jswyft.strategies.learned.opinions import mean_score
 from tests import exact
 from tests.posterior.test_storage import FORMAT_2, FORMAT_3
 
@@ -39,6 +40,22 @@ def test_the_jackknife_counts_chains_and_not_their_repeated_draws():
     shifts = gaps_of(Opinion.jackknife(stuck, np.arange(len(stuck)) % 64))[0]
     # A median of 64 draws has the error 1.25 / 8, and a mean 1 / 8. This measure lies between.
     assert 1 / 8 < np.sqrt(np.mean(shifts**2)) < 1.3 / 8
+
+
+class Offset(js.SurrogateLikelihood):
+    """A unit normal around θ, and beside it by `bias`."""
+
+    bias: np.ndarray
+
+    def log_prob(self, x, theta):
+        return -((x - theta - self.bias) ** 2).sum() / 2
+
+
+def test_the_mean_score_of_real_runs_shows_the_bias_of_a_likelihood():
+    theta, noise = np.random.default_rng(0).standard_normal((2, N, 3)).astype(np.float32)
+    density, is_integer = Offset(np.float32([0, 0.1, 0.1])), (False, False, True)
+    score = mean_score(density, theta + noise, theta, is_integer)
+    np.testing.assert_allclose(score, [0, -0.1, 0], atol=4 / np.sqrt(N))
 
 
 def test_equal_modes_decided_integers_and_constants_have_no_large_gap():

@@ -22,12 +22,13 @@ from jswyft.estimation.dataset import Dataset
 from jswyft.estimation.diagnostics import with_diagnostics
 from jswyft.estimation.enclosure import enclose
 from jswyft.estimation.estimate import estimate, held_out_losses
-from jswyft.estimation.opinions import Opinion, Opinions
+from jswyft.estimation.opinions import Opinion
 from jswyft.keys import host_rng, subkey
 from jswyft.outputs import PyTree, Structure
 from jswyft.priors import Region
 from jswyft.ratio import featurizers
 from jswyft.strategies.budget import SHRINKING, Zoom, last_round, plan
+from jswyft.strategies.learned.opinions import opinions_on
 from jswyft.strategies.learned.surrogate import Learned, learner_of, task_of
 from jswyft.strategies.observed import ObservedLikelihood
 from jswyft.strategies.protocol import Refusal, Request, Result, Setup, Source, Update, unguided
@@ -249,8 +250,7 @@ class LearnedLikelihood:
                 return table, diagnostics.against_half(heads_key, problem, table, lambda: found)
             both = halved().resampled(rng, draws)
         gaps = diagnostics.distance(*both)[list(problem.fitted)]
-        opinions = Opinions.of_refit(theta, Opinion.between(*both), bool(problem.trials))
-        table = table._replace(opinions=opinions)
+        table = table._replace(opinions=opinions_on(learned, draws, Opinion.between(*both)))
         return table, found._replace(posterior=with_diagnostics(found.posterior, halved=gaps))
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jswyft.estimation.opinions import Opinion, Opinions
-from jswyft.posterior.numerical import CHAINS, NOISE, REAL_RUNS
+from jswyft.posterior.numerical import CHAINS, NOISE, REAL_RUNS, TEMPERING
 from jswyft.strategies.search.surrogate import Surrogate
 
 _UNTESTED = "too few of them lie near the emulator's posterior"
@@ -19,7 +19,10 @@ def opinions_on(surrogate: Surrogate, tested: tuple[np.ndarray, np.ndarray] | No
     scores, outcomes = likelihood.space.scores, {} if likelihood.is_known else {NOISE: ""}
     draws = scores.theta(surrogate.draws)
     if surrogate.sources is not None:
-        return Opinions(draws, {REAL_RUNS: Opinion.jackknife(draws, surrogate.sources)}, outcomes)
+        others = {REAL_RUNS: Opinion.jackknife(draws, surrogate.sources)}
+        if surrogate.withheld is not None:
+            others[TEMPERING] = Opinion.reweighted(draws, surrogate.withheld)
+        return Opinions(draws, others, outcomes)
     # Draws come step by step, from a multiple of eight chains.
     others = {CHAINS: Opinion.jackknife(draws, np.arange(len(draws)) % 8)}
     if tested is None or not np.isfinite(tested[1].max()):

@@ -66,6 +66,7 @@ class Surrogate:
         sample_size: their effective sample size.
         real: None with an emulator. Else the real rows.
         sources: with real rows, the one behind each draw.
+        withheld: with too few of those, what tempering took from each draw's log-likelihood.
     """
 
     emulated: Emulated
@@ -75,6 +76,7 @@ class Surrogate:
     sample_size: float
     real: Cells | None = None
     sources: np.ndarray | None = None
+    withheld: np.ndarray | None = None
 
     @property
     def cliffs(self) -> Edges:
@@ -135,7 +137,9 @@ class Surrogate:
             log_weight = cells.log_masses(rng, likelihood.space, wide)
         sources, draws, sample_size = at(1.0, log_weight, _FEWEST_ROWS)
         emulated = Emulated(likelihood, found.fit.emulated.emulator)
-        return cls(emulated, region, whole, draws, sample_size, cells, sources)
+        beta = sampling.inverse_temperature(values, log_weight, _FEWEST_EFFECTIVE, 1.0)
+        withheld = (1 - beta) * values[sources] if beta < 1 else None
+        return cls(emulated, region, whole, draws, sample_size, cells, sources, withheld)
 
     def data(self, key: jax.Array, problem: Problem, noise: Noise | None) -> TrainingSet:
         """Rows of the region with this `noise`, as their features."""
