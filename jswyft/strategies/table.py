@@ -10,6 +10,7 @@ from typing import ClassVar, NamedTuple
 import jax
 import numpy as np
 
+from jswyft.cache import Rows
 from jswyft.estimation import diagnostics, review
 from jswyft.estimation.dataset import Dataset
 from jswyft.estimation.diagnostics import with_diagnostics
@@ -35,7 +36,8 @@ _USELESS = 1.0  # deviations: an emulator that may shift a marginal so far is no
 _MIXED = 200  # effective draws. Chains that never leave their modes are worth one each.
 _BEYOND, _MARGIN = 0.05, 0.1  # of the draws, which may lie farther outside the runs' range
 _FARTHEST = 7.0  # a normal score
-_AGREEING = 0.04  # total variation
+_AGREEING, _NEAR = 0.04, 0.1  # total variation
+_LONG, _BRIEF = 512, 0.1  # numbers of an output; of the steps of a full training
 
 
 class Judged(NamedTuple):
@@ -76,7 +78,7 @@ class TableEmulator:
         surrogate, setup, rows = judged.surrogate, self.setup, data.rows()
         opinions = opinions_on_table(surrogate, judged.shift)
         review.failures(rows, retryable=False)
-        if data.follows_prior:
+        if data.follows_prior and self._own_rows_may_do(key, rows, opinions.draws):
             _, found = Truncation(setup).fit(key, rows)
             if diagnostics.distance_from(found.posterior, opinions.draws).max() < _AGREEING:
                 posterior = with_opinions(found.posterior, opinions)
@@ -97,6 +99,13 @@ class TableEmulator:
             remark=f"The emulator's errors may shift a marginal by {judged.shift.max():.1g} of "
             "its deviation.",
         )
+
+    def _own_rows_may_do(self, key: jax.Array, rows: Rows, draws: np.ndarray) -> bool:
+        """Heads on long outputs train slowly, so a brief training must first come near."""
+        if self.setup.problem.size <= _LONG:
+            return True
+        _, found = Truncation(self.setup).fit(key, rows, _BRIEF)
+        return bool(diagnostics.distance_from(found.posterior, draws).max() < _NEAR)
 
     def _emulate(self, rng: np.random.Generator, data: Dataset) -> Judged | Refusal:
         weighed = opening.first_look(rng, self.setup, data, data.rows())

@@ -12,6 +12,7 @@ from scipy import stats
 import jswyft as js
 from examples.benchmarks.problems import centres, normal_noise, on_grid
 from examples.learner import SyntheticLikelihood
+from jswyft.strategies.truncation import Truncation
 from tests import exact
 from tests.cache.helpers import Counted
 
@@ -86,7 +87,24 @@ def test_a_grid_that_misses_a_ripple_between_its_levels_does_not_pass_in_silence
 
 
 @pytest.mark.slow
-def test_heads_that_the_emulator_confirms_go_on_serving_the_whole_prior(monkeypatch):
+def test_heads_on_long_outputs_get_no_full_training_after_a_hopeless_brief_one(monkeypatch):
+    efforts, train = [], Truncation.fit
+
+    def counted(self, key, rows, effort=1.0):
+        efforts.append(effort)
+        return train(self, key, rows, effort)
+
+    monkeypatch.setattr(Truncation, "fit", counted)
+    monkeypatch.setattr("jswyft.strategies.table._LONG", len(X) - 1)
+    assert exact.error(fit(hypercube(60)), posterior_draws) < 0.04
+    assert len(efforts) == 1 and efforts[0] < 0.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("long", [False, True])
+def test_heads_that_the_emulator_confirms_go_on_serving_the_whole_prior(monkeypatch, long):
+    if long:
+        monkeypatch.setattr("jswyft.strategies.table._LONG", 0)
     terminal = io.StringIO()
     monkeypatch.setattr(terminal, "isatty", lambda: True, raising=False)
     monkeypatch.setattr(sys, "stderr", terminal)
