@@ -2,6 +2,8 @@
 
 jswyft's matrices are small, and it has threads of its own. Those of BLAS would take the cores from
 them, and their number would change the rounding, and so the course of a search.
+
+The limit holds in the whole process. MKL, Accelerate and OpenMP builds are left alone.
 """
 
 import contextlib

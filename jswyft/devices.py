@@ -20,7 +20,8 @@ PRECISION_REMEDY = (
 _BLOCK_NUMBERS = 2**19
 _OPTIONS: dict[str, dict[str, Any]] = {
     "gpu": {"xla_gpu_deterministic_ops": True},  # or scatters and autotuning vary between runs
-    "cpu": {"xla_cpu_use_fusion_emitters": False},  # compiles in half the time, and runs as fast
+    # Compiles in half the time, and runs as fast. JAX 0.12 has dropped it, and has nothing like it.
+    "cpu": {"xla_cpu_use_fusion_emitters": False},
 }
 
 

@@ -118,9 +118,10 @@ def to_getdist(
 def to_latex(posterior: Posterior, labels: Mapping[str, str] | Sequence[str] | None = None) -> str:
     """A LaTeX `tabular` of each parameter's median and 68% interval, with two figures of error.
 
-    A marginal that presses on an edge of its prior gets a 95% limit instead, and separate modes
-    get a row each. `labels` are LaTeX, by name or in the order of `posterior.names`. Names that
-    have none are set as text.
+    A marginal whose density at an edge of its prior is over a fifth of the peak's gets a 95% limit
+    instead, or "unconstrained" at both edges. Separate modes get a row each. `labels` are LaTeX, by
+    name or in the order of `posterior.names`. Names that have none are set as text. The table needs
+    no package.
 
     Example:
         >>> print(js.export.to_latex(posterior, labels={"a": r"$\\alpha$"}))  # doctest: +SKIP

@@ -3,6 +3,8 @@
 XLA gains little from a second core within one small training step, and nothing while it compiles.
 Two such jobs in threads gain nearly all of it. Each job has its own random numbers, so a result
 never depends on which runs first, or on whether threads are used at all.
+
+Under one of JAX's context managers, and on an accelerator, the jobs run one after another.
 """
 
 import contextlib

@@ -3,6 +3,9 @@
 Each job claims rows just before it runs them, in a table that is changed under a lock. It also
 holds a lock on a file of its own, which the system frees when the job dies. Claims only save
 runs: the first result of a row stands in any case, so a lost table or a broken lock harms nothing.
+
+A job waits for a row that another runs, however long that takes. It takes the row if the other
+ends, or gives no sign for 30 seconds. A job that may not write the table runs the row too.
 """
 
 import base64

@@ -58,6 +58,11 @@ def repair(cache: Cache | str | os.PathLike[str]) -> Cache:
     Every good row is kept. A row whose output is lost becomes pending, and the next request that
     needs it simulates it again from its key. A sound cache is left as it is.
 
+    Outputs are lost by chunks of 512 KiB or files of 16 MiB. Any other file is restored from its
+    spare. If the spare is lost too, results become pending and a layer's points are drawn anew. A
+    layer's record is the exception: the repair then changes nothing, and needs a backup. Nor does
+    it mend a record that was edited along with its checksum: put the spare in its place.
+
     >>> import tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     len(js.repair(js.Cache.open(folder)))

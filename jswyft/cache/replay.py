@@ -1,4 +1,10 @@
-"""Telling whether the model is still the one that filled a cache."""
+"""Telling whether the model is still the one that filled a cache.
+
+With two versions, nothing is run. With none, one good row is run again, and a batched model is
+refused. A cache without a version takes the simulator's, with a warning if a replay differs. A
+value agrees within 10⁻⁶ (float64), 10⁻⁴ (float32) or four roundings (narrower floats), relative to
+its own size or its median over up to 32 rows, whichever is larger. Integers must be equal.
+"""
 
 import jax
 import jax.numpy as jnp

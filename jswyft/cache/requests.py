@@ -71,6 +71,8 @@ def draw(
     h/p̃(θ) in [above, above + expected), ascending, where p̃ is the prior cut to the region. The
     same request gives the same rows whatever was added since, and whatever the key.
 
+    Parameters are held in memory, so a request of d parameters has at most 5·10⁸ / (d + 10) points.
+
     Args:
         key: decides the points that the cache lacks.
         cache: a `Cache`, a path, or None for a new cache in memory.

@@ -6,6 +6,8 @@
   Columns of the parameters are checked against the id.
 - Names that count from 0 or 1, such as `x1, x10, x2`, are sorted by their numbers. Labelled outputs
   go by label. In a dict, any other ending, as in `flux_g, flux_r`, goes by order within its array.
+- The numbers fill an output with the last axis varying fastest, and the real part before the
+  imaginary. `nan`, `NA`, an empty cell or `failed` is a failed run. A file is read into memory.
 - A line of empty cells is a failure, since pandas writes NaN so, but a later output replaces it.
 """
 

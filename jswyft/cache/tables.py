@@ -51,15 +51,19 @@ def add_samples(
     rows are added. Any other that shares rows with the cache is refused, and so is one that is
     clearly not a sample of `prior`.
 
+    A value that rounding has put just past an end of the prior is moved inside. Tables and Series
+    that share any label of their index must have the same index; others go by position. A table has
+    a fixed size, so the number of rows drawn from it varies less than a Poisson count.
+
     Args:
         key: places the rows among the cache's.
         cache: a `Cache`, a path, or None for a new cache in memory.
         prior: the distribution that the rows were drawn from.
         theta: a dict of arrays (n, ...) or a DataFrame. A vector parameter may come as the
             columns "z[0]", "z[1]", ….
-        output: the model's outputs before noise, a pytree of arrays (n, ...). A DataFrame is
-            one array, whose columns are matched by name. A row with a non-finite value is a
-            failed run.
+        output: the model's outputs before noise, a pytree of arrays (n, ...) or memory maps. A
+            DataFrame is one array, whose columns are matched by name; pass `dict(frame)` for a
+            model that returns a dict. A row with a non-finite value is a failed run.
         version: that of the model which made the table.
 
     >>> prior = {"a": js.Uniform(0, 1)}

@@ -70,6 +70,12 @@ def bayes_factor(
 
     Each is a state from `infer` with its simulator. Nothing is simulated.
 
+    The masks must be the same too. A prior that is a `Region` is normalised within it, and a failed
+    run counts against its model. After two searches whose noises' densities pass their test, or
+    with `trials=True`, each evidence is the integral of a likelihood. Otherwise a classifier tells
+    the models' data apart by a few features, and misses a difference that shows in none of them. A
+    mode that an analysis lost is missing from its evidence, and from the error.
+
     Example:
         >>> factor = js.bayes_factor(jax.random.key(1), (state, simulator), (state, simulator))
         >>> abs(factor.log) < 0.3

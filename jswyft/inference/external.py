@@ -36,6 +36,10 @@ def ask(
     the first that it lacks. So keep the key and the arguments the same. Until a batch is told in
     full, the points that remain of it are returned again.
 
+    With `workers=0` a batch is a whole round. That saves time without an emulator, since a new
+    process repeats the fits of all earlier rounds. An id is text, of which `int(id[4:], 16)` is a
+    seed.
+
     Returns:
         At most `simulator.workers` points, with `id`, `theta` by name, and their `cache`.
 

@@ -110,6 +110,10 @@ def fit_marginals(
     The 1-dim marginals are the last round's own, so asking for more never changes them.
     `derived` adds functions of the parameters to those of the analysis, as in `infer`.
 
+    A derived parameter may read nuisances, and may be a number, a whole number, a boolean or an
+    array. It has no `log_ratio`. A marginal that holds it together with all its arguments lies on a
+    thin sheet: its draws are of use, but its density is not.
+
     Example:
         >>> js.fit_marginals(jax.random.key(1), state, simulator, [("b", "c")]).marginals
         (('a',), ('b',), ('c',), ('b', 'c'))

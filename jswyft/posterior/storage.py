@@ -69,6 +69,10 @@ def load(
     A `js.Noise` with a `log_prob` or a distribution of your own is needed only for other data than
     the posterior's own, as in `given`.
 
+    A posterior that was made with `jax_enable_x64` also opens without it, and still computes in
+    float64 if float32 would change its numbers. Such a call is refused if float32 cannot hold its
+    arguments or results, or under `jit`, `vmap` or `grad`.
+
     Example:
         >>> posterior = js.load("ring.posterior")  # doctest: +SKIP
     """

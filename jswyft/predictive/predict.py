@@ -54,6 +54,11 @@ def predict(
     through the cache, so a second call on the returned state simulates nothing. With another key
     it gives the same runs with other noise.
 
+    With `n` of 100 or more, it warns if a reading lies beyond those of all data sets, or if an
+    array scatters more than in any of them; less scatter is not reported. Masked numbers are
+    predicted too. The data have the order of the model's labels, as `posterior.observation` has.
+    `trials=True` is refused.
+
     Returns:
         The data, in the form of one output with its noise, with `n` on a new first axis of each
         array; and the state with the runs in its cache.

@@ -2,6 +2,10 @@
 
 A failure of the model counts against its parameters. One of the machine must not, so whatever
 shows a sign of one is missing data. Like `worker`, this module is pickled by value.
+
+The machine's faults are a lack of memory, disk, quota, threads or open files, an error of the disk
+or the network, and a timeout within the model. An exception, its causes or their usual words show
+them.
 """
 
 import errno

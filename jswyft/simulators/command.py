@@ -18,6 +18,17 @@ from jswyft.simulators.program import Program, fill
 class CommandSimulator(PooledSimulator):
     """A program that is run once per point, with no shell, in a scratch folder of its own.
 
+    Up to 256 MiB of printed numbers are read. They may be apart by spaces, tabs, commas or
+    semicolons, and have Fortran's exponents. Several lines of equally many, more than one, are a
+    table, and all else is a vector. Blank lines, comments (`#`, `!`, `%`, `//`) and a header above
+    the first numbers are skipped. `nan`, `inf` or no number at all is a failed run. Words among the
+    numbers, a labelled value, `****`, empty fields and commas that may be decimal marks are an
+    error that quotes the line, and the point stays pending.
+
+    A run is missing, and not failed, after SIGKILL, SIGTERM, SIGINT, SIGHUP, SIGXCPU, SIGXFSZ,
+    SIGUSR1 or SIGUSR2, also if a shell reports that as status 128 + n or as "Killed". So is one
+    that ends on a full scratch disk. If that disk is full before a run, the analysis stops.
+
     Args:
         command: the program and its arguments. `{a}` stands for a parameter at full precision,
             `{z[0]}` for a component, and `{seed}` for a positive 31-bit integer. A vector is one

@@ -1,6 +1,9 @@
 """Ending a run with all that it started, also when the process that owns it is killed.
 
 Like `worker`, this module is pickled by value. Its source is also the program of the guard.
+
+Each worker and program has a session of its own, which is ended with all its descendants. Only a
+daemon that has left both its session and its parent survives. Windows has no guard.
 """
 
 import contextlib

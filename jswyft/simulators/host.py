@@ -134,6 +134,32 @@ class PooledSimulator(BaseSimulator):
 class HostSimulator(PooledSimulator):
     """A model in any Python, such as NumPy or a wrapper of compiled code.
 
+    Workers start once per analysis. They see no GPU, and share the cores among their BLAS threads
+    unless you have set a count. One is replaced only after a crash, a timeout or an edit of the
+    model, however much memory it takes. Workers and executors follow your `np.errstate`, and JAX's
+    settings for precision, random numbers, promotion and debugging.
+
+    NumPy's and Python's global generators are seeded for each run, and yours are left as they were.
+    Threads share them, so runs that draw from them take turns: draw from `rng` to stay parallel.
+
+    A worker imports your modules afresh: the model's own package, and all outside `site-packages`.
+    It then gets the constants, dicts, class attributes and functions that the model can reach in
+    them by name. It keeps its own:
+
+    - globals that the model assigns, and those that are still None or empty, or have a setter and
+      are unchanged, since an executor's initializer may have set them;
+    - generators, open files, locks, memory maps, handles, and what derives from the process;
+    - absolute paths, if the module is in another folder there;
+    - whatever cannot be pickled or exceeds 64 MiB, and the settings of installed packages.
+
+    These are compared after its first run, and an array that differs is an error. If anything else
+    may differ, that run is repeated in your process, outside the budget. Another output is an error
+    that names the value; with `version`, or if the run cannot be repeated, it is a warning.
+
+    A run that is lost with its worker on an executor is begun three times at most, each alone in
+    its process, and is then missing. Dask's scheduler keeps outputs of up to 1 MiB until they are
+    fetched.
+
     Args:
         model: `model(rng, theta)`, with a NumPy `Generator` and a dict of float64 values. It
             returns an array or any pytree of arrays. Raising or a non-finite value fails the run.
@@ -144,7 +170,8 @@ class HostSimulator(PooledSimulator):
         timeout: seconds after which a run is ended and counts as missing. The model then runs in
             another process, also with `workers=0`.
         batched: whether `theta` and the output have a first axis over up to `batch_size` points.
-            A batch that fails is halved until the points at fault are found.
+            A batch that fails is halved until the points at fault are found. The halves get other
+            random numbers, so return NaN for a point that fails by chance.
         version: is stored in the cache and compared, in place of replaying one row.
         max_failures: stop if this many first runs all fail while the cache has no good row.
         allowed: `allowed(theta)` says for a dict of arrays (n, ...) which points may run. The prior

@@ -20,6 +20,10 @@ class Noise:
     The density is then used as it is, and not estimated from draws. Before any run, it is tested
     against `sample`.
 
+    `log_prob` runs in JAX's precision. In float32 the usual formula for Poisson counts fails beyond
+    about 10⁵, which `Noise.poisson()` does not. Where it is −∞ or NaN, a term takes −30 less half
+    its squared distance in deviations, so that a search can still tell near from far.
+
     Args:
         sample: `sample(key, theta, output)`, a JAX function that draws the data.
         log_prob: `log_prob(x, theta, output)`, their log density or log mass: one number, or one
