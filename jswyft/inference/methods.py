@@ -88,7 +88,6 @@ class Course:
             against_guided = refusal if refusal.guided else against_guided
         reason = dict(refused)[LearnedLikelihood.name]
         raise InputError(
-            f"trials=True needs a learned likelihood, and there can be none, since {reason}. It "
-            "takes at most 16 continuous parameters and at most 2,048 numbers. Otherwise let the "
-            "model return all trials at once, and pass featurizer=js.featurizers.Trials()."
+            f"trials=True needs a learned likelihood, and there can be none, since {reason}. Let "
+            "the model return all trials at once, and pass featurizer=js.featurizers.Trials()."
         )

@@ -16,7 +16,7 @@ from jax.scipy.special import logsumexp
 
 from jswyft import devices
 from jswyft.keys import from_seed
-from jswyft.likelihood import recurrent
+from jswyft.likelihood import element_forms, recurrent
 from jswyft.likelihood.recurrent import swish
 from jswyft.training import full_precision
 
@@ -24,6 +24,8 @@ COMPONENTS = 5
 RECENT = 4  # elements of the past whose slopes may change with the parameters
 TILT = 3.0  # the most by which the parameters move the logarithm of the linear start's deviation
 _MOST_SQUARED = 5  # parameters, up to which the linear start has quadratic terms
+KNEE = 8.0  # spreads, beyond which a scale that is nearly linear turns logarithmic
+_SAME_LEVEL = 1e-3  # deviations of an integer parameter: rounding moves it by less
 _SPREAD = (-0.6, -0.3, 0.0, 0.3, 0.6)  # of the components' first means, to tell them apart
 
 
@@ -82,10 +84,18 @@ class Autoregressive(struct.PyTreeNode):
         is_integer, active: 1 for whole numbers; 0 for constants.
         sees: (elements, window) 1 where it may depend on the element that many places before.
         age: (elements, 3) falls from 1 at the start of a series.
-        slope, std: of the linear start, on `regressors`.
-        tilt: (elements, d) the slope of the logarithm of that deviation in the parameters.
+        slope, std: of the linear start, on its `terms`.
+        tilt: (elements, k) the slopes of that deviation's logarithm, on the first terms in θ.
         integers: whether any element is whole.
         iid: whether all elements are independent draws of one distribution, found only once.
+        upper: (2, elements) t, l of a second hard end, which takes asinh((t − x) / l) from that
+            asinh. An element without one has l = 0. None if none has.
+        atoms: (2, ATOMS, elements) the values that have a mass, and their first log odds.
+        levels: (2, levels) the columns and values of integer parameters that have weights of their
+            own, since a model or a lag need not be like its neighbours.
+        products: (3, products) further terms of the linear start, as places in the `factors`.
+        strays: whether this is a series that may drift far away or explode. Its scaled value is
+            KNEE asinh((x − c) / k), and its linear start is linear in x itself.
     """
 
     params: Any
@@ -103,6 +113,11 @@ class Autoregressive(struct.PyTreeNode):
     integers: bool = struct.field(pytree_node=False)
     iid: bool = struct.field(pytree_node=False, default=False)
     variables: Any = None
+    upper: Any = None
+    atoms: Any = None
+    levels: Any = None
+    products: Any = None
+    strays: bool = struct.field(pytree_node=False, default=False)
 
     @property
     def footprint(self) -> int:
@@ -111,39 +126,86 @@ class Autoregressive(struct.PyTreeNode):
 
     def scaled(self, x: Any, place: Any = ..., xp: Any = jnp) -> Any:
         """Values on the scale that the network sees."""
-        center, knee, shift, size = self.scaling[:, place]
-        return ((xp.arcsinh(xp.clip((x - center) / knee, -1e18, 1e18)) - shift) / size).clip(
-            -50, 50
-        )
+        shift, size = self.scaling[2:, place]
+        v = (element_forms.stretched(x, *self.stretch(place), xp) - shift) / size
+        return v if self.strays else v.clip(-50, 50)
+
+    def stretch(self, place: Any) -> tuple[Any, Any, Any]:
+        """The arguments of `element_forms.stretched`."""
+        center, knee = self.scaling[:2, place]
+        return center, knee, None if self.upper is None else self.upper[:, place]
 
     def before(self, place: Any, xp: Any = jnp) -> Any:
         """The places (..., window) of the elements before each of `place`, the nearest first."""
         return xp.maximum(place[..., None] - 1 - xp.arange(self.sees.shape[1]), 0)
 
+    def indicators(self, u: Any, xp: Any = jnp) -> Any:
+        """(n, levels) 1 where an integer parameter has that value."""
+        if self.levels is None:
+            return xp.zeros((len(u), 0))
+        column, value = self.levels
+        return 1.0 * (xp.abs(u[:, column.astype(int)] - value) < _SAME_LEVEL)
+
+    def straightened(self, v: Any, xp: Any = jnp) -> Any:
+        """Scaled values as the linear start takes them."""
+        return KNEE * xp.sinh(v / KNEE) if self.strays else v
+
+    def nearness(self, past: Any, xp: Any = jnp) -> Any:
+        """(...) falls from 1 as the `past` (..., window) strays beyond the knee."""
+        if not self.strays:
+            return xp.ones(past.shape[:-1])
+        return 1 / xp.cosh(xp.abs(past).max(axis=-1) / KNEE)
+
+    def factors(self, u: Any, past: Any, xp: Any = jnp) -> tuple[Any, Any, Any]:
+        """Three sets (n, ...) that each begin with 1: the levels, terms in θ, and the past."""
+        one = xp.ones((len(u), 1))
+        levels, near = self.indicators(u, xp), self.straightened(past, xp)
+        return xp.hstack([one, levels]), polynomial(u, xp), xp.hstack([one, near])
+
+    def terms(self, u: Any, past: Any, xp: Any = jnp) -> Any:
+        """(n, terms) those of the linear start: `regressors`, and then any `products`."""
+        common = regressors(u, self.straightened(past, xp), xp)
+        if self.products is None:
+            return common
+        pairs = zip(self.factors(u, past, xp), self.products, strict=True)
+        return xp.hstack([common, math.prod(factor[:, index] for factor, index in pairs)])
+
+    def log_scale(self, u: Any, place: Any, xp: Any = jnp) -> Any:
+        """(n,) what the parameters add to the logarithm of the linear start's deviation."""
+        terms = polynomial(u, xp)[:, 1 : 1 + self.tilt.shape[1]]
+        return (terms * self.tilt[place]).sum(axis=1).clip(-TILT, TILT)
+
     def linear(self, u: jax.Array, past: jax.Array, place: jax.Array) -> tuple[Any, Any]:
         """The linear start's estimate (n,) of the scaled values, and its deviation."""
-        std = self.std[place] * jnp.exp((u * self.tilt[place]).sum(axis=1).clip(-TILT, TILT))
-        return (regressors(u, past) * self.slope[place]).sum(axis=1), std
+        std = self.std[place] * jnp.exp(self.log_scale(u, place))
+        mean = (self.terms(u, past) * self.slope[place]).sum(axis=1)
+        return KNEE * jnp.arcsinh(mean / KNEE) if self.strays else mean, std
 
     def mixtures(self, u: jax.Array, past: jax.Array, place: jax.Array, state: Any) -> Any:
         """Log weights, means and log deviations (members, components, n) of the scaled values.
 
-        `state` is (members, size, n), or None if this is no series.
+        The weights of any atoms follow those of the components. `state` is (members, size, n), or
+        None if this is no series.
         """
         linear, std = self.linear(u, past, place)
         parts = u, jnp.arcsinh(past), self.age[place], jnp.arcsinh(linear)[:, None]
         shared, spread = jnp.concatenate(parts, axis=1).T, jnp.array(_SPREAD)[:, None]
+        recent = past[:, :RECENT].T * self.nearness(past)
 
         def member(weights: Any, state: Any) -> tuple[jax.Array, ...]:
             inputs = shared if state is None else jnp.concatenate([shared, state])
-            hidden = swish(weights["first"] @ inputs + weights["kinds"][self.kind[place]].T)
+            drive = weights["first"] @ inputs + weights["kinds"][self.kind[place]].T
+            if self.levels is not None:
+                drive += weights["levels"] @ self.indicators(u).T
+            hidden = swish(drive)
             for kernel, bias in zip(weights["hidden"], weights["biases"], strict=True):
                 hidden += swish(kernel @ hidden + bias)
             out = weights["last"] @ hidden + weights["bias"]
             weight, shift, log_width = jnp.split(out[:-RECENT], 3)
-            mean = (
-                linear + std * (shift + spread) + (out[-RECENT:] * past[:, :RECENT].T).sum(axis=0)
-            )
+            mean = linear + std * (shift + spread) + (out[-RECENT:] * recent).sum(axis=0)
+            if self.atoms is not None:
+                odds = weights["atoms"] @ hidden + self.atoms[1][:, place] + math.log(COMPONENTS)
+                weight = jnp.concatenate([weight, odds])
             log_std = jnp.log(std) + (log_width - 0.1).clip(-7, 4)
             return jax.nn.log_softmax(weight, axis=0), mean, log_std
 
@@ -178,8 +240,8 @@ class Autoregressive(struct.PyTreeNode):
         v = self.scaled(x, place)
         laws = self._laws(examples, v)
         log_weight, mean, log_std = (part.reshape(*part.shape[:2], len(x), -1) for part in laws)
-        center, knee, _, size = self.scaling[:, place]
-        log_slope = -jnp.log(size) - jnp.log(jnp.hypot(x - center, knee))
+        log_slope = element_forms.log_stretch(x, *self.stretch(place), jnp)
+        log_slope -= jnp.log(self.scaling[3, place])
         precision = jnp.exp(-log_std)
         terms = -(((v - mean) * precision) ** 2 + math.log(2 * math.pi)) / 2 - log_std + log_slope
         if self.integers:
@@ -188,6 +250,11 @@ class Autoregressive(struct.PyTreeNode):
             terms = jnp.where(
                 self.is_integer[place] > 0, _log_mass(*cell, x > low, x < high), terms
             )
+        if self.atoms is not None:
+            values, odds = self.atoms[:, :, jnp.broadcast_to(place, x.shape)]
+            hits = (x.astype("f4") == values.astype("f4")) & (odds > element_forms.NO_ATOM)
+            masses = jnp.broadcast_to(jnp.where(hits, 0, -jnp.inf), (len(terms), *hits.shape))
+            terms = jnp.concatenate([jnp.where(hits.any(axis=0), -jnp.inf, terms), masses], axis=1)
         return logsumexp(log_weight + terms, axis=1) * self.active[place]
 
     def log_prob(self, x: jax.Array, u: jax.Array) -> jax.Array:
@@ -227,12 +294,16 @@ def sample(model: Autoregressive, seed: jax.Array, u: jax.Array) -> jax.Array:
         (past, state), place, keys = carry, step[0], jax.random.split(step[1])
         seen = u, past * model.sees[place], jnp.full(len(u), place)
         parts = distribution or model.mixtures(*seen, state)
-        log_weight, mean, log_std = map(jnp.concatenate, parts)
-        chosen = jax.random.categorical(keys[0], log_weight, axis=0), jnp.arange(len(u))
+        log_weight, mean, log_std = parts
+        drawn = jax.random.categorical(keys[0], jnp.concatenate(log_weight), axis=0)
+        member, component = jnp.divmod(drawn, log_weight.shape[1])
+        chosen = member, component.clip(max=COMPONENTS - 1), jnp.arange(len(u))
         is_integer, (low, high) = model.is_integer[place] > 0, model.ends[:, place]
         v = mean[chosen] + jnp.exp(log_std[chosen]) * jax.random.normal(keys[1], (len(u),))
-        center, knee, shift, size = model.scaling[:, place]
-        x = center + knee * jnp.sinh((v * size + shift).clip(-40, 40))
+        shift, size = model.scaling[2:, place]
+        x = element_forms.unstretched(v * size + shift, *model.stretch(place), jnp)
+        if model.atoms is not None:
+            x = jnp.where(component < COMPONENTS, x, model.atoms[0, component - COMPONENTS, place])
         x = jnp.where(
             model.active[place] > 0, jnp.where(is_integer, x.round().clip(low, high), x), low
         )

@@ -12,11 +12,14 @@ from jswyft import threads
 from jswyft.likelihood import recurrent
 from jswyft.likelihood.autoregressive import (
     COMPONENTS,
+    KNEE,
     RECENT,
     Autoregressive,
     Examples,
+    polynomial,
 )
 from jswyft.likelihood.calibration import of_rows
+from jswyft.likelihood.element_forms import ATOMS, NO_ATOM, form_of, is_atom
 from jswyft.likelihood.learner import Pairs
 from jswyft.likelihood.linear_start import linear_start
 from jswyft.training import Objective, minimise
@@ -24,6 +27,9 @@ from jswyft.training import Objective, minimise
 SHORT = 32  # elements, up to which each sees all before it
 _WIDTH, _HIDDEN = 48, 2
 _WINDOW = 8  # of a longer series: the steps that are seen one by one
+_MOST_LEVELS, _LEVEL_PADDING = 64, 32  # values of an integer parameter that get their own weights
+_STRAYING, _SLOW = 1e-3, 0.25  # of all values lie beyond the knee; of their distance is a step
+_LEAST_WEIGHT = 0.03  # of a step far away, whose steep gradient would drown the others
 _MOST_PERIOD = 4  # numbers in a trial that has been flattened
 _BATCH, _VALIDATION = 512, 2**13  # elements
 _STEPS, _EXAMPLES, _MOST_STEPS = 3000, 20_000, 16_000  # the steps grow as √examples
@@ -94,8 +100,12 @@ def learn(
     candidates: Sequence[Layout],
     effort: float,
     report: Callable[[int, int], None] | None = None,
+    integers: Sequence[int] = (),
 ) -> tuple[Autoregressive, Layout]:
-    """The likelihood in that of `candidates` which held-out rows prefer. Ties go to the first."""
+    """The likelihood in that of `candidates` which held-out rows prefer. Ties go to the first.
+
+    `integers` are the columns of θ that are whole numbers.
+    """
     count = rows.x.shape[1]
     steps = int(effort * min(_MOST_STEPS, _STEPS * max(1, rows.x.size / _EXAMPLES) ** 0.5))
     members = 1 if count > SHORT else 2 if count == 1 or len(rows.x) > 2500 else 4
@@ -112,7 +122,7 @@ def learn(
         return min(steps, max(2 * _RACE_STEPS, _EPOCHS * rows.x.size // _BATCH))
 
     def trained(rng: np.random.Generator, layout: Layout, steps: int, members: int) -> Any:
-        model, rngs = _start(rng, rows, channels, layout, members), rng.spawn(members)
+        model, rngs = _start(rng, rows, channels, layout, members, integers), rng.spawn(members)
 
         def member(i: int) -> Any:  # each by itself, so that any number share compiled code
             one = model.replace(params=jax.tree.map(lambda a: a[i : i + 1], model.params))
@@ -166,7 +176,8 @@ def _loss(model: Autoregressive, batch: Examples, key: jax.Array | None) -> tupl
     span = batch.place.shape[1]
     burn_in = _BURN_IN * ("state" in model.params and span > _BURN_IN)
     counted = (batch.place[:, :1] == 0) | (jnp.arange(span) >= burn_in)
-    return -(model.log_probs(batch) * counted).sum(axis=(1, 2)) / counted.sum(), None
+    weight = counted * (model.nearness(batch.past) ** 2).clip(min=_LEAST_WEIGHT)
+    return -(model.log_probs(batch) * weight).sum(axis=(1, 2)) / counted.sum(), None
 
 
 def _train(
@@ -197,28 +208,45 @@ def _train(
 
 
 def _start(
-    rng: np.random.Generator, rows: Pairs, channels: int, layout: Layout, members: int
+    rng: np.random.Generator,
+    rows: Pairs,
+    channels: int,
+    layout: Layout,
+    members: int,
+    integers: Sequence[int] = (),
 ) -> Autoregressive:
     """The linear start, under a network whose output is still zero."""
-    x, count = rows.x[rows.held_out :].astype(float), rows.x.shape[1]
+    u, x = rows.theta[rows.held_out :], rows.x[rows.held_out :].astype(float)
+    count, levels = x.shape[1], _levels(u, integers)
     place, period = np.arange(count), layout.period or count
-    window = max(RECENT, count - 1 if count <= SHORT else min(max(_WINDOW, 4 * channels), SHORT))
-    distance, pooled = np.arange(1, window + 1), x.reshape(-1, period)
-    sees = distance <= (place % (layout.period or 1) if layout.independent else place)[:, None]
     series = not layout.independent and (count > SHORT or layout.period is not None)
-    age = np.exp(-(place // period)[:, None] / [0.5, 2, 8]) * (not layout.independent)
-    is_integer = (pooled == np.round(pooled)).all(axis=0) & (np.abs(pooled).max(axis=0) < 2**31)
-    ends = np.stack([pooled.min(axis=0), pooled.max(axis=0)])
-    own = _scaling(pooled[: 2**14], is_integer), ends, is_integer, ends[1] > ends[0]
-    scaling, ends, is_integer, active = (a[..., place % period].astype(float) for a in own)
+    window = max(RECENT, count - 1 if count <= SHORT else min(max(_WINDOW, 4 * channels), SHORT))
+    if integers and not layout.independent:  # one may be a lag
+        window = max(window, min(count - 1, SHORT * min(channels, 2)))
+    distance, pooled = np.arange(1, window + 1), x.reshape(len(x), -1, period)
+    sees = distance <= (place % (layout.period or 1) if layout.independent else place)[:, None]
+    forms = _forms(pooled, u)
+    linear_scaling = _if_straying(pooled, forms) if series and layout.period else None
+    if linear_scaling is not None:
+        forms |= {"scaling": linear_scaling, "upper": None}
     model = Autoregressive(
-        None, place[None], place % period, scaling, ends, is_integer, active, sees.astype(float),
-        age, None, None, None, bool(is_integer.any()),
+        params=None,
+        order=place[None],
+        kind=place % period,
+        sees=sees.astype(float),
+        age=np.exp(-(place // period)[:, None] / [0.5, 2, 8]) * (not layout.independent),
+        slope=None,
+        std=None,
+        tilt=None,
+        integers=bool(forms["is_integer"].any()),
         iid=period == 1 and not (series or sees.any()),
-    )  # fmt: skip
-    slope, std, tilt = linear_start(
-        model, rows.theta[rows.held_out :], model.scaled(x, xp=np), period
+        levels=levels,
+        strays=linear_scaling is not None,
+        **jax.tree.map(lambda a: a[..., place % period], forms),
     )
+    targets = _without_atoms(rng, pooled, forms["atoms"]).reshape(x.shape)
+    v, targets = (model.scaled(values, xp=np) for values in (x, targets))
+    model = linear_start(model, u, v, targets, period)
     inputs = rows.theta.shape[1] + window + 4 + recurrent.SIZE * series
     # Short layouts share compiled code. In long ones, idle weights would slow each step.
     kinds = count if count <= SHORT else max(period, _MOST_PERIOD)
@@ -234,20 +262,60 @@ def _start(
         params["kinds"] = rng.normal(0, 0.7, (members, count, _WIDTH))
     if series:
         params["state"] = recurrent.initial_weights(rng, members, rows.theta.shape[1], kinds)
+    if model.atoms is not None:
+        params["atoms"] = np.zeros((members, ATOMS, _WIDTH))
+    if levels is not None:
+        params["levels"] = np.zeros((members, _WIDTH, levels.shape[1]))
     params = jax.tree.map(lambda a: a.astype(np.float32), params)
-    kind = model.kind
-    return model.replace(params=params, slope=slope[kind], std=std[kind], tilt=tilt[kind])
+    return model.replace(params=params)
 
 
-def _scaling(x: np.ndarray, is_integer: np.ndarray) -> np.ndarray:
-    """For each column, nearly linear, or logarithmic where that is clearly more symmetric."""
-    levels = np.quantile(x, [0.02, 0.16, 0.5, 0.84, 0.98], axis=0)
-    spread = np.maximum((levels[3] - levels[1]) / 2, (levels[4] - levels[0]) / 16)
-    spread = np.where(spread > 0, spread, np.where(np.ptp(x, axis=0) > 0, np.ptp(x, axis=0) / 4, 1))
-    knee = np.where(is_integer, 1.5, np.maximum(levels[0], 1e-12 * levels[4]) / 2)
-    bent = np.arcsinh(levels / np.where(knee > 0, knee, 1))
-    skews = [np.abs(q[4] + q[0] - 2 * q[2]) / (q[4] - q[0] + 1e-300) for q in (levels, bent)]
-    log = (levels[0] >= 0) & (knee > 0) & (skews[1] < skews[0] - 0.05)
-    center, knee = np.where(log, 0, levels[2]), np.where(log, knee, 8 * spread)
-    values = np.arcsinh((x - center) / knee)
-    return np.stack([center, knee, values.mean(axis=0), np.maximum(values.std(axis=0), 1e-9)])
+def _forms(x: np.ndarray, u: np.ndarray) -> dict[str, Any]:
+    """The fields of `Autoregressive` that describe each kind, from values (n, steps, kinds)."""
+    is_integer = (x == np.round(x)).all(axis=(0, 1)) & (np.abs(x).max(axis=(0, 1)) < 2**31)
+    ends, terms = np.stack([x.min(axis=(0, 1)), x.max(axis=(0, 1))]), polynomial(u, np)
+    forms = [form_of(x[..., kind], terms, whole) for kind, whole in enumerate(is_integer)]
+    scaling, upper, atoms = (np.stack(part, axis=-1) for part in zip(*forms, strict=True))
+    return {
+        "scaling": scaling,
+        "ends": ends,
+        "is_integer": is_integer.astype(float),
+        "active": (ends[1] > ends[0]).astype(float),
+        "upper": upper if upper[1].any() else None,
+        "atoms": atoms if (atoms[1] > NO_ATOM).any() else None,
+    }
+
+
+def _if_straying(x: np.ndarray, forms: dict[str, Any]) -> np.ndarray | None:
+    """The `scaling` for series (n, steps, kinds) of which some stay far from the rest, else None.
+
+    Counts and amounts on a logarithmic scale are left alone: their growth is linear there.
+    """
+    x, is_logarithmic = x[:1024], forms["scaling"][0] == 0
+    low, center, high = np.quantile(x, [0.16, 0.5, 0.84], axis=(0, 1))
+    has_masses = forms["is_integer"].any() or forms["atoms"] is not None
+    if has_masses or is_logarithmic.any() or not np.all(high > low):
+        return None
+    knee, distance = KNEE * (high - low) / 2, np.abs(x[:, :-1] - center)
+    stays = (distance > knee) & (np.abs(np.diff(x, axis=1)) < _SLOW * distance)
+    if stays.mean() < _STRAYING or stays.sum() < np.sum(distance > knee) / 2:
+        return None
+    return np.stack([center, knee, 0 * knee, np.full_like(knee, 1 / KNEE)])
+
+
+def _without_atoms(rng: np.random.Generator, x: np.ndarray, atoms: Any) -> np.ndarray:
+    """Values (n, steps, kinds) in which other values of its kind stand in for each atom."""
+    x = x.copy()
+    for kind in range(0 if atoms is None else x.shape[2]):
+        own, hits = x[..., kind], is_atom(x[..., kind], atoms[..., kind])
+        if not hits.all():
+            own[hits] = rng.choice(own[~hits], hits.sum())
+    return x
+
+
+def _levels(u: np.ndarray, integers: Sequence[int]) -> np.ndarray | None:
+    """The `levels` of those of the `integers` that have few values, padded to a few sizes."""
+    values = {column: np.unique(u[:, column]) for column in integers}
+    found = [(c, value) for c, own in values.items() if len(own) <= _MOST_LEVELS for value in own]
+    padding = [(0, 1e9)] * (-len(found) % _LEVEL_PADDING)
+    return np.transpose(found + padding) if found else None

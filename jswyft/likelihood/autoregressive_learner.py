@@ -47,7 +47,7 @@ class AutoregressiveLikelihood(SurrogateLikelihood):
         return Traits(
             density=model if structured else None,
             members=len(model.params["first"]),
-            costly=elements > _COSTLY_ELEMENTS and not model.iid,
+            costly=elements > (MOST_ELEMENTS if model.iid else _COSTLY_ELEMENTS),
             repeats=repeats,
             found_trials=layout.independent and layout.period is not None,
             random=bool(np.any(model.std * model.active > _NO_NOISE)),
@@ -75,10 +75,9 @@ class AutoregressiveLearner:
     def refuses(self, task: Task) -> str | None:
         if len(task.is_integer) > MOST_COLUMNS:
             return f"there are more than {MOST_COLUMNS} parameters"
-        if any(task.is_integer):
-            return "a parameter is an integer"
-        if len(task.observed) > MOST_ELEMENTS:
-            return f"the observation has more than {MOST_ELEMENTS:,} numbers"
+        if len(task.observed) > MOST_ELEMENTS * (task.trials or 1):
+            what = "a trial" if task.trials else "the observation"
+            return f"{what} has more than {MOST_ELEMENTS:,} numbers"
         return None
 
     def fit(
@@ -89,7 +88,13 @@ class AutoregressiveLearner:
         ordered = data._replace(x=data.x[:, within_run])
         candidates = self._layouts(task, ordered.x, channels, previous)
         model, layout = autoregressive_fit.learn(
-            host_rng(key), ordered, channels, candidates, effort=task.effort, report=task.report
+            host_rng(key),
+            ordered,
+            channels,
+            candidates,
+            effort=task.effort,
+            report=task.report,
+            integers=np.flatnonzero(task.is_integer).tolist(),
         )
         code = np.array([layout.period or 0, layout.independent], np.int32)
         return AutoregressiveLikelihood(model.replace(order=order), code)

@@ -3,41 +3,108 @@
 With a few hundred rows, held-out ones cannot prove that training helps, and this is all there is.
 """
 
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
 import numpy as np
 
-from jswyft.likelihood.autoregressive import RECENT, TILT, Autoregressive, regressors
+from jswyft.likelihood.autoregressive import RECENT, TILT, Autoregressive, polynomial
 
+_EXAMPLES = 2**17
+_PASSES, _PRODUCTS = 3, 12  # that add products; those of each, or twice as many with levels
 _SIGNIFICANT = 2.0  # standard errors, within which a slope of the log deviation is dropped
 _WILDEST = 30.0  # a squared residual counts for no more, so that heavy tails do not decide
 
 
 def linear_start(
-    model: Autoregressive, u: np.ndarray, v: np.ndarray, period: int
-) -> tuple[np.ndarray, ...]:
-    """The `slope`, `std` and `tilt` of each of `period` kinds, for scaled values (n, elements)."""
-    (n, count), window = v.shape, model.sees.shape[1]
-    n = min(n, max(256, 2**17 * min(period, 4) // count))  # each kind needs its own examples
-    u, v = u[:n], v[:n]
-    padded = np.pad(v, [(0, 0), (window, 0)])
+    model: Autoregressive, u: np.ndarray, v: np.ndarray, targets: np.ndarray, period: int
+) -> Autoregressive:
+    """`model` with its start, for scaled values `v` (n, elements) of `period` kinds.
 
-    def design(place: int) -> np.ndarray:
-        past = padded[:, place : place + window][:, ::-1] * model.sees[place]
-        terms = np.column_stack([regressors(u, past, np), v[:, place]])
-        if period == count:  # an element by itself has too few rows for the products
-            terms[:, -1 - RECENT * u.shape[1] : -1] = 0
-        return terms
+    It predicts `targets` from the past of `v`. They differ where `v` has a point mass. With integer
+    parameters, or in a series that strays, it adds the products that its residuals call for.
+    """
+    count = v.shape[1]
+    adds_products = period < count and (model.levels is not None or model.strays)
+    examples = _EXAMPLES * (4 if adds_products else min(period, 4))  # each kind needs its own
+    n = max(256, examples // count)
+    regression = _Regression(u[:n], v[:n], targets[:n], period)
+    model, residuals = regression.fitted(model.replace(tilt=np.zeros((count, u.shape[1]))))
+    for _ in range(_PASSES if adds_products else 1):  # from now on, quiet rows weigh more
+        if adds_products:
+            model = model.replace(products=regression.more_products(model, residuals))
+        model, residuals = regression.fitted(model)
+    return model
 
-    tilt = np.zeros((period, u.shape[1]))
-    for _ in range(2):  # the second time, quiet rows weigh more
-        gram = np.zeros((period, *design(0).shape[1:] * 2))
-        weight = np.exp(-(u @ tilt.T).clip(-TILT, TILT))
-        for place in range(count):
-            terms = design(place) * weight[:, place % period, None]
-            gram[place % period] += terms.T @ terms
-        slope = _sparse_regression(gram, n * count / period)
-        residuals = [design(place) @ np.append(-slope[place % period], 1) for place in range(count)]
-        std, tilt = _deviation(u, np.transpose(residuals).reshape(n, -1, period))
-    return slope, std, tilt
+
+class _Regression(NamedTuple):
+    u: np.ndarray
+    v: np.ndarray
+    targets: np.ndarray
+    period: int
+
+    def steps(self, model: Autoregressive) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """Each place, the past (n, window) that it sees, and the factors (n,) on its errors.
+
+        An example may be weighted by its past without bias. Those that have strayed count little.
+        """
+        window = model.sees.shape[1]
+        padded = np.pad(self.v, [(0, 0), (window, 0)])
+        for place, sees in enumerate(model.sees):
+            past = padded[:, place : place + window][:, ::-1] * sees
+            precision = np.exp(-model.log_scale(self.u, place, np))
+            yield place, past, precision * model.nearness(past, np) ** 2
+
+    def fitted(self, model: Autoregressive) -> tuple[Autoregressive, np.ndarray]:
+        """With a new `slope`, `std` and `tilt`; and its residuals (n, elements)."""
+        (n, count), period = self.v.shape, self.period
+
+        def design(place: int, past: np.ndarray) -> np.ndarray:
+            target = model.straightened(self.targets[:, place], np)
+            terms = np.column_stack([model.terms(self.u, past, np), target])
+            if period == count:  # an element by itself has too few rows for the products
+                terms[:, -1 - RECENT * self.u.shape[1] : -1] = 0
+            return terms
+
+        grams: list[Any] = [0] * period
+        for place, past, weight in self.steps(model):
+            terms = design(place, past) * weight[:, None]
+            grams[place % period] += terms.T @ terms
+        slope = _sparse_regression(np.array(grams), n * count / period)
+
+        residuals, nearness = np.zeros((2, n, count))
+        for place, past, _ in self.steps(model):
+            residuals[:, place] = design(place, past) @ np.append(-slope[place % period], 1)
+            nearness[:, place] = model.nearness(past, np)
+        squares, weights = (residuals * nearness) ** 2, nearness**2
+        squares, weights = (a.reshape(n, -1, period) for a in (squares * weights, weights))
+        terms = self.u if period == count else polynomial(self.u, np)[:, 1:]
+        std, tilt = _deviation(terms, squares.sum(axis=1) / (weights.sum(axis=1) + 1e-30))
+        kind = model.kind
+        return model.replace(slope=slope[kind], std=std[kind], tilt=tilt[kind]), residuals
+
+    def more_products(self, model: Autoregressive, residuals: np.ndarray) -> np.ndarray:
+        """Its `products`, and those that correlate most with the `residuals` of some kind.
+
+        This is matching pursuit (Mallat and Zhang 1993). The regression prunes what is idle.
+        """
+        sums = np.zeros((len(self.u), self.period, 1 + model.sees.shape[1]))
+        for place, past, weight in self.steps(model):
+            near = np.column_stack([np.ones(len(past)), model.straightened(past, np)])
+            sums[:, place % self.period] += near * (residuals[:, place] * weight**2)[:, None]
+        levels, powers, _ = model.factors(self.u, past, np)
+        z = np.zeros((levels.shape[1], powers.shape[1], sums.shape[2]))
+        for level, rows in enumerate(levels.T > 0):
+            total = np.einsum("np,nkw->pkw", powers[rows], sums[rows])
+            variance = np.einsum("np,nkw->pkw", powers[rows] ** 2, sums[rows] ** 2)
+            z[level] = (np.abs(total) / np.sqrt(variance + 1e-300)).max(axis=1)
+        if model.levels is not None:  # within a level its integer is constant, and rows are few
+            z[1 + np.arange(len(z) - 1), 1 + model.levels[0].astype(int)] = 0
+            z[1:, 1 + self.u.shape[1] :] = 0
+        known = np.zeros((3, 0), np.int32) if model.products is None else model.products
+        z[tuple(known)] = 0
+        best = np.argsort(-z.ravel())[: _PRODUCTS * (1 + (model.levels is not None))]
+        return np.hstack([known, np.unravel_index(best, z.shape)]).astype(np.int32)
 
 
 def _sparse_regression(gram: np.ndarray, count: float) -> np.ndarray:
@@ -58,9 +125,9 @@ def _sparse_regression(gram: np.ndarray, count: float) -> np.ndarray:
     return slope
 
 
-def _deviation(u: np.ndarray, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The deviation at u = 0 of residuals (n, steps, kinds), and the slopes of its logarithm."""
-    squares, inverse = (residuals**2).mean(axis=1) + 1e-8, np.linalg.pinv(u - u.mean(axis=0))
+def _deviation(u: np.ndarray, squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The deviation where terms `u` are 0, and its logarithm's slopes, from squares (n, kinds)."""
+    squares, inverse = squares + 1e-8, np.linalg.pinv(u - u.mean(axis=0), 1e-7)
 
     def standard(tilt: np.ndarray) -> np.ndarray:
         return squares * np.exp(-2 * (u @ tilt).clip(-TILT, TILT))

@@ -45,7 +45,8 @@ NETWORK = Stored(Network, "variables scalings linear wiring support summary")
 RECORDS = {
     "Autoregressive": Stored(
         Autoregressive,
-        "params order kind scaling ends active sees age slope std tilt integers iid",
+        "params order kind scaling ends active sees age slope std tilt integers iid "
+        "upper atoms levels products strays",
         whole="is_integer",
     ),
     "Census": Stored(Census, "location scale knots ranks layers"),

@@ -3,9 +3,11 @@
 import jax
 import numpy as np
 import pytest
+from scipy import special, stats
 
 import jswyft as js
 from examples.benchmarks import random_inside, sbibm_tasks
+from examples.benchmarks.problems import centres
 from tests import exact
 from tests.cache.helpers import Counted
 from tests.conftest import analysis
@@ -59,14 +61,75 @@ def test_two_thin_crescents():
     assert exact.error(posterior, lambda rng, n: draws(rng, n) / np.sqrt(2)) < 0.1
 
 
+def assert_near_grid(posterior, axes, log_mass, tolerance):
+    """Each marginal's distribution function against that of `log_mass` on a grid of `axes`."""
+    mass = special.softmax(log_mass)
+    for axis, (name, values) in enumerate(axes.items()):
+        own = np.moveaxis(mass, axis, 0).reshape(len(values), -1).sum(axis=1)
+        draws = np.sort(np.asarray(posterior[name].sample(KEY, 40_000)))
+        below = np.searchsorted(draws, values + (values[1] - values[0]) / 2) / len(draws)
+        assert np.abs(below - np.cumsum(own)).max() < tolerance, name
+
+
+@pytest.mark.slow
+def test_a_series_with_an_unknown_lag():
+    def model(rng, t):
+        x, lag = rng.normal(size=80), int(t["lag"])
+        for step in range(lag, len(x)):
+            x[step] += t["echo"] * x[step - lag]
+        return x
+
+    x = model(np.random.default_rng(0), {"echo": 0.4, "lag": 11})
+    prior = {"echo": js.Uniform(-0.8, 0.8), "lag": js.Integer(1, 12)}
+    posterior, state = js.infer(KEY, js.HostSimulator(model), prior, x, budget=2500, progress=False)
+    assert state.method.name == "learned likelihood"
+    axes = {"echo": centres(-0.8, 0.8, 200), "lag": np.arange(1, 13)}
+    before = np.array([np.pad(x, (lag, 0))[: len(x)] for lag in axes["lag"]])
+    squares = ((x - axes["echo"][:, None, None] * before) ** 2).sum(axis=2)
+    assert_near_grid(posterior, axes, -squares / 2, 0.1)  # a shift of a quarter deviation
+
+
+@pytest.mark.slow
+def test_a_choice_between_laws_for_amounts_that_are_often_zero():
+    laws = stats.expon(), stats.lognorm(0.8), stats.gamma(2, scale=0.5)
+
+    def model(rng, t):
+        amount = t["scale"] * laws[int(t["law"])].rvs(random_state=rng)
+        return amount * (rng.random() < t["wet"])
+
+    rng = np.random.default_rng(0)
+    x = np.array([model(rng, {"law": 2, "scale": 4, "wet": 0.6}) for _ in range(40)])
+    prior = {"law": js.Integer(0, 2), "scale": js.Uniform(1, 10), "wet": js.Uniform(0, 1)}
+    options = {"budget": 10_000, "trials": True, "progress": False}
+    posterior, _ = js.infer(KEY, js.HostSimulator(model), prior, x, **options)
+    axes = {"law": np.arange(3), "scale": centres(1, 10, 200), "wet": centres(0, 1, 200)}
+    scale = axes["scale"][:, None]
+    amounts = np.array([(law.logpdf(x[x > 0] / scale) - np.log(scale)).sum(axis=1) for law in laws])
+    days = stats.binom.logpmf(np.sum(x > 0), len(x), axes["wet"])
+    # A law that is learned from 10,000 trials moves the posterior of 40 by about 0.13 deviations.
+    assert_near_grid(posterior, axes, amounts[..., None] + days, 0.13)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*has not settled")
+def test_more_trials_than_runs_widen_the_posterior_by_the_error_of_the_runs():
+    x = np.random.default_rng(0).normal(0.3, 1, 6000)
+    simulator = js.Simulator(lambda key, t: t["mean"] + jax.random.normal(key))
+    options = {"budget": 4000, "trials": True, "progress": False}
+    posterior, _ = js.infer(KEY, simulator, {"mean": js.Uniform(-3, 3)}, x, **options)
+    least = np.sqrt(1 / 6000 + 1 / 4000)  # the error of the observed mean, less that of the runs
+    assert least < posterior["mean"].std() < 3 * least
+    assert posterior["mean"].mean() == pytest.approx(x.mean(), abs=3 / 4000**0.5)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
         ({"observation": 0.3}, "trials on its first axis"),
         ({"observation": {"a": np.ones(3), "b": np.ones(4)}}, "the same number"),
-        ({"observation": np.ones(5000)}, "at most 2,048 numbers"),
+        ({"observation": np.ones((2, 3000))}, "a trial has more than 2,048 numbers"),
         ({"observation": np.ones((5, 2))}, r"\(5, 2\).*\(5,\)"),
-        ({"prior": {"a": js.Integer(0, 3)}}, "continuous"),
+        ({"prior": {"a": js.Uniform(np.zeros(17), 1)}}, "more than 16 parameters"),
         ({"settings": js.Settings(steer=False)}, "learned likelihood"),
     ],
 )

@@ -56,10 +56,11 @@ def chosen(parameters=2, numbers=3, noise=white, integer=False, **options):
         ({"numbers": 2**15 + 1}, COMPRESSED, "more than 32,768 numbers"),
         ({"noise": None, "parameters": 17}, COMPRESSED, "more than 16 parameters"),
         ({"noise": None, "numbers": 2049}, COMPRESSED, "more than 2,048 numbers"),
-        ({"noise": None, "numbers": 2049, "integer": True}, COMPRESSED, "an integer"),
+        ({"noise": None, "numbers": 2049, "integer": True}, COMPRESSED, "2,048 numbers"),
         ({"numbers": 2049, "featurizer": js.featurizers.Flatten()}, COMPRESSED, "a featurizer"),
         ({"noise": None, "parameters": 101}, TRUNCATION, "more than 100 parameters"),
-        ({"noise": None, "integer": True}, TRUNCATION, "an integer"),
+        ({"noise": None, "integer": True}, LEARNED, "no separate noise"),
+        ({"trials": True, "numbers": 10**5, "integer": True}, LEARNED, "single trial"),
         ({"featurizer": js.featurizers.Flatten()}, TRUNCATION, "a featurizer"),
     ],
 )

@@ -62,7 +62,7 @@ def test_the_start_finds_a_deviation_that_follows_one_parameter_of_two():
     x = u[:, :1] + np.exp(u[:, 1:] / 2) * rng.standard_normal((300, 10))
     model = _start(rng, Pairs(u, x, 30), 1, Layout(1, True), 1)
     # 2,700 examples give the slope to 0.014.
-    np.testing.assert_allclose(model.tilt[0], [0, 0.5], atol=0.05)
+    np.testing.assert_allclose(model.tilt[0], [0, 0.5, 0, 0, 0], atol=0.05)
 
 
 @pytest.mark.slow
@@ -127,3 +127,43 @@ def test_finding_the_law_of_independent_draws_once_changes_no_value(is_integer):
         autoregressive.log_likelihoods(model.replace(iid=iid), x[0], u[:8]) for iid in (True, False)
     )
     np.testing.assert_allclose(once, each, rtol=1e-5)
+
+
+def start_and_error(rng, x, theta, exact, integers=()):
+    """The linear start of a series, and its errors (n, steps) in deviations of the true noise."""
+    u = (theta - theta.mean(axis=0)) / theta.std(axis=0)
+    model = _start(rng, Pairs(u, np.float32(x), 10), 1, Layout(1), 1, integers)
+    place = np.arange(x.shape[1])
+    past = model.scaled(x, xp=np)[:, model.before(place, np)] * model.sees
+    terms = model.terms(np.repeat(u, len(place), axis=0), past.reshape(x.size, -1), np)
+    found = (terms @ model.slope[0]).reshape(x.shape)
+    unit = model.scaling[1, 0] * model.scaling[3, 0]
+    return model, (found - model.straightened(model.scaled(exact, xp=np), np)) * unit
+
+
+def echoes(rng, gain, lag, length=100):
+    """Series x = gain · (x so many steps before) + noise, and the means of their steps."""
+    x, rows = np.zeros((len(gain), lag.max() + length)), np.arange(len(gain))
+    noise = rng.standard_normal((len(gain), length))
+    for t in range(length):
+        x[:, t - length] = gain * x[rows, t - length - lag] + noise[:, t]
+    return x[:, -length:], x[:, -length:] - noise
+
+
+def test_the_start_finds_an_echo_of_either_sign_at_each_lag():
+    rng = np.random.default_rng(0)
+    gain, lag = rng.uniform(-0.6, 0.6, 1000), rng.integers(9, 15, 1000)
+    x, means = echoes(rng, gain, lag)
+    _, errors = start_and_error(rng, x, np.column_stack([gain, lag]), means, integers=[1])
+    # Ignoring the echo gives 0.36. Fitting 200 terms to 100,000 steps gives 0.045.
+    assert errors.std() < 0.045
+
+
+def test_series_that_explode_do_not_spoil_the_start_for_the_others():
+    rng = np.random.default_rng(0)
+    gain = rng.uniform(0.8, 1.08, 1000)
+    x, means = echoes(rng, gain, np.ones(1000, int))
+    model, errors = start_and_error(rng, x, gain[:, None], means)
+    assert model.strays and errors[gain < 1].std() < 0.045
+    calm = gain < 0.9
+    assert not start_and_error(rng, x[calm], gain[calm, None], means[calm])[0].strays

@@ -32,6 +32,7 @@ from jswyft.strategies.learned.opinions import opinions_on
 from jswyft.strategies.learned.surrogate import Learned, learner_of, task_of
 from jswyft.strategies.observed import ObservedLikelihood
 from jswyft.strategies.protocol import Refusal, Request, Result, Setup, Source, Update, unguided
+from jswyft.strategies.search import integers
 from jswyft.strategies.truncation import ZOOM_EFFORT, Heads, Truncation
 
 _CAUTION = 0.03  # on ε: tempering gives no margin where the prior, and not the data, sets the width
@@ -90,7 +91,8 @@ class LearnedLikelihood:
         step = plan(state.zoom, used, setup.budget, setup.rounds)
         if not step.final:
             return self._truncation.request(step, data)._replace(purpose="learn")
-        if setup.rounds is None and state.learned and self._may_make_data(state.learned):
+        may_propose = setup.rounds is None and not all(setup.region.columns.discrete)
+        if may_propose and state.learned and self._may_make_data(state.learned):
             return self._near_posterior(host_rng(key), state.learned, data)
         return self._truncation.request(step, data)
 
@@ -148,7 +150,8 @@ class LearnedLikelihood:
         return not self.setup.problem.trials and self.setup.problem.featurizer is None
 
     def _may_make_data(self, learned: Learned) -> bool:
-        return learned.beta > _CALIBRATED and self.setup.problem.settings.emulate
+        problem = self.setup.problem
+        return bool(problem.trials) or (learned.beta > _CALIBRATED and problem.settings.emulate)
 
     def _near_posterior(self, rng: np.random.Generator, learned: Learned, data: Dataset) -> Request:
         """A likelihood learns from rows wherever they were drawn."""
@@ -156,17 +159,22 @@ class LearnedLikelihood:
         near = normals.fit(rng, z, len(z) / 3).widened(_NEAR_WIDTH)
         proposal = Proposal(tuple(range(z.shape[1])), near)
         added = _NEAR_SHARE * (self.setup.budget - len(data.used))
+        limit = int(added + 3 * math.sqrt(added))
+        if any(region.columns.discrete):
+            request = integers.request(rng, data, region, proposal, added)
+            return request._replace(limit=limit, purpose="learn")
         expected = data.expected_to_add(region, added, proposal)
-        return Request(region, expected, int(added + 3 * math.sqrt(added)), proposal, "learn")
+        return Request(region, expected, limit, proposal, "learn")
 
     def _fit(
         self, key: jax.Array, state: Guidance, data: Dataset, rows: Rows, effort: float
     ) -> Learned | None:
         """From the last round and the one near the posterior. If few, from the earlier ones too."""
+        are_few = len(rows) < _FEW_ROWS or self.setup.problem.trials
         earlier = [
             data.rows(number)
             for number, layer in enumerate(data.layers[:-1])
-            if number == state.near or (layer.proposal is None and len(rows) < _FEW_ROWS)
+            if number == state.near or (layer.proposal is None and are_few)
         ]
         rng, rounds = host_rng(subkey(key, 4)), [rows, *earlier]
         try:
@@ -224,7 +232,7 @@ class LearnedLikelihood:
         """
         problem, rng, heads_key = self.setup.problem, host_rng(subkey(key, 5)), subkey(key, 2)
         brief_baseline, baseline = baselines
-        makes_data = bool(problem.trials) or self._may_make_data(learned)
+        makes_data = self._may_make_data(learned)
         if problem.trials and learned.failing:
             warn(
                 "Some trials failed near the posterior. They were left out, as if the observation "

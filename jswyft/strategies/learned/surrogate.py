@@ -44,8 +44,12 @@ _REGION_BETA = 0.6  # of the β at which the likelihood is calibrated: a region'
 _ROWS_PER_PAIR = 4  # of parameters: with so few, its error is as large as the posterior's width
 _EXACT = 0.85  # a β above this is 1 within its error
 _NEAR = 3.5  # deviations of a region's rows, within which earlier rows are of use
+_LEAST_STD = 0.25  # of an integer: the neighbours of a single value are not near
+_GUIDING_NUMBERS = 2**11  # of single trials: more would only narrow a region beyond learning
+_LEARNING_ERROR = 4.0  # its variance over the posterior's, with as many rows as observed trials
 _WORK = 2**23  # elements, times members and points, whose likelihood the heads' rows may cost
 _MOST_ROWS, _IMITATIONS = 2**15, 1024
+_SYNTHETIC_NUMBERS = 2**22  # in all rows, where very many trials leave room for few
 _BLUR = 2.0  # nats of noise on the features of few rows, or heads would learn those by heart
 _HALF_EFFORT, _SECOND_DRAWS = 0.4, 2048  # of a second opinion from half the rows
 _SURE_TO_FAIL = 1e-3  # a smaller chance of success counts as none
@@ -73,12 +77,31 @@ def task_of(setup: Setup, structure: Structure, effort: float = 1.0) -> Task:
     )
 
 
+def _thinned(task: Task) -> Task:
+    """`task` with a random share of very many trials masked, if it only has to find a region."""
+    if not task.trials or task.effort >= 1 or task.observed.sum() <= _GUIDING_NUMBERS:
+        return task
+    kept = np.random.default_rng(0).random(task.trials) < _GUIDING_NUMBERS / task.observed.sum()
+    masks = [np.repeat(kept, math.prod(shape[1:])) for shape in task.shapes]
+    observed = task.observed & np.concatenate(masks)
+    return task._replace(observed=observed) if observed.any() else task
+
+
 class Frame(NamedTuple):
     """The coordinates that a learner sees: the prior's base coordinates, whitened."""
 
     prior: Prior
     location: np.ndarray
     whitening: np.ndarray
+
+    @classmethod
+    def of(cls, prior: Prior, theta: np.ndarray) -> Self:
+        """For rows (n, d). An integer keeps an axis of its own, on which its values stay apart."""
+        y, is_integer = prior.to_base(theta), np.take(prior.columns.discrete, prior.columns.free)
+        whitening = np.diag(1 / np.maximum(y.std(axis=0), _LEAST_STD))
+        if len(own := np.flatnonzero(~is_integer)):
+            whitening[np.ix_(own, own)] = frame(y[:, own])[1]
+        return cls(prior, y.mean(axis=0), whitening)
 
     def __call__(self, theta: Any) -> Any:
         return (self.prior.to_base(theta) - self.location) @ self.whitening
@@ -148,12 +171,12 @@ class Learned:
         x_observed = flatten(jax.tree.map(lambda leaf: np.asarray(leaf)[None], observation))[0]
         space = Space(prior, data.structure, setup.noise, x_observed)
         points = prior.columns.pack(own.theta)
-        coordinates = Frame(prior.prior, *frame(prior.prior.to_base(points[own.ok])))
+        coordinates = Frame.of(prior.prior, points[own.ok])
 
         theta, x, own_count = _good_rows(rng, space, rounds, coordinates)
         held_out = int(np.clip(min(len(theta) // 10, MOST_HELD_OUT * own_count), 1, 2048))
         pairs = Pairs(coordinates(theta), for_device(x), held_out)
-        lesson = Lesson(learner_of(setup), task_of(setup, structure, effort), pairs)
+        lesson = Lesson(learner_of(setup), _thinned(task_of(setup, structure, effort)), pairs)
 
         finished = coordinates(points[~own.missing]), own.ok[~own.missing]
         with threads.submit(_outcomes, *rng.spawn(1), *finished, effort) as learn_outcomes:
@@ -266,7 +289,8 @@ class Learned:
     ) -> TrainingSet:
         """Rows that it makes in its region, and the `draws` of its posterior at the observation."""
         cost = self.structure.observed.sum() * self.traits.members * (2 * draws.shape[1] + 8)
-        n = int(np.clip(_WORK // cost, 2**11, _MOST_ROWS)) if self.summarises else _MOST_ROWS
+        fewest = np.clip(_SYNTHETIC_NUMBERS // len(self.space.observation), 2**8, 2**11)
+        n = int(np.clip(_WORK // cost, fewest, _MOST_ROWS)) if self.summarises else _MOST_ROWS
         theta = self.region.draw_matrix(rng, n if self.outcomes is None else 4 * n)
         theta = theta[rng.random(len(theta)) < self._success(self.frame(theta))][:n]
         rows, observed = self._summarised(rng, theta, self._simulate(rng, theta), draws)
@@ -285,7 +309,8 @@ class Learned:
             arguments = jax.device_put((seeds[index[0]], self.frame(theta[index])))
             return jax.device_get(self._on_device[0].samples(*arguments))
 
-        values = in_blocks(block, len(theta), max(16, 1024 // self.traits.repeats))
+        repeats = self.traits.repeats
+        values = in_blocks(block, len(theta), max(1024 // repeats, min(16, 2**15 // repeats), 1))
         x = np.zeros((len(theta), len(self.space.observation)), values.dtype)
         x[:, self.structure.observed] = values
         return x
@@ -316,18 +341,20 @@ class Learned:
     def _explored(self, rng: np.random.Generator, trials: bool, for_region: bool) -> Self:
         """With its posterior, at a β that allows for how wrong held-out rows find it.
 
-        A single trial says too little to judge a sum over many, which gets a wider margin instead.
-        So do few rows for many parameters, whose error the few held-out ones cannot show.
+        A single trial says too little to judge a sum over many. That gets a wider margin instead,
+        and the β at which the posterior's variance gains that of an estimate from the rows. Few
+        rows for many parameters get a margin too, since the few held-out ones show no error.
         """
         n, d = self.lesson.pairs.theta.shape
         beta = _REGION_BETA / (1 + trials) / (1 + _ROWS_PER_PAIR * d**2 / n)
-        start = self.space.scores.of(
-            self.region.draw_matrix(rng, 128 if self.traits.costly else 512)
-        )
-        particles = sampling.anneal(rng, self, start, 0.0, beta)
-        inverse_temperature = 1.0 if trials else self._calibration(rng, particles)
-        if inverse_temperature < 0.9:
+        start = self.space.draw_scores(rng, self.region, 128 if self.traits.costly else 512)
+        if trials:
+            inverse_temperature = 1 / (1 + _LEARNING_ERROR * self.traits.repeats / n)
             particles = sampling.anneal(rng, self, start, 0.0, beta * inverse_temperature)
+        else:
+            particles = sampling.anneal(rng, self, start, 0.0, beta)
+            if (inverse_temperature := self._calibration(rng, particles)) < 0.9:
+                particles = sampling.anneal(rng, self, start, 0.0, beta * inverse_temperature)
         if for_region:  # which needs the tails
             particles = sampling.chains(rng, self, particles, 4)
         return dataclasses.replace(self, beta=inverse_temperature, wide=particles)
@@ -336,9 +363,10 @@ class Learned:
         """Each held-out row's θ against one a posterior's width away."""
         base, n = self.region.prior.to_base(self.space.scores.theta(particles.z)), 1024
         step = (rng.choice(base, n) - rng.choice(base, n)) * math.sqrt(min(1, 2 / base.shape[1]))
-        rows = np.arange(n) % self.held
+        rows, columns = np.arange(n) % self.held, self.region.columns
         pairs = np.stack([self.theta[rows], self.theta[rows]])
         pairs[1] = self.region.prior.from_base(self.region.prior.to_base(pairs[0]) + 0.7 * step)
+        pairs[1] = np.where(columns.discrete, pairs[1].round(), pairs[1])
         valid = np.flatnonzero(self.region.covers(pairs[1]))
         if len(valid) < FEWEST_ROWS:
             return 0.5
