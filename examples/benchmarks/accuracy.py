@@ -58,6 +58,9 @@ CASES = {
     "mirror": (random_inside.mirror, 3000),
     "heavy_tails": (random_inside.heavy_tails, 3000),
     "faint_memory": (random_inside.faint_memory, 3000),
+    "delayed": (random_inside.delayed, 3000),
+    "herd": (random_inside.herd, 3000),
+    "rainfall": (random_inside.rainfall, 3000),
 }
 FOLLOW_UPS = ("ring-500", "ring")
 COVERED = ("ring", "eggbox", "student", "rough", "coupled", "regimes", "long_output", "echo")

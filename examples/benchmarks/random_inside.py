@@ -243,3 +243,68 @@ def faint_memory(seed=0):
 
     prior = {"level": js.LogUniform(0.1, 10), "memory": js.Uniform(0, 0.3)}
     return _problem(prior, model, log_likelihood, {"level": 2, "memory": 0.12}, seed)
+
+
+def delayed(seed=0):
+    """A series of 80 steps that repeats part of itself after an unknown lag."""
+
+    def model(rng, t):
+        x, lag = rng.normal(size=80), int(t["lag"])
+        for step in range(lag, len(x)):
+            x[step] += t["echo"] * x[step - lag]
+        return x
+
+    def log_likelihood(echo, lag):
+        before = np.array([np.pad(x, (each, 0))[: len(x)] for each in lag[0]])
+        return -((x - echo[..., None] * before) ** 2).sum(axis=-1) / 2
+
+    def exact(rng, n):
+        draws = on_grid(rng, n, log_likelihood, centres(-0.8, 0.8, 400), np.arange(1, 13))
+        return np.column_stack([draws[:, 0], draws[:, 1].round()])
+
+    x = model(np.random.default_rng(seed), {"echo": 0.4, "lag": 11})
+    prior = {"echo": js.Uniform(-0.8, 0.8), "lag": js.Integer(1, 12)}
+    return Problem(prior, js.HostSimulator(model), x, exact)
+
+
+def herd(seed=0):
+    """Counts of a herd of unknown size on 40 visits, at each of which some animals are seen."""
+
+    def model(rng, t):
+        return rng.binomial(int(t["animals"]), t["seen"], 40)
+
+    def log_likelihood(animals, seen):
+        return stats.binom.logpmf(x, animals[..., None], seen[..., None]).sum(axis=-1)
+
+    def exact(rng, n):
+        draws = on_grid(rng, n, log_likelihood, np.arange(5, 61), centres(0.1, 0.95, 1000))
+        return np.column_stack([draws[:, 0].round(), draws[:, 1]])
+
+    x = model(np.random.default_rng(seed), {"animals": 24, "seen": 0.7})
+    prior = {"animals": js.Integer(5, 60), "seen": js.Uniform(0.1, 0.95)}
+    return Problem(prior, js.HostSimulator(model), x, exact)
+
+
+def rainfall(seed=0):
+    """120 days, of which the dry ones are exactly 0. Wet days come in spells."""
+
+    def model(key, t):
+        def day(was_wet, chance):
+            return (chance < jnp.where(was_wet, t["stay"], t["start"]),) * 2
+
+        keys = jax.random.split(key)
+        is_wet = jax.lax.scan(day, jnp.array(False), jax.random.uniform(keys[0], (120,)))[1]
+        return is_wet * t["amount"] * jax.random.exponential(keys[1], (120,))
+
+    def log_likelihood(x, t):
+        chance = jnp.where(np.pad(x, (1, 0))[:-1] > 0, t["stay"], t["start"])
+        return jnp.where(
+            x > 0, jnp.log(chance / t["amount"]) - x / t["amount"], jnp.log1p(-chance)
+        ).sum()
+
+    prior = {
+        "amount": js.LogUniform(0.5, 50),
+        "start": js.Uniform(0.05, 0.95),
+        "stay": js.Uniform(0.05, 0.95),
+    }
+    return _problem(prior, model, log_likelihood, {"amount": 6, "start": 0.25, "stay": 0.65}, seed)

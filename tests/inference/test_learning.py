@@ -72,24 +72,6 @@ def assert_near_grid(posterior, axes, log_mass, tolerance):
 
 
 @pytest.mark.slow
-def test_a_series_with_an_unknown_lag():
-    def model(rng, t):
-        x, lag = rng.normal(size=80), int(t["lag"])
-        for step in range(lag, len(x)):
-            x[step] += t["echo"] * x[step - lag]
-        return x
-
-    x = model(np.random.default_rng(0), {"echo": 0.4, "lag": 11})
-    prior = {"echo": js.Uniform(-0.8, 0.8), "lag": js.Integer(1, 12)}
-    posterior, state = js.infer(KEY, js.HostSimulator(model), prior, x, budget=2500, progress=False)
-    assert state.method.name == "learned likelihood"
-    axes = {"echo": centres(-0.8, 0.8, 200), "lag": np.arange(1, 13)}
-    before = np.array([np.pad(x, (lag, 0))[: len(x)] for lag in axes["lag"]])
-    squares = ((x - axes["echo"][:, None, None] * before) ** 2).sum(axis=2)
-    assert_near_grid(posterior, axes, -squares / 2, 0.1)  # a shift of a quarter deviation
-
-
-@pytest.mark.slow
 def test_a_choice_between_laws_for_amounts_that_are_often_zero():
     laws = stats.expon(), stats.lognorm(0.8), stats.gamma(2, scale=0.5)
 
