@@ -66,7 +66,8 @@ def test_the_tutorial_ends_with_the_table_that_it_shows(tmp_path):
         median, below, above = map(float, numbers)
         ends = pytest.approx([median + below, median + above], abs=0.2 * above)
         assert list(posterior[name].interval(0.68)) == ends
-    assert names["report"].verdict != "overconfident"
+    analysis = map(names.get, ("key", "posterior", "state", "simulator"))
+    assert js.coverage(*analysis, n=500)[0].verdict != "overconfident"
 
 
 @pytest.mark.usefixtures("_brief_training")

@@ -23,6 +23,7 @@ FIRST_HALF = {
         ["spread", "garch", "coupled", "lifetimes-200", "eggbox", "failing"], STOCHASTIC
     ),
     **dict.fromkeys(["eight_schools", "doses", "echo", "arma", "sky", "collider"], STOCHASTIC),
+    **dict.fromkeys(["glitches", "supernovae", "collider_inside"], STOCHASTIC),
 }
 SECOND_HALF = {
     **dict.fromkeys(["red_noise", "unequal_modes", "correlated", "spectrum", "kinks"], SMOOTH),
@@ -30,7 +31,9 @@ SECOND_HALF = {
     **dict.fromkeys(["alias", "periodogram", "lynx_hare", "planet", "survey"], ROUGH),
     **dict.fromkeys(["outbreak", "two_groups", "regimes", "long_output", "nuisance"], STOCHASTIC),
     **dict.fromkeys(["ring-cluttered", "mirror", "heavy_tails", "gp_counts"], STOCHASTIC),
-    **dict.fromkeys(["flicker", "faint_memory", "radon"], STOCHASTIC),
+    **dict.fromkeys(["flicker", "faint_memory", "radon", "aftershocks"], STOCHASTIC),
+    **dict.fromkeys(["events", "survey_inside"], STOCHASTIC),
+    "planck": (60, 1000),
 }
 HEADER = (
     "Problems", "Analyses", "Error above 0.1: warn", "Below 0.05: warn",
@@ -38,14 +41,19 @@ HEADER = (
 )  # fmt: skip
 
 
+def stated_errors(result):
+    return dict(zip(result["fitted"], Audit(result["gaps"]).errors(), strict=True))
+
+
 def warns(result):
     """Under the present limits. A warning about failed runs is no verdict, and does not count."""
-    return bool(result["doubts"] or list(findings(result["evidence"], result["fitted"])))
+    found = findings(result["evidence"], result["fitted"], stated_errors(result))
+    return bool(result["doubts"] or found)
 
 
 def errors(result):
     """For each parameter with a reference: true and stated shift, the same of log width, noise."""
-    stated = dict(zip(result["fitted"], Audit(result["gaps"]).errors(), strict=True))
+    stated = stated_errors(result)
     return [
         (
             abs(x["shift"]),

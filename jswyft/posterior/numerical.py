@@ -4,6 +4,7 @@ A gap is an array (2, ...): the shift of a median in deviations, and the logarit
 68% widths. Each check sees another stage of the analysis, so their gaps add in squares.
 """
 
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
@@ -14,19 +15,25 @@ from flax import struct
 HEADS, CHAINS, REAL_RUNS, HALF = "heads", "chains", "real runs", "half of the runs"
 HELD_OUT, NOISE, ROUNDS, TEMPERING = "held-out runs", "noise", "earlier rounds", "tempering"
 JOINTS, DERIVED = "joints", "derived parameters"
-OBSERVATION, EDGES = "observation", "edges"
+OBSERVATION, EDGES, OTHER_MODES = "observation", "edges", "other modes"
 
 
 class NumericalError(NamedTuple):
     """How far a marginal may lie from the exact one. Read it like a standard error.
 
     Attributes:
-        shift: of its median, in its own deviations.
+        shift: of its median, in deviations: its own, or a second opinion's if those are smaller.
         width: the factor, from 1, by which its 68% interval may be too wide or too narrow.
     """
 
     shift: float
     width: float
+
+    @property
+    def distance(self) -> float:
+        """The total variation between two normals that differ so, to first order."""
+        by_width = math.log(self.width) * math.sqrt(2 / (math.pi * math.e))
+        return math.hypot(self.shift / math.sqrt(2 * math.pi), by_width)
 
     def __str__(self) -> str:
         return f"±{self.shift:.2f}σ ×{self.width:.2f}"

@@ -150,7 +150,8 @@ class Posterior(struct.PyTreeNode):
 
     def findings(self) -> list[Finding]:
         names = [self._name(slot) for slot in range(len(self.fitted))]
-        return list(findings(jax.device_get(self.evidence), names)) if self.evidence else []
+        evidence = jax.device_get(self.evidence)
+        return findings(evidence, names, self._errors()) if evidence else []
 
     def _errors(self) -> dict[Any, NumericalError]:
         """By name, and for a higher marginal by its names."""

@@ -55,7 +55,7 @@ class Verdict:
     Attributes:
         findings: each with its `kind`, the parameters' `names`, a `message` and a `budget` or None.
         complete: whether `infer` or `fit` could run every check that applies to their method.
-        errors: by name, the numerical error of each marginal: a `shift` of its median in its own
+        errors: by name, the numerical error of each marginal: a `shift` of its median in
             deviations, and a factor on its `width`. Read them like standard errors. A higher
             marginal's is under its tuple of names. Empty if no second opinion was taken.
         checks: the names of those that ran.
@@ -101,6 +101,7 @@ class Check(NamedTuple):
         falls: whether the number falls as the square root of the budget.
         remedy: what to do, if a larger budget would not help.
         least: the smallest budget that can mend it.
+        explores: whether more runs help even after real runs have confirmed an emulator.
     """
 
     kind: str
@@ -109,6 +110,7 @@ class Check(NamedTuple):
     falls: bool = False
     remedy: str | None = None
     least: int = 0
+    explores: bool = False
 
 
 # By the tags under which the evidence is stored. docs/benchmarks.md measures the limits.
@@ -158,6 +160,12 @@ CHECKS = {
         "{worst:.0f} draws. The shares of separate modes, or the ends of a thin ridge, may be off.",
         remedy="Narrow the prior to one mode, or pass settings=js.Settings(steer=False).",
     ),
+    "glanced": Check(
+        "mode in doubt", 0.0,
+        "The model has several peaks, and the budget paid for only {worst:.0f} runs of the prior, "
+        "too few to show its shape. The posterior of {names} may lack a mode.",
+        least=3000, explores=True,
+    ),
     "sparse": Check(
         "not settled", 0.25,
         "The table is too sparse near the posterior of {names}: the emulator's errors may shift it "
@@ -188,6 +196,11 @@ CHECKS = {
     ),
 }  # fmt: skip
 
+# Of the stated errors, as total variations. They join all checks, and reach every marginal.
+_IMPRECISE = "The posterior of {names} has not settled: its numerical error reaches {worst}."
+_ALL_PARAMETERS = Check("not settled", 0.16, _IMPRECISE, falls=True)  # on their mean
+_ANY_MARGINAL = Check("not settled", 0.25, _IMPRECISE, falls=True)
+
 # The check that has run, if there is such evidence. The others come with a second opinion.
 CHECK_OF = {
     "halved": HALF,
@@ -203,8 +216,33 @@ def no_evidence(heads: int) -> dict[str, np.ndarray]:
     return {tag: np.zeros(heads, np.float32) for tag in CHECKS} | totals
 
 
-def findings(evidence: Evidence, names: Sequence[str]) -> Iterator[Finding]:
-    """What the `evidence` on the heads of these `names` amounts to."""
+def findings(
+    evidence: Evidence, names: Sequence[str], errors: Mapping[Any, NumericalError]
+) -> list[Finding]:
+    """What the `evidence` on the heads of these `names` amounts to, or else the stated `errors`."""
+    return list(_of_single_checks(evidence, names)) or _of_errors(evidence, names, errors)
+
+
+def _of_errors(
+    evidence: Evidence, names: Sequence[str], errors: Mapping[Any, NumericalError]
+) -> list[Finding]:
+    """A finding if the parameters' errors are large on average, or any marginal's is very large."""
+    if not errors:
+        return []
+    check, distance = _ALL_PARAMETERS, float(np.mean([errors[name].distance for name in names]))
+    if distance <= check.limit:
+        check, distance = _ANY_MARGINAL, max(error.distance for error in errors.values())
+    if distance <= check.limit:
+        return []
+    large = [marginal for marginal, error in errors.items() if error.distance > check.limit]
+    worst = max(errors.values(), key=lambda error: error.distance)
+    concerned = (name for each in large for name in (each if isinstance(each, tuple) else [each]))
+    remedy, budget = _remedy(check, distance, evidence)
+    message = f"{check.cause.format(names=listing(large), worst=worst)} {remedy}"
+    return [Finding(check.kind, tuple(dict.fromkeys(concerned)), message, budget)]
+
+
+def _of_single_checks(evidence: Evidence, names: Sequence[str]) -> Iterator[Finding]:
     for tag, check in CHECKS.items():
         values = np.asarray(evidence[tag])
         if not (found := tuple(np.array(names)[values > check.limit].tolist())):
@@ -221,7 +259,7 @@ def _remedy(check: Check, worst: float, evidence: Evidence) -> tuple[str, int | 
         return check.remedy, None
     if evidence["table"]:
         return _LARGER_TABLE, None
-    if evidence["confirmed"]:
+    if evidence["confirmed"] and not check.explores:
         return _NO_BUDGET, None
     given = float(max(evidence["runs"], evidence["budget"]))
     factor = min((worst / check.limit / _AIM) ** 2, _MOST_FACTOR) if check.falls else 2

@@ -9,6 +9,7 @@ import jswyft as js
 from jswyft.estimation import diagnostics
 from jswyft.estimation.estimate import Estimate, prepare
 from jswyft.inference.rounds import last_rows
+from jswyft.posterior.numerical import NumericalError
 from jswyft.posterior.verdict import CHECKS, findings, no_evidence
 from tests import exact
 
@@ -69,14 +70,39 @@ def test_a_finding_names_its_budget_and_survives_jit_and_saving(gaussian, tmp_pa
 def test_a_named_budget_exceeds_the_given_one_and_none_is_named_in_vain(tag):
     def finding(**totals):
         evidence = no_evidence(1) | {tag: np.array([CHECKS[tag].limit + 0.01])} | totals
-        return next(findings(evidence, ["a"]))
+        return findings(evidence, ["a"], {})[0]
 
     assert finding(runs=300, budget=10_000).budget >= 20_000
     assert finding(runs=300, table=1).budget is None
     stopped = finding(runs=300, budget=10_000, confirmed=1)
-    assert stopped.budget is None and "A larger budget would not help" in stopped.message
+    assert (stopped.budget is None) == ("would not help" in stopped.message) == (tag != "glanced")
     if tag == "few":
         assert not diagnostics.few(0.9 * finding(runs=100, budget=100).budget)
+
+
+@pytest.mark.parametrize(("shift", "width"), [(0.3, 1), (0, 1.3)])
+def test_an_error_is_worth_the_total_variation_of_two_normals(shift, width):
+    x = np.linspace(-10, 10, 2001)
+    exact_distance = np.abs(stats.norm.pdf(x) - stats.norm.pdf(x, shift, width)).sum() * 0.01 / 2
+    assert NumericalError(shift, width).distance == pytest.approx(exact_distance, rel=0.02)
+
+
+def test_large_errors_are_a_finding_also_for_a_pair_or_a_derived_parameter():
+    small, large, wide = NumericalError(0.1, 1.05), NumericalError(0.5, 1), NumericalError(0, 2.5)
+    evidence = no_evidence(2) | {"runs": 1000, "budget": 1000}
+
+    def found(errors):
+        stated = dict.fromkeys(["a", "b", "q", ("a", "b")], small) | errors
+        return findings(evidence, ["a", "b"], stated)
+
+    assert not found({}) and not found({"q": large})
+    assert [each.names for each in found({"a": large, "b": large})] == [("a", "b")]
+    assert [each.names for each in found({"q": wide})] == [("q",)]
+    (finding,) = found({("a", "b"): wide})
+    assert finding.names == ("a", "b") and finding.budget > 1000
+    assert (
+        "of ('a', 'b') has not settled: its numerical error reaches ±0.00σ ×2.50" in finding.message
+    )
 
 
 @pytest.mark.slow
@@ -92,6 +118,20 @@ def test_a_search_that_has_not_found_its_needle_warns():
             KEY, simulator, prior, np.sin(70 * times + 40 * times**2), budget=150
         )
     assert ("not settled", ("chirp", "rate")) in kinds(posterior)
+    # The exact intervals are hundreds of times narrower, which tempering has hidden.
+    assert all(error.width > 5 for error in posterior.verdict.errors.values())
+
+
+@pytest.mark.slow
+def test_a_confirmed_emulator_that_may_have_missed_an_alias_warns():
+    times = np.arange(20.0)
+    simulator = js.Simulator(
+        lambda key, t: jax.numpy.sin(2 * np.pi * t["f"] * times + t["phase"]), js.Noise.normal(0.3)
+    )
+    prior = {"f": js.Uniform(0.02, 0.98), "phase": js.Uniform(0, 2 * np.pi)}
+    with pytest.warns(js.InferenceWarning, match="too few to show its shape.*about 3,000"):
+        posterior, _ = js.infer(KEY, simulator, prior, np.sin(1.4 * times + 1), budget=500)
+    assert "other modes" in posterior.verdict.skipped
 
 
 def test_a_posterior_of_format_1_was_never_judged():

@@ -16,7 +16,6 @@ from jswyft.posterior.numerical import HALF, HELD_OUT, REAL_RUNS, TEMPERING
 from jswyft.strategies.learned.surrogate import Learned
 
 _STEP = 0.02  # of a central difference, in the learner's coordinates
-_ONLY_SUMS = "a learner of your own gives no likelihood of a single trial"
 
 
 def opinions_on(learned: Learned, draws: Particles, refit: Opinion) -> Opinions:
@@ -27,8 +26,7 @@ def opinions_on(learned: Learned, draws: Particles, refit: Opinion) -> Opinions:
     (_, task, (points, x, _)), model = learned.lesson, learned.likelihood.unwrapped
     if not task.trials:  # held-out runs have chosen the tempering
         return Opinions(theta, others, {HELD_OUT: ""})
-    if not isinstance(model, Autoregressive):
-        return Opinions(theta, others, {REAL_RUNS: _ONLY_SUMS})
+    assert isinstance(model, Autoregressive)  # a user's learner takes no single trials
     one_trial, u = model.replace(order=model.order[:1].argsort().argsort()), learned.frame(theta)
     nearer_half = np.argsort(np.linalg.norm(points - u.mean(axis=0), axis=1))[: len(x) // 2]
     bias = mean_score(one_trial, x[nearer_half], points[nearer_half], task.is_integer)

@@ -10,16 +10,21 @@ from jswyft.cache import Rows
 from jswyft.estimation import review
 from jswyft.estimation.diagnostics import with_diagnostics
 from jswyft.estimation.estimate import TrainingSet, estimate, higher_heads, with_higher
+from jswyft.estimation.opinions import with_outcomes
 from jswyft.keys import subkeys
 from jswyft.posterior import Posterior
+from jswyft.posterior.numerical import OTHER_MODES
 from jswyft.strategies.protocol import Refusal, Result, Setup, Source
 from jswyft.strategies.search.callback import observed_likelihood
+from jswyft.strategies.search.doubt import Survey
 from jswyft.strategies.search.opinions import opinions_on
+from jswyft.strategies.search.sizes import Sizes
 from jswyft.strategies.search.stopping import CONFIRMED
 from jswyft.strategies.search.surrogate import Found, Surrogate
 
 _ENOUGH = 300  # effective real runs, whose noise alone is an error of about 0.05
 _TOLERABLE = 1.0  # nats: an emulator this good is still better than fewer runs than that
+_GLANCED = "the budget paid for too few runs of so rough a prior"
 
 
 def conclude(key: jax.Array, setup: Setup, found: Found, cap: int) -> Result:
@@ -54,6 +59,16 @@ def conclude(key: jax.Array, setup: Setup, found: Found, cap: int) -> Result:
     emulate = problem.settings.emulate
     reason = "fresh runs did not confirm it" if emulate else "emulate=False was given"
     return result._replace(method="weighted runs", refusal=Refusal(reason))
+
+
+def with_modes_checked(result: Result, found: Found, survey: Survey, sizes: Sizes) -> Result:
+    """Whether it saw enough of the prior. Real runs confirm an emulator only where it has mass."""
+    if not (sizes.only_glances and survey.has_surprises):
+        return result._replace(posterior=with_outcomes(result.posterior, {OTHER_MODES: ""}))
+    posterior = with_outcomes(result.posterior, {OTHER_MODES: _GLANCED})
+    if len(found.fit.secondary_modes) and not survey.is_resolved:
+        posterior = with_diagnostics(posterior, glanced=found.runs.from_prior.sum())
+    return result._replace(posterior=posterior)
 
 
 def _choose(key: jax.Array, found: Found, epsilon: float) -> Surrogate:

@@ -49,6 +49,11 @@ class Survey(NamedTuple):
         return self.worst < _PLAIN
 
     @property
+    def has_surprises(self) -> bool:
+        """Whether some of them are unlike their neighbours, as one in a narrow mode would be."""
+        return self.worst > _RESOLVED
+
+    @property
     def is_resolved(self) -> bool:
         """Whether they follow its shape in most of the prior, so that each basin has some."""
         return self.is_plain or (self.typical < _RESOLVED and self.columns <= _FEW_COLUMNS)

@@ -33,6 +33,11 @@ class Sizes(NamedTuple):
         """The most runs of the search."""
         return min(self.budget, _MOST_RUNS, _MOST_NUMBERS // self.elements)
 
+    @property
+    def only_glances(self) -> bool:
+        """Whether the budget allows no second look at the prior, however rough that is."""
+        return _PRIOR_SHARE * self.budget < 1.5 * _FIRST_RUNS
+
     def first(self) -> float:
         return min(_FIRST_RUNS, _FIRST_SHARE * self.cap)
 

@@ -35,6 +35,7 @@ class SearchState:
     Attributes:
         weighed: the runs, weighed by the noise's density, until there is a `fit`.
         plain: whether runs of the prior show the model everywhere, so that it hides no needle.
+        survey: the last one of those runs.
         wanted: the runs that the next round should add.
         proposal: the next round's, in the phases that have one.
         candidate: the emulator that the next round's runs will test.
@@ -43,6 +44,7 @@ class SearchState:
     phase: Phase = Phase.OPEN
     weighed: Weighed | None = None
     plain: bool = False
+    survey: Survey | None = None
     wanted: float = 0.0
     fit: Fit | None = None
     proposal: Proposal | None = None
@@ -129,9 +131,10 @@ class Search:
         return Update(following, self.setup.region, precompile=job)
 
     def result(self, key: jax.Array, state: SearchState, data: Dataset) -> Result:
-        assert state.fit is not None
+        assert state.fit is not None and state.survey is not None
         found = Found(integers.dequantised(data), state.fit, state.record.best)
-        return conclusion.conclude(key, self.setup, found, self._sizes.cap)
+        result = conclusion.conclude(key, self.setup, found, self._sizes.cap)
+        return conclusion.with_modes_checked(result, found, state.survey, self._sizes)
 
     @property
     def _sizes(self) -> Sizes:
@@ -164,7 +167,8 @@ class Search:
         weighed = steering.weigh(rng, data, state.weighed.likelihood)
         if not survey.is_plain and doubt.is_diffuse(data, weighed):
             return Refusal("the data barely narrow the prior", guided=True)
-        state = SearchState(plain=survey.is_plain, fit=steering.fit(rng, data, weighed))
+        fit = steering.fit(rng, data, weighed)
+        state = SearchState(plain=survey.is_plain, survey=survey, fit=fit)
         return self._plan(rng, state, data, Phase.ADAPT)
 
     def _adapt(self, rng: np.random.Generator, state: SearchState, data: Dataset) -> SearchState:
