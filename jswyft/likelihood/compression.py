@@ -19,8 +19,8 @@ from jswyft.training import full_precision
 
 _LINEAR = 5.0  # deviations within which a statistic is left alone; beyond, it is logarithmic
 _MOST_BEND = 0.45  # of a power, per deviation
-_ROWS_TO_SELECT = 2.5  # for each statistic
 _OPTIMISM = 1.2  # of Akaike's 2, what remains if shrinkage finds the covariance diagonal
+_MOST_SPENT = 0.8  # of the rows' degrees of freedom, on the weights of selected statistics
 _ABOVE_CHANCE = 2.0  # times the largest signal that the errors of the slopes could feign
 
 
@@ -67,13 +67,21 @@ class CompressedNormal(struct.PyTreeNode):
 
 
 def compress(
-    s: np.ndarray, kinds: Kinds, terms: np.ndarray, *, linear: int, curved: int, folds: int
+    s: np.ndarray,
+    kinds: Kinds,
+    terms: np.ndarray,
+    *,
+    linear: int,
+    curved: int,
+    folds: int,
+    select: bool,
 ) -> tuple[Compression, np.ndarray]:
     """A compression for statistics `s` (n, p), and each row (n, k) under one that never saw it.
 
     Args:
         terms: (n, T) functions of the parameters. After a constant come the `linear` ones.
         curved: the most directions to add to theirs.
+        select: whether to drop the groups of statistics that tell less than they cost.
     """
     location = np.median(s, axis=0)
     spread = np.maximum(np.ptp(np.quantile(s, [0.16, 0.84], axis=0), axis=0) / 2, _tails(s))
@@ -86,7 +94,7 @@ def compress(
     mixing = _directions(
         loadings[:, used], _Precision.of(residual[:, used], freedom), linear, curved
     )
-    if freedom > _ROWS_TO_SELECT * len(used):
+    if select:
         signals = loadings[:, used].T @ np.linalg.qr(mixing)[0]
         used = used[_selected(residual[:, used], signals, kinds.group[used], freedom)]
         mixing = _directions(
@@ -160,19 +168,19 @@ def _selected(
     @functools.cache
     def merit(groups: frozenset[int]) -> float:
         own = np.flatnonzero(np.isin(group, list(groups)))
-        if not len(own):
+        overlapping = len(own) - np.bincount(group[own]).max(initial=0)  # groups repeat each other
+        if not 0 < len(own) + overlapping < _MOST_SPENT * freedom:
             return -np.inf
         white = solve_triangular(
             np.linalg.cholesky(gram[np.ix_(own, own)]), signals[own], lower=True
         )
-        overlapping = len(own) - np.bincount(group[own]).max()  # groups repeat each other
         optimism = -_OPTIMISM * k * math.log1p(-(len(own) + overlapping) / freedom)
         return float(np.linalg.slogdet(np.eye(k) + white.T @ white)[1] - optimism)
 
     every, chosen = np.unique(group).tolist(), frozenset[int]()
     while merit(best := max((chosen ^ {each} for each in every), key=merit)) > merit(chosen):
         chosen = best
-    return np.isin(group, every if merit(frozenset(every)) > merit(chosen) else list(chosen))
+    return np.isin(group, every if merit(frozenset(every)) >= merit(chosen) else list(chosen))
 
 
 class _Precision(NamedTuple):

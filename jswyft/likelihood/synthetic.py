@@ -111,12 +111,13 @@ class PolynomialNormal(NamedTuple):
         is_integer: np.ndarray,
         curved: int,
         folds: int,
+        select: bool = True,
     ) -> Self:
         """From parameters (n, d) and statistics (n, p), with the keywords of `compress`."""
         d, few = y.shape[1], len(y) * (folds - 1) // folds
-        compression, t = compress(
-            s, kinds, Terms.of(y[:few], is_integer, 2)(y), linear=d, curved=curved, folds=folds
-        )
+        quadratic = Terms.of(y[:few], is_integer, 2)(y)
+        options: dict[str, Any] = {"curved": curved, "folds": folds, "select": select}
+        compression, t = compress(s, kinds, quadratic, linear=d, **options)
         terms = Terms.of(y, is_integer, 3)
         coefficients, errors, unit = _ridge(terms(y), t, 1 + d)
         return cls(
@@ -129,9 +130,16 @@ class PolynomialNormal(NamedTuple):
             errors=errors @ unit,
         )
 
-    def gains(self) -> np.ndarray:
-        """For some left-out rows, the log of the chance that it gives their own θ among all."""
-        means, t = (self.unseen - self.errors)[-_CONTRASTS:], self.unseen[-_CONTRASTS:]
+    def refitted(self, y: np.ndarray, t: np.ndarray, is_integer: np.ndarray) -> Self:
+        """With the mean that other rows give its t, in the same units."""
+        terms = Terms.of(y, is_integer, 3)
+        coefficients, errors, _ = _ridge(terms(y), t, 1 + y.shape[1])
+        return self._replace(terms=terms, coefficients=coefficients, unseen=t, errors=errors)
+
+    def gains(self, rows: np.ndarray) -> np.ndarray:
+        """For some of its `rows`, left out, the log of the chance of their own θ among these."""
+        t = self.unseen[rows[-_CONTRASTS:]]
+        means = t - self.errors[rows[-_CONTRASTS:]]
         logits = t @ means.T - (means**2).sum(axis=1) / 2
         return (np.diag(logits) - logsumexp(logits, axis=1)).clip(min=-20)
 

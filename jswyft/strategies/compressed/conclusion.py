@@ -98,7 +98,7 @@ class _LastRound:
         self.draws = draws[inside] if inside.any() else draws
 
     def on_synthetic_data(self) -> Heads:
-        setup, likelihood = self._setup, self._likelihood
+        setup, likelihood = self._setup, self._likelihood.throughout(self._data, self.own)
         theta = self._data.theta[likelihood.digest.index[self.own]]
         errors = likelihood.compressed(self.own) - likelihood.mean(theta)
         table = likelihood.synthetic_rows(
@@ -125,9 +125,9 @@ class _LastRound:
     def against_half(self) -> tuple[np.ndarray, Opinions]:
         """For each head, how far the posterior of a likelihood from half of the runs lies."""
         likelihood, fitted = self._likelihood, list(self._setup.problem.fitted)
-        if len(likelihood.rows) < 2 * fewest_rows(likelihood.z.shape[1]):
+        if len(likelihood.offered) < 2 * fewest_rows(likelihood.z.shape[1]):
             return np.ones(len(fitted)), Opinions(self.draws, {}, {HALF: "they are too few"})
-        half = LocalLikelihood.fit(likelihood.digest, self._data, likelihood.rows[::2])
+        half = LocalLikelihood.fit(likelihood.digest, self._data, likelihood.offered[::2])
         draws = half.space.scores.theta(half.draws(self._rng, 1.0, _SECOND_DRAWS))
         opinions = Opinions.of_refit(self.draws, Opinion.between(self.draws, draws))
         return diagnostics.distance(self.draws, draws)[fitted], opinions

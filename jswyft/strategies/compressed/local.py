@@ -30,12 +30,21 @@ _MOST_CURVED = 32
 _PARTICLES = 512
 _NEAR = 1.25  # times the squared radius that holds 99.9% of a normal
 _MOST_ROWS = 2**14
+_ROWS_TO_SELECT = 2.5  # for each statistic. With fewer, left-out rows must confirm a selection.
+_NEARER, _HARDLY_NEARER = 0.55, 0.85  # shares of a fit's rows: for the next try, and too many
+_HELD, _BULK = 1e-3, 2e-2  # the posterior's mass beyond a fit's rows, and beyond its judges
+_FEWEST_NEAR = 3  # times `fewest_rows`
 _SYNTHETIC_ROWS = 2**15
 
 
 def fewest_rows(width: int) -> int:
     """Those from which a likelihood of so many parameters can be fitted."""
     return 3 * width + 30
+
+
+def integer_columns(region: Region) -> np.ndarray:
+    """Whether each free column is an integer."""
+    return np.take(region.columns.discrete, region.columns.free)
 
 
 def near(digest: Digest, data: Dataset, region: Region, cloud: Proposal | None) -> np.ndarray:
@@ -56,37 +65,72 @@ class LocalLikelihood:
 
     Attributes:
         z: (n, d) the normal scores of those rows.
+        offered: the rows among which it chose those.
     """
 
     digest: Digest
     rows: np.ndarray
     z: np.ndarray
     synthetic: PolynomialNormal
+    offered: np.ndarray
 
     @classmethod
     def fit(cls, digest: Digest, data: Dataset, rows: np.ndarray, folds: int = 4) -> Self:
-        """Curved directions are less normal, and are kept if left-out rows clearly gain by them.
+        """To `rows`, or to the likeliest of them, while left-out rows at the posterior gain by it.
+
+        Far rows fix the slopes. But they also bend the mean and inflate the covariance, and a
+        posterior that is too wide for that would draw the next round too wide again.
+        """
+        found = cls._fit(digest, data, rows, folds)
+        while found.z.shape[1] <= FEW_COLUMNS:
+            nearer = found.likeliest(_NEARER * len(found.rows), _HELD)
+            if len(nearer) > _HARDLY_NEARER * len(found.rows):
+                break
+            rival = cls._fit(digest, data, nearer, folds)
+            judges = np.intersect1d(found.likeliest(0, _BULK), nearer)
+            if not rival._leads(found, judges, errors=0.5):
+                break
+            found = rival
+        return dataclasses.replace(found, offered=rows)
+
+    @classmethod
+    def _fit(cls, digest: Digest, data: Dataset, rows: np.ndarray, folds: int) -> Self:
+        """Left-out rows decide on curved directions, and on selection among many statistics.
 
         With many parameters every row's θ is told from the others', so rows cannot decide.
         """
-        index, columns = digest.index[rows], data.prior.columns
-        y = data.prior.prior.to_base(data.theta[index])
-        is_integer = np.take(columns.discrete, columns.free)
-        fit = functools.partial(
-            PolynomialNormal.fit,
-            y,
-            digest.values[rows],
-            digest.kinds,
-            is_integer=is_integer,
-            folds=folds,
-        )
-        synthetic = fit(curved=_MOST_CURVED)
-        if y.shape[1] <= FEW_COLUMNS and synthetic.unseen.shape[1] > y.shape[1]:
-            straight = fit(curved=0)
-            lead = synthetic.gains() - straight.gains()
-            if lead.mean() < 2 * lead.std() / math.sqrt(len(lead)):
-                synthetic = straight
-        return cls(digest, rows, data.z[index], synthetic)
+        index, s = digest.index[rows], digest.values[rows]
+        y, is_integer = data.prior.prior.to_base(data.theta[index]), integer_columns(data.prior)
+
+        def fit(curved: int, select: bool) -> Self:
+            options: dict[str, Any] = {"curved": curved, "folds": folds, "select": select}
+            synthetic = PolynomialNormal.fit(y, s, digest.kinds, is_integer=is_integer, **options)
+            return cls(digest, rows, data.z[index], synthetic, rows)
+
+        width, statistics = y.shape[1], np.count_nonzero(np.ptp(s, axis=0))
+        terms = min(math.comb(width + 2, 2), len(rows) // 4)
+        select = len(rows) - terms > _ROWS_TO_SELECT * statistics
+        found = fit(_MOST_CURVED, select)
+        if width > FEW_COLUMNS:
+            return found
+        if len(found.observed) > width and not found._leads(straight := fit(0, select), rows, 2):
+            found = straight  # curved directions are less normal
+        if not select and (selected := fit(0, True))._leads(found, rows, errors=1):
+            return selected
+        return found
+
+    def _leads(self, other: Self, rows: np.ndarray, errors: float) -> bool:
+        """Whether it tells these rows of both apart better, by so many standard `errors`."""
+        ours, theirs = (f.synthetic.gains(np.searchsorted(f.rows, rows)) for f in (self, other))
+        return bool((ours - theirs).mean() > errors * (ours - theirs).std() / math.sqrt(len(ours)))
+
+    def likeliest(self, count: float, beyond: float) -> np.ndarray:
+        """The `count` likeliest of its rows, or more: those in all but `beyond` of a normal."""
+        means, width = self.synthetic.unseen - self.synthetic.errors, self.z.shape[1]
+        squares = ((means - self.observed) ** 2).sum(axis=1)
+        within = np.sum(squares - squares.min() < chdtri(width, beyond))
+        count = max(int(count), int(within), _FEWEST_NEAR * fewest_rows(width))
+        return np.sort(self.rows[np.argsort(squares)[:count]])
 
     @property
     def space(self) -> Space:
@@ -149,6 +193,16 @@ class LocalLikelihood:
     def mean(self, theta: np.ndarray) -> np.ndarray:
         """(n, k) of t at points (n, d)."""
         return self.synthetic.mean(self.space.region.prior.to_base(theta))
+
+    def throughout(self, data: Dataset, rows: np.ndarray) -> Self:
+        """With the same t, and a mean that also holds at `rows` which it has left out as far."""
+        if len(self.rows) == len(self.offered):
+            return self
+        rows = np.union1d(self.rows, rows)
+        index = self.digest.index[rows]
+        y, is_integer = data.prior.prior.to_base(data.theta[index]), integer_columns(data.prior)
+        synthetic = self.synthetic.refitted(y, self.compressed(rows), is_integer)
+        return dataclasses.replace(self, rows=rows, z=data.z[index], synthetic=synthetic)
 
     def summary(self, rng: np.random.Generator, draws: np.ndarray, rows: np.ndarray) -> Summary:
         """What heads see of raw data, from posterior `draws` of θ and real `rows` of the region."""

@@ -23,7 +23,13 @@ from jswyft.priors import Region
 from jswyft.strategies.budget import last_round
 from jswyft.strategies.compressed.conclusion import conclude
 from jswyft.strategies.compressed.digest import Digest, statistics_for
-from jswyft.strategies.compressed.local import FEW_COLUMNS, LocalLikelihood, fewest_rows, near
+from jswyft.strategies.compressed.local import (
+    FEW_COLUMNS,
+    LocalLikelihood,
+    fewest_rows,
+    integer_columns,
+    near,
+)
 from jswyft.strategies.protocol import Refusal, Request, Result, Setup, Update, unguided
 from jswyft.strategies.truncation import Truncation
 
@@ -154,8 +160,7 @@ class CompressedLikelihood:
 
     @property
     def _is_integer(self) -> np.ndarray:
-        columns = self.setup.region.columns
-        return np.take(columns.discrete, columns.free)
+        return integer_columns(self.setup.region)
 
     def _round_size(self, earlier: int) -> float:
         share = _SMALL_SHARE if earlier < _SMALL_ROUNDS else _LARGE_SHARE
