@@ -84,6 +84,36 @@ def test_the_series(run):
     )
 
 
+def test_the_catalogue(run, tmp_path):
+    names = run("catalogue.py", "--budget=3000")
+    x, posterior, model = names["observation"], names["posterior"], names["model"]
+    axes = centres(250, 800, 60), centres(1.9, 2.9, 50), centres(1.7, 2.3, 40)
+    log_mass = centres(0, 10, 1000)
+    mean, scale = 20 - 8 * log_mass / np.log(10), np.exp(-log_mass / 4)
+    magnitudes = stats.norm.pdf(x.rows["magnitude"][:, None], mean, 0.3)
+    masses = stats.expon.pdf(log_mass[:, None], scale=1 / (axes[1] - 1)) / 100
+    distances = (stats.rayleigh.pdf(x.rows["distance"][:, None], 0, r * scale) for r in axes[2])
+    logs = np.transpose([np.log(magnitudes * each @ masses).sum(axis=0) for each in distances])
+    seen = (stats.norm.cdf(19, mean, 0.3) @ masses)[:, None]
+
+    def draws(rng, n):
+        return on_grid(
+            rng, n, lambda stars, *_: len(x) * np.log(stars) - stars * seen + logs, *axes
+        )
+
+    assert exact.error(posterior, draws) < 0.1
+
+    js.save("stars.posterior", posterior)
+    loaded, other = js.load("stars.posterior"), model(np.random.default_rng(2), posterior.median())
+    assert loaded.given(other).median() == posterior.given(other).median() != posterior.median()
+    assert loaded.valid_for(other)
+    assert not loaded.valid_for(js.Catalog({"magnitude": [], "distance": []}))
+    data, _ = js.predict(KEY, posterior, names["state"], js.HostSimulator(model), n=100)
+    # The count's own variance, and as much again from the posterior.
+    assert np.std([len(each) for each in data]) == pytest.approx((2 * len(x)) ** 0.5, rel=0.25)
+    assert plt.imread(tmp_path / "catalogue.png").std() > 0
+
+
 def test_the_spectral_line(run, monkeypatch):
     monkeypatch.setattr(js.ratio.network, "_SAMPLE_ROWS", 2**12)  # for a quicker start
     names = run("spectral_line.py", "--budget=600")

@@ -141,6 +141,12 @@ class Dataset:
             return self.store.rows
         return rows_with(self.store, self.members[number])
 
+    def outputs_at(self, index: np.ndarray) -> PyTree:
+        """Those of some good runs, in memory."""
+        if isinstance(self.store, StoredTable):
+            return take(self.store.rows.output, index)
+        return jax.tree.map(np.asarray, rows_with(self.store, self.id[index]).output)
+
     @functools.cached_property
     def log_weight(self) -> np.ndarray:
         """(n,) the prior's density over the intensity. So weighted, the runs follow the prior."""
@@ -159,9 +165,7 @@ class Dataset:
     @functools.cached_property
     def output(self) -> np.ndarray:
         """(good, elements) their flattened outputs, in memory."""
-        if isinstance(self.store, StoredTable):
-            return flatten(take(self.store.rows.output, np.flatnonzero(self.ok)))
-        return flatten(jax.tree.map(np.asarray, rows_with(self.store, self.id[self.ok]).output))
+        return flatten(self.outputs_at(np.flatnonzero(self.ok)))
 
     @property
     def from_prior(self) -> np.ndarray:

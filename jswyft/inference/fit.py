@@ -35,6 +35,7 @@ from jswyft.progress import Progress
 from jswyft.ratio import Settings
 from jswyft.ratio.table import Noise
 from jswyft.simulators.base import as_noise
+from jswyft.strategies.compressed import TableCompression
 from jswyft.strategies.learned import LearnedLikelihood
 from jswyft.strategies.protocol import Refusal, Result, Setup
 from jswyft.strategies.table import TableEmulator
@@ -59,9 +60,9 @@ def fit(
 ) -> Posterior:
     """Estimate marginal posteriors from a table of simulations. `infer` explains the keywords.
 
-    It has the methods of `infer`. With an emulator or a learned likelihood, the table need not
-    follow the prior. An emulator's posterior serves only observations near this one: for heads
-    that serve the whole prior, pass `settings=js.Settings(steer=False)`.
+    It has the methods of `infer`. With an emulator or a likelihood, the table need not follow the
+    prior. The posterior of an emulator or of a compressed likelihood serves only observations near
+    this one: for heads that serve the whole prior, pass `settings=js.Settings(steer=False)`.
 
     Args:
         prior: a dict of distributions, or a `Region`. Rows outside it are left out.
@@ -128,7 +129,7 @@ def _first_result(key: jax.Array, setup: Setup, data: Dataset) -> tuple[Result, 
     """That of the best strategy which serves. A table is a dataset whose one round is the last."""
     refused: list[tuple[str, str]] = []
     against_guided: Refusal | None = None
-    kinds: tuple[Any, ...] = TableEmulator, LearnedLikelihood, Truncation
+    kinds: tuple[Any, ...] = TableEmulator, LearnedLikelihood, TableCompression, Truncation
     for kind in kinds:
         strategy = kind(dataclasses.replace(setup, rounds=1))
         refusal = against_guided if kind.guided and against_guided else kind(setup).refuses()

@@ -112,13 +112,24 @@ class PolynomialNormal(NamedTuple):
         curved: int,
         folds: int,
         select: bool = True,
+        degree: int = 2,
     ) -> Self:
-        """From parameters (n, d) and statistics (n, p), with the keywords of `compress`."""
+        """From parameters (n, d) and statistics (n, p), with the keywords of `compress`.
+
+        The `degree` is that of the polynomial about which it takes the statistics' covariance.
+        """
         d, few = y.shape[1], len(y) * (folds - 1) // folds
-        quadratic = Terms.of(y[:few], is_integer, 2)(y)
+        terms = Terms.of(y[:few], is_integer, degree)(y)
         options: dict[str, Any] = {"curved": curved, "folds": folds, "select": select}
-        compression, t = compress(s, kinds, quadratic, linear=d, **options)
-        terms = Terms.of(y, is_integer, 3)
+        compression, t = compress(s, kinds, terms, linear=d, **options)
+        return cls.of(y, t, compression, is_integer)
+
+    @classmethod
+    def of(
+        cls, y: np.ndarray, t: np.ndarray, compression: Compression, is_integer: np.ndarray
+    ) -> Self:
+        """From parameters (n, d) and their t (n, k) under a `compression` that never saw them."""
+        terms, d = Terms.of(y, is_integer, 3), y.shape[1]
         coefficients, errors, unit = _ridge(terms(y), t, 1 + d)
         return cls(
             compression=compression.replace(matrix=compression.matrix @ unit),

@@ -59,6 +59,16 @@ def test_its_likelihood_has_the_posteriors_curvature(image):
     np.testing.assert_allclose(np.sqrt(np.diag(covariance)), stds, rtol=0.2)
 
 
+def test_a_table_of_images_need_not_follow_the_prior(image):
+    problem, rng = image[0], np.random.default_rng(0)
+    design = {"sky": (0.3, 1.2), "peak": (1, 10), "width": (0.08, 0.3)}
+    theta = {name: rng.uniform(*ends, 3000) for name, ends in design.items()}
+    images = jax.vmap(problem.simulator.model)(jax.random.split(KEY, 3000), theta)
+    posterior = js.fit(KEY, problem.prior, theta, images, problem.observation)
+    assert posterior.method.startswith("method: compressed likelihood")
+    assert exact.error(posterior, problem.exact) < 0.15
+
+
 def test_many_modes_in_many_parameters_go_to_truncation_rounds():
     def model(key, theta):
         return jnp.sin(np.pi * theta["z"]) + 0.05 * jax.random.normal(key, (17,))

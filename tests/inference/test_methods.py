@@ -58,6 +58,7 @@ def chosen(parameters=2, numbers=3, noise=white, integer=False, **options):
         ({"noise": None, "numbers": 2049}, COMPRESSED, "more than 2,048 numbers"),
         ({"noise": None, "numbers": 2049, "integer": True}, COMPRESSED, "2,048 numbers"),
         ({"numbers": 2049, "featurizer": js.featurizers.Flatten()}, COMPRESSED, "a featurizer"),
+        ({"numbers": 513, "featurizer": js.featurizers.Flatten()}, COMPRESSED, "a featurizer"),
         ({"noise": None, "parameters": 101}, TRUNCATION, "more than 100 parameters"),
         ({"noise": None, "integer": True}, LEARNED, "no separate noise"),
         ({"trials": True, "numbers": 10**5, "integer": True}, LEARNED, "single trial"),

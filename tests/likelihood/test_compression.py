@@ -105,6 +105,13 @@ def test_a_group_that_tells_nothing_is_dropped():
     assert np.array_equal(likelihood.compression.matrix[:, 0] != 0, group != 1)
 
 
+def test_groups_are_selected_even_from_fewer_rows_than_statistics():
+    rng = np.random.default_rng(0)
+    y, group = rng.normal(size=(200, 1)), np.repeat([0, 1, 2], [5, 150, 150])
+    likelihood = fit(y, 2 * y * (group == 0) + rng.normal(size=(200, 305)), group)
+    assert np.array_equal(likelihood.compression.matrix[:, 0] != 0, group == 0)
+
+
 def test_a_curved_direction_finds_the_size_of_a_parameter_whose_sign_is_lost():
     rng = np.random.default_rng(0)
     y = rng.uniform(-1, 1, (1000, 1))

@@ -12,6 +12,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
+from jswyft.cache import Rows
 from jswyft.estimation import diagnostics, review
 from jswyft.estimation.dataset import Dataset
 from jswyft.estimation.diagnostics import with_diagnostics
@@ -21,24 +22,39 @@ from jswyft.estimation.space import unflatten
 from jswyft.keys import host_rng, subkey
 from jswyft.likelihood.summary import Summary, flatten, take
 from jswyft.posterior.numerical import HALF
+from jswyft.priors import Region
 from jswyft.ratio.training import hold_out
+from jswyft.strategies.compressed.digest import Digest
 from jswyft.strategies.compressed.local import LocalLikelihood, features, fewest_rows
 from jswyft.strategies.observed import ObservedLikelihood
 from jswyft.strategies.protocol import Refusal, Result, Setup, Source
 from jswyft.strategies.truncation import ZOOM_EFFORT, Heads, Truncation
 
+Fit = Callable[[Digest, Dataset, np.ndarray], LocalLikelihood]
+
 _DRAWS, _SECOND_DRAWS = 12288, 2048
-_MOST_FAILED = 0.02  # of the last runs. The likelihood knows nothing of failures.
+MOST_FAILED = 0.02  # of the last runs. The likelihood knows nothing of failures.
 _LEAST_INSIDE = 0.5  # of its posterior, in the region
 _LOCAL = 0.08  # nats: heads on synthetic data are best at the observation, and only fair elsewhere
 
 
 def conclude(
-    key: jax.Array, setup: Setup, data: Dataset, likelihood: LocalLikelihood, *, has_baseline: bool
+    key: jax.Array,
+    setup: Setup,
+    data: Dataset,
+    likelihood: LocalLikelihood,
+    *,
+    has_baseline: bool,
+    fit: Fit = LocalLikelihood.fit,
 ) -> Result:
-    """The best heads, and how they came about. `has_baseline` lets heads on raw outputs compete."""
+    """The best heads, and how they came about.
+
+    Args:
+        has_baseline: whether heads on raw outputs compete.
+        fit: what made the `likelihood`. It gives a second opinion, from half of the rows.
+    """
     last, truncation = _LastRound(key, setup, data, likelihood), Truncation(setup)
-    review.failures(last.rows)
+    review.failures(last.rows, retryable=not data.is_table)
     if len(last.own) < FEWEST_ROWS:
         heads = truncation.fit(key, last.rows, second_opinion=True)
         refusal = Refusal("too few runs gave an output")
@@ -46,11 +62,9 @@ def conclude(
             method=Truncation.name, refusal=refusal
         )
 
-    heads = (
-        last.challenged(last.on_synthetic_data(), last.on_runs)
-        if last.may_make_data
-        else last.on_runs(1.0)
-    )
+    heads = last.on_synthetic_data() if last.may_make_data else last.on_runs(1.0)
+    if last.may_make_data:
+        heads = last.challenged(heads, last.on_runs)
     if has_baseline:
         heads = last.challenged(heads, last.on_raw_outputs)
     table, result = heads[0], truncation.conclude(key, heads, data)
@@ -64,13 +78,22 @@ def conclude(
     if not table.is_synthetic:
         return result
     posterior = diagnostics.against_likelihood(result.posterior, last.draws)
-    halved, opinions = last.against_half()
+    halved, opinions = last.against_half(fit)
     return result._replace(
         posterior=with_diagnostics(posterior, halved=halved),
         source=Source(table._replace(opinions=opinions)),
         emulated=len(table.simulated or ()),
         likelihood=ObservedLikelihood(setup.region, likelihood.log_prob),
     )
+
+
+def _within(region: Region, data: Dataset) -> Rows:
+    """The last round's rows, or those of a table that lie in `region`."""
+    rows = data.rows()
+    if not data.is_table or (inside := region.covers(data.theta)).all():
+        return rows
+    fields = (getattr(rows, field.name) for field in dataclasses.fields(rows))
+    return Rows(*(take(each, np.flatnonzero(inside)) for each in fields))
 
 
 class _LastRound:
@@ -85,7 +108,7 @@ class _LastRound:
         self, key: jax.Array, setup: Setup, data: Dataset, likelihood: LocalLikelihood
     ) -> None:
         self._key, self._setup, self._data, self._likelihood = key, setup, data, likelihood
-        self._rng, self.rows = host_rng(key, 2), data.rows()
+        self._rng, self.rows = host_rng(key, 2), _within(setup.region, data)
         self._ids = data.id[likelihood.digest.index]
         self.own = np.flatnonzero(np.isin(self._ids, self.rows.id))
         draws = likelihood.space.scores.theta(likelihood.draws(self._rng, 1.0, _DRAWS))
@@ -93,7 +116,7 @@ class _LastRound:
         self.may_make_data = bool(
             setup.problem.settings.emulate
             and inside.mean() > _LEAST_INSIDE
-            and (~self.rows.ok).mean() <= _MOST_FAILED
+            and (~self.rows.ok).mean() <= MOST_FAILED
         )
         self.draws = draws[inside] if inside.any() else draws
 
@@ -118,16 +141,18 @@ class _LastRound:
 
     def challenged(self, heads: Heads, train: Callable[[float], Heads]) -> Heads:
         """`heads`, unless others win twice: after a brief training, and after a full one."""
+        if not self._data.follows_prior:
+            return heads
         if self._wins(train(ZOOM_EFFORT), heads) and self._wins(full := train(1.0), heads):
             return full
         return heads
 
-    def against_half(self) -> tuple[np.ndarray, Opinions]:
+    def against_half(self, fit: Fit) -> tuple[np.ndarray, Opinions]:
         """For each head, how far the posterior of a likelihood from half of the runs lies."""
         likelihood, fitted = self._likelihood, list(self._setup.problem.fitted)
         if len(likelihood.offered) < 2 * fewest_rows(likelihood.z.shape[1]):
             return np.ones(len(fitted)), Opinions(self.draws, {}, {HALF: "they are too few"})
-        half = LocalLikelihood.fit(likelihood.digest, self._data, likelihood.offered[::2])
+        half = fit(likelihood.digest, self._data, likelihood.offered[::2])
         draws = half.space.scores.theta(half.draws(self._rng, 1.0, _SECOND_DRAWS))
         opinions = Opinions.of_refit(self.draws, Opinion.between(self.draws, draws))
         return diagnostics.distance(self.draws, draws)[fitted], opinions

@@ -7,12 +7,10 @@ from typing import Self
 import jax
 import numpy as np
 
-from jswyft.cache import Cache
-from jswyft.cache.lookup import rows_with
 from jswyft.estimation.dataset import Dataset
 from jswyft.estimation.space import Space
 from jswyft.likelihood.statistics import Kinds, Statistics
-from jswyft.likelihood.summary import flatten, take
+from jswyft.likelihood.summary import flatten
 from jswyft.normals import covariance_factor
 from jswyft.outputs import PyTree, Structure
 from jswyft.outputs.catalog import catalogs
@@ -82,7 +80,7 @@ class Digest:
 
     def extended(self, rng: np.random.Generator, data: Dataset) -> Self:
         """With the runs that `data` has gained."""
-        gained = self._including(rng, data, self.read + np.flatnonzero(data.ok[self.read :]))
+        gained = self.including(rng, data, self.read + np.flatnonzero(data.ok[self.read :]))
         return dataclasses.replace(gained, read=len(data))
 
     def with_last_round(self, rng: np.random.Generator, data: Dataset) -> Self:
@@ -91,7 +89,7 @@ class Digest:
         Some of those shaped the statistics, and serve no fit.
         """
         last = np.flatnonzero(np.isin(data.id, data.members[-1]) & data.ok)
-        return self._including(rng, data, np.setdiff1d(last, self.index))
+        return self.including(rng, data, np.setdiff1d(last, self.index))
 
     def adapted(self, rng: np.random.Generator, data: Dataset, index: np.ndarray) -> Self:
         """With no runs, and with statistics that suit those at `index`."""
@@ -104,7 +102,7 @@ class Digest:
             self, statistics=statistics, index=self.index[:0], values=self.values[:0]
         )
 
-    def _including(self, rng: np.random.Generator, data: Dataset, index: np.ndarray) -> Self:
+    def including(self, rng: np.random.Generator, data: Dataset, index: np.ndarray) -> Self:
         """With those of the good runs at `index` whose statistics are finite."""
         blocks = [(own, self.statistics.of_rows(x)) for own, x in self._blocks(rng, data, index)]
         index = np.concatenate([self.index, *(own for own, _ in blocks)])
@@ -116,12 +114,11 @@ class Digest:
         self, rng: np.random.Generator, data: Dataset, index: np.ndarray
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Places in the dataset, and the flattened data of those runs with fresh noise."""
-        assert isinstance(data.store, Cache), "a table has no rounds"
         size = max(2, _BLOCK_NUMBERS // max(len(self.space.observation), len(self.space.leaves)))
         size = min(size, _BLOCK_CATALOGS) if self.statistics.catalogs else size
         for start in range(0, len(index), size):
             own = index[start : start + size]
-            x = flatten(take(rows_with(data.store, data.id[own]).output, np.arange(len(own))))
+            x = flatten(data.outputs_at(own))
             if self.space.noise is not None:
                 x = self.space.redraw(rng, x, data.z[own])
             if (finite := np.isfinite(x).all(axis=1)).any():

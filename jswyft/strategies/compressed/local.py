@@ -29,11 +29,12 @@ FEW_COLUMNS = 16
 _MOST_CURVED = 32
 _PARTICLES = 512
 _NEAR = 1.25  # times the squared radius that holds 99.9% of a normal
-_MOST_ROWS = 2**14
+MOST_ROWS = 2**14
 _ROWS_TO_SELECT = 2.5  # for each statistic. With fewer, left-out rows must confirm a selection.
 _NEARER, _HARDLY_NEARER = 0.55, 0.85  # shares of a fit's rows: for the next try, and too many
 _HELD, _BULK = 1e-3, 2e-2  # the posterior's mass beyond a fit's rows, and beyond its judges
-_FEWEST_NEAR = 3  # times `fewest_rows`
+FEWEST_NEAR = 3  # times `fewest_rows`
+_ROWS_AFAR = 12  # for each term of a polynomial above the second degree
 _SYNTHETIC_ROWS = 2**15
 
 
@@ -56,7 +57,7 @@ def near(digest: Digest, data: Dataset, region: Region, cloud: Proposal | None) 
         limit = _NEAR * chdtri(len(cloud.columns), 1e-3)
     squares[~region.cut.inside(theta)[:, np.array(region.columns.discrete)].all(axis=1)] = np.inf
     count = max(np.sum(squares < limit), 2 * fewest_rows(z.shape[1]))
-    return np.sort(np.argsort(squares)[:count])[-_MOST_ROWS:]
+    return np.sort(np.argsort(squares)[:count])[-MOST_ROWS:]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -119,6 +120,18 @@ class LocalLikelihood:
             return selected
         return found
 
+    @classmethod
+    def from_afar(cls, digest: Digest, data: Dataset, rows: np.ndarray) -> Self:
+        """To `rows` that span many widths of the posterior, with every curved direction."""
+        index, s = digest.index[rows], digest.values[rows]
+        y, is_integer = data.prior.prior.to_base(data.theta[index]), integer_columns(data.prior)
+        afforded = (p for p in range(2, 6) if math.comb(y.shape[1] + p, p) * _ROWS_AFAR < len(rows))
+        options: dict[str, Any] = {"curved": _MOST_CURVED, "degree": max(afforded, default=2)}
+        synthetic = PolynomialNormal.fit(
+            y, s, digest.kinds, is_integer=is_integer, folds=4, **options
+        )
+        return cls(digest, rows, data.z[index], synthetic, rows)
+
     def _leads(self, other: Self, rows: np.ndarray, errors: float) -> bool:
         """Whether it tells these rows of both apart better, by so many standard `errors`."""
         ours, theirs = (f.synthetic.gains(np.searchsorted(f.rows, rows)) for f in (self, other))
@@ -129,8 +142,30 @@ class LocalLikelihood:
         means, width = self.synthetic.unseen - self.synthetic.errors, self.z.shape[1]
         squares = ((means - self.observed) ** 2).sum(axis=1)
         within = np.sum(squares - squares.min() < chdtri(width, beyond))
-        count = max(int(count), int(within), _FEWEST_NEAR * fewest_rows(width))
+        count = max(int(count), int(within), FEWEST_NEAR * fewest_rows(width))
         return np.sort(self.rows[np.argsort(squares)[:count]])
+
+    def distances(self, data: Dataset, rows: np.ndarray) -> np.ndarray:
+        """How far the mean at any `rows` lies from the observation. Beyond its trust, farthest."""
+        theta = data.theta[self.digest.index[rows]]
+        distance = np.linalg.norm(self.mean(theta) - self.observed, axis=1)
+        y = data.prior.prior.to_base(theta)
+        radius = np.linalg.norm(self.synthetic.terms.whitened(y), axis=1)
+        return np.where(self.synthetic.trusts(y), distance, distance.max() + radius)
+
+    def sharpness(self, rows: np.ndarray) -> np.ndarray:
+        """For some of its `rows`, left out, the log posterior at their own θ, up to a constant.
+
+        Laplace's approximation serves where rows lie too far apart to be mistaken for each other.
+        """
+        own = np.searchsorted(self.rows, rows)
+        z, errors = self.z[own], self.synthetic.errors[own]
+        means = self.synthetic.unseen[own] - errors
+        slopes = np.linalg.lstsq(z - z.mean(axis=0), means - means.mean(axis=0), rcond=None)[0]
+        root = np.linalg.cholesky(np.eye(len(slopes)) + slopes @ slopes.T)
+        squares = (np.linalg.solve(root, slopes @ errors.T) ** 2).sum(axis=0)
+        optimism = slopes.size / len(self.rows)  # Akaike's, since the covariance saw these rows
+        return np.log(np.diag(root)).sum() - squares / 2 - optimism
 
     @property
     def space(self) -> Space:
@@ -193,6 +228,13 @@ class LocalLikelihood:
     def mean(self, theta: np.ndarray) -> np.ndarray:
         """(n, k) of t at points (n, d)."""
         return self.synthetic.mean(self.space.region.prior.to_base(theta))
+
+    def refocused(self, data: Dataset, rows: np.ndarray) -> Self:
+        """With the same compression, and the mean and the covariance that it has at `rows`."""
+        index, compression = self.digest.index[rows], self.synthetic.compression
+        y, is_integer = data.prior.prior.to_base(data.theta[index]), integer_columns(data.prior)
+        synthetic = PolynomialNormal.of(y, self.compressed(rows), compression, is_integer)
+        return dataclasses.replace(self, rows=rows, z=data.z[index], synthetic=synthetic)
 
     def throughout(self, data: Dataset, rows: np.ndarray) -> Self:
         """With the same t, and a mean that also holds at `rows` which it has left out as far."""

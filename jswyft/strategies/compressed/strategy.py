@@ -38,6 +38,7 @@ _SMALL_ROUNDS, _SMALL_SHARE, _LARGE_SHARE = 9, 0.04, 0.16  # shares of the budge
 _LAST_SHARE, _LAST_SHARE_OF_MANY = 0.3, 0.14  # in many dimensions, few of its rows lie near
 _LAST_FOLDS = 8
 _FEW_LISTED = 128  # numbers of a catalogue, up to which heads on its raw rows train quickly
+_FEW_FEATURIZED = 512  # numbers. A featurizer rules out the likelihood of single ones.
 _ADAPTING = (3, 7)  # the rounds after which the statistics adapt to the runs
 _BETA = 0.5  # the inverse temperature of proposals and of the region
 _ROUND_DRAWS, _REGION_DRAWS = 1024, 4096
@@ -72,14 +73,15 @@ class CompressedLikelihood:
         setup, problem, width = self.setup, self.setup.problem, self._width
         if refusal := unguided(setup):
             return refusal
+        few = FEW_ELEMENTS if problem.featurizer is None else _FEW_FEATURIZED
         reasons = {
             "a learner was given": setup.learner is not None,
             "a run is a single trial": bool(problem.trials),
             f"there are more than {MOST_COLUMNS} parameters": width > MOST_COLUMNS,
             "the data and the parameters are few": (
-                self._is_short and width <= FEW_COLUMNS and not problem.has_catalog
+                problem.size <= few and width <= FEW_COLUMNS and not problem.has_catalog
             ),
-            "the budget is too small for so many parameters": setup.budget < 4 * self._least_round,
+            "the runs are too few for so many parameters": setup.budget < 4 * self._least_round,
         }
         if reason := next((reason for reason, holds in reasons.items() if holds), None):
             return Refusal(reason)
@@ -122,7 +124,7 @@ class CompressedLikelihood:
         likelihood = LocalLikelihood.fit(digest, data, rows)
         z = likelihood.draws(rng, _BETA, _REGION_DRAWS if is_closing else _ROUND_DRAWS)
         theta = digest.space.scores.theta(z)
-        if self._is_short and rounds <= _EARLY and self._has_many_modes(theta):
+        if self.is_short and rounds <= _EARLY and self.has_many_modes(theta):
             return Refusal("the posterior has many modes")
         cloud = self._cloud(rng, z)
         if is_closing:
@@ -142,15 +144,20 @@ class CompressedLikelihood:
         digest = state.digest.extended(rng, data)
         rows = near(digest, data, self.setup.region, state.cloud)
         likelihood = LocalLikelihood.fit(digest.with_last_round(rng, data), data, rows, _LAST_FOLDS)
-        has_baseline = self._is_short or self.setup.problem.featurizer is not None
-        return conclude(key, self.setup, data, likelihood, has_baseline=has_baseline)
+        return conclude(key, self.setup, data, likelihood, has_baseline=self.has_baseline)
+
+    @property
+    def has_baseline(self) -> bool:
+        """Whether heads on the raw outputs compete at the end."""
+        return self.is_short or self.setup.problem.featurizer is not None
 
     @property
     def _width(self) -> int:
         return len(self.setup.region.columns.free)
 
     @property
-    def _is_short(self) -> bool:
+    def is_short(self) -> bool:
+        """Whether heads on the raw outputs train quickly."""
         problem = self.setup.problem
         return problem.size <= (_FEW_LISTED if problem.has_catalog else FEW_ELEMENTS)
 
@@ -181,7 +188,7 @@ class CompressedLikelihood:
         mixture = normals.fit(rng, z[:, own], len(z) / 3, most=4)
         return Proposal(tuple(own.tolist()), mixture.widened(_WIDTH))
 
-    def _has_many_modes(self, theta: np.ndarray) -> bool:
+    def has_many_modes(self, theta: np.ndarray) -> bool:
         """Whether draws (n, d) show two peaks in several parameters. Heads follow those better."""
         y = self.setup.region.prior.to_base(theta)[:, ~self._is_integer]
         squares = (y - y.mean(axis=0)) ** 2
