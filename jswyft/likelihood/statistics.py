@@ -12,15 +12,14 @@ from flax import struct
 from jswyft import devices
 from jswyft.likelihood.census import Census
 from jswyft.likelihood.fields import Field, Groups
+from jswyft.likelihood.patterns import TEMPLATES, Moments
 from jswyft.training import full_precision
 
 _DIRECT = 1024  # the most numbers that are statistics themselves. The smallest arrays come first.
 _SHORTEST_AXIS, _SMALLEST_GRID = 9, 100
 _CHANNEL_RATIO = 32  # an axis so much shorter than the longest holds channels
 _MOST_CHANNELS = 32
-_TEMPLATES = 6  # that one look at the runs adds. Those of the look before it are kept.
 _LEARNED_ROWS = 2048  # of each run's catalogue, on average
-_RELIABLE = 0.3  # the least correlation between the patterns that two halves of the runs show
 
 
 class Kinds(NamedTuple):
@@ -73,7 +72,7 @@ class Statistics(struct.PyTreeNode):
             if is_grid:
                 by_grid.setdefault(channels.shape[1:], []).append(channels)
         grids = (np.concatenate(channels) for channels in by_grid.values())
-        fields = tuple(Field.of(index, x, observed, 2 * _TEMPLATES) for index in grids)
+        fields = tuple(Field.of(index, x, observed, 2 * TEMPLATES) for index in grids)
         tables = _tables(x[ends[-1] :], widths)
         catalogs = tuple(Census.of(rows[present > 0]) for rows, present in tables)
         counts = tuple(is_count[places] for places in direct)
@@ -126,7 +125,7 @@ class Statistics(struct.PyTreeNode):
             blocks: whitened parameters (n, d) and flattened data (n, elements), a few at a time.
             x: the observation.
         """
-        moments = [_Moments(field) for field in self.fields]
+        moments = [Moments(field) for field in self.fields]
         samples: list[list[tuple[np.ndarray, np.ndarray]]] = [[] for _ in self.catalogs]
         for u, block in blocks:
             for each in moments:
@@ -168,65 +167,3 @@ def _as_channels(array: np.ndarray) -> np.ndarray:
     if not 1 <= len(grid) <= 3 or not 0 < array.size <= _MOST_CHANNELS * math.prod(shape):
         return array.reshape(1, array.size)
     return np.moveaxis(array, grid, range(-len(grid), 0)).reshape(-1, *shape)
-
-
-class _Moments:
-    """Running sums over the residuals of a field, kept apart for two halves of the runs."""
-
-    def __init__(self, field: Field) -> None:
-        self._field, self._counts = field, np.zeros(2, int)
-        self._sums, self._squares = np.zeros((2, 2, *field.index.shape))
-        self._parameters: Any = 0.0
-        self._products: Any = 0.0
-
-    def add(self, u: np.ndarray, x: np.ndarray) -> None:
-        residual = self._field.residual(x).astype(np.float32)
-        halves = (self._counts.sum() + np.arange(len(x))) % 2
-        for half in (0, 1):
-            own = residual[halves == half]
-            self._counts[half] += len(own)
-            self._sums[half] += own.sum(axis=0)
-            self._squares[half] += (own**2).sum(axis=0)
-        self._parameters += u.sum(axis=0)
-        self._products += np.tensordot(u.astype(np.float32), residual, (0, 0))
-
-    def field(self) -> Field:
-        """The field in units of each number's own mean and spread, as far as the halves agree."""
-        field, n, seen = self._field, self._counts.sum(), self._field.weight > 0
-        counts = self._counts.reshape(2, *[1] * seen.ndim).clip(min=1)
-        means = self._sums / counts
-        slopes = self._products / n - np.multiply.outer(self._parameters / n, means.mean(axis=0))
-        variances = (self._squares / counts - means**2 - (slopes**2).sum(axis=0)).clip(min=0)
-        grid = tuple(range(2, variances.ndim))
-        floor = 0.03 * variances.mean(axis=(0, *grid), keepdims=True) + 1e-12
-        shift = _reliable(means, seen)
-        precision = np.exp(-_reliable(np.log(variances + floor), seen) / 2)
-        location = field.location + shift / np.where(seen, field.weight, np.inf)
-        older = field.templates[:_TEMPLATES] * precision
-        return field.replace(
-            location=location.astype(np.float32),
-            weight=(field.weight * precision).astype(np.float32),
-            templates=np.concatenate([_leading(slopes * precision), older], dtype=np.float32),
-        )
-
-
-def _reliable(halves: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """The pattern (channels, *grid) that two estimates share, about each channel's mean."""
-    pattern = np.zeros(seen.shape)
-    for channel, own in enumerate(seen):
-        if not own.any():
-            continue
-        first, second = (half[channel][own] - half[channel][own].mean() for half in halves)
-        agreement = first @ second / (np.linalg.norm(first) * np.linalg.norm(second) + 1e-300)
-        if agreement > _RELIABLE:  # by Spearman and Brown, the mean of both is more reliable
-            pattern[channel][own] = 2 * agreement / (1 + agreement) * (first + second) / 2
-    return pattern
-
-
-def _leading(slopes: np.ndarray) -> np.ndarray:
-    """The first principal patterns among `slopes` (d, ...), of unit length, or else zero."""
-    flat = slopes.reshape(len(slopes), -1)
-    patterns = np.linalg.eigh(flat @ flat.T)[1][:, ::-1][:, :_TEMPLATES].T @ flat
-    patterns /= np.linalg.norm(patterns, axis=1, keepdims=True) + 1e-300
-    padded = np.pad(patterns, [(0, _TEMPLATES - len(patterns)), (0, 0)])
-    return padded.reshape(_TEMPLATES, *slopes.shape[1:])

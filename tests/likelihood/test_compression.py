@@ -69,6 +69,16 @@ def test_runs_show_the_mean_the_spread_and_the_slope_of_each_object():
     assert abs(np.corrcoef(field.templates[0, 0], slope / std)[0, 1]) > 0.97
 
 
+def test_a_smooth_slope_is_found_under_noise_that_hides_it_in_each_pixel():
+    rng, places = np.random.default_rng(0), np.linspace(-1, 1, 64)
+    slope = np.exp(-(places[:, None] ** 2 + places**2) / 0.1)
+    slope = (slope - slope.mean()).ravel() / np.linalg.norm(slope - slope.mean())
+    u = rng.normal(size=(400, 1))
+    rows = 2 * u * slope + rng.normal(size=(400, 64 * 64))
+    (field,) = statistics_of(rows[0].reshape(64, 64)).adapted([(u, rows)], rows[0]).fields
+    assert abs(field.templates[0].ravel() @ slope) > 0.95  # unfiltered, (1 + 4096 / 1600)^−½ = 0.53
+
+
 def test_runs_leave_a_uniform_field_uniform():
     rng = np.random.default_rng(0)
     rows = rng.normal(size=(100, 2000))
