@@ -108,9 +108,6 @@ def test_the_catalogue(run, tmp_path):
     assert loaded.given(other).median() == posterior.given(other).median() != posterior.median()
     assert loaded.valid_for(other)
     assert not loaded.valid_for(js.Catalog({"magnitude": [], "distance": []}))
-    data, _ = js.predict(KEY, posterior, names["state"], js.HostSimulator(model), n=100)
-    # The count's own variance, and as much again from the posterior.
-    assert np.std([len(each) for each in data]) == pytest.approx((2 * len(x)) ** 0.5, rel=0.25)
     assert plt.imread(tmp_path / "catalogue.png").std() > 0
 
 

@@ -76,7 +76,9 @@ class LocalLikelihood:
     offered: np.ndarray
 
     @classmethod
-    def fit(cls, digest: Digest, data: Dataset, rows: np.ndarray, folds: int = 4) -> Self:
+    def fit(
+        cls, digest: Digest, data: Dataset, rows: np.ndarray, folds: int = 4
+    ) -> "LocalLikelihood":
         """To `rows`, or to the likeliest of them, while left-out rows at the posterior gain by it.
 
         Far rows fix the slopes. But they also bend the mean and inflate the covariance, and a
@@ -95,7 +97,7 @@ class LocalLikelihood:
         return dataclasses.replace(found, offered=rows)
 
     @classmethod
-    def _fit(cls, digest: Digest, data: Dataset, rows: np.ndarray, folds: int) -> Self:
+    def _fit(cls, digest: Digest, data: Dataset, rows: np.ndarray, folds: int) -> "LocalLikelihood":
         """Left-out rows decide on curved directions, and on selection among many statistics.
 
         With many parameters every row's θ is told from the others', so rows cannot decide.
@@ -103,12 +105,12 @@ class LocalLikelihood:
         index, s = digest.index[rows], digest.values[rows]
         y, is_integer = data.prior.prior.to_base(data.theta[index]), integer_columns(data.prior)
 
-        def fit(curved: int, select: bool) -> Self:
+        def fit(curved: int, select: bool) -> LocalLikelihood:
             options: dict[str, Any] = {"curved": curved, "folds": folds, "select": select}
             synthetic = PolynomialNormal.fit(y, s, digest.kinds, is_integer=is_integer, **options)
             return cls(digest, rows, data.z[index], synthetic, rows)
 
-        width, statistics = y.shape[1], np.count_nonzero(np.ptp(s, axis=0))
+        width, statistics = y.shape[1], int(np.count_nonzero(np.ptp(s, axis=0)))
         terms = min(math.comb(width + 2, 2), len(rows) // 4)
         select = len(rows) - terms > _ROWS_TO_SELECT * statistics
         found = fit(_MOST_CURVED, select)
