@@ -28,7 +28,7 @@ def linear_start(
     adds_products = period < count and (model.levels is not None or model.strays)
     examples = _EXAMPLES * (4 if adds_products else min(period, 4))  # each kind needs its own
     n = max(256, examples // count)
-    regression = _Regression(u[:n], v[:n], targets[:n], period)
+    regression = _LaggedRegression(u[:n], v[:n], targets[:n], period)
     model, residuals = regression.fitted(model.replace(tilt=np.zeros((count, u.shape[1]))))
     for _ in range(_PASSES if adds_products else 1):  # from now on, quiet rows weigh more
         if adds_products:
@@ -37,7 +37,7 @@ def linear_start(
     return model
 
 
-class _Regression(NamedTuple):
+class _LaggedRegression(NamedTuple):
     u: np.ndarray
     v: np.ndarray
     targets: np.ndarray
