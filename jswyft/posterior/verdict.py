@@ -172,6 +172,12 @@ CHECKS = {
         "by {worst:.1g} of its deviation.",
         remedy=_MORE_ROWS,
     ),
+    "remote": Check(
+        "not settled", 0.0,
+        "No more than {worst:.0f} of the table's runs lie near the posterior of {names}, so its "
+        "likelihood was fitted to farther ones. A median may be off by a deviation or two.",
+        remedy=_MORE_ROWS,
+    ),
     "few": Check(
         "not settled", 0.0,
         "The posterior of {names} rests on {worst:.0f} runs and no emulator. Too few of them can "

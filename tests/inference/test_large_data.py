@@ -64,7 +64,8 @@ def test_a_table_of_images_need_not_follow_the_prior(image):
     design = {"sky": (0.3, 1.2), "peak": (1, 10), "width": (0.08, 0.3)}
     theta = {name: rng.uniform(*ends, 3000) for name, ends in design.items()}
     images = jax.vmap(problem.simulator.model)(jax.random.split(KEY, 3000), theta)
-    posterior = js.fit(KEY, problem.prior, theta, images, problem.observation)
+    with pytest.warns(js.InferenceWarning, match="of the table's runs lie near the posterior"):
+        posterior = js.fit(KEY, problem.prior, theta, images, problem.observation)
     assert posterior.method.startswith("method: compressed likelihood")
     # Few of a table's runs lie near the posterior, so it is coarser than rounds. This gives 0.19.
     assert exact.error(posterior, problem.exact) < 0.25

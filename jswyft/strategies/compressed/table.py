@@ -11,7 +11,9 @@ from typing import ClassVar
 import jax
 import numpy as np
 
+from jswyft import normals
 from jswyft.estimation.dataset import Dataset
+from jswyft.estimation.diagnostics import with_diagnostics
 from jswyft.keys import host_rng
 from jswyft.priors import Region
 from jswyft.strategies.compressed.conclusion import MOST_FAILED, conclude
@@ -23,6 +25,7 @@ from jswyft.strategies.protocol import Refusal, Result, Setup
 _SHAPING_SHARE, _MOST_SHAPING = 0.25, 2048  # of the runs, which shape the statistics
 _REFOCUSED = 4  # the last fits of the chain, whose runs may give the mean and the covariance
 _BETA, _DRAWS = 0.5, 4096  # of the posterior that the region must hold
+_AMONG = 0.99  # of those draws, which the runs near the posterior lie among
 _MARGIN = 0.15  # of the range of those draws
 
 
@@ -53,7 +56,8 @@ class TableCompression:
             digest = _adapted(rng, likelihood, data)
             adapted = _localised(digest, data, np.arange(len(digest.index)))
             likelihood = _sharper(adapted, likelihood)
-        theta = digest.space.scores.theta(likelihood.draws(rng, _BETA, _DRAWS))
+        draws = likelihood.draws(rng, _BETA, _DRAWS)
+        theta, remote = digest.space.scores.theta(draws), _too_few_near(likelihood, data, draws)
         rounds = CompressedLikelihood(self.setup)
         if rounds.is_short and rounds.has_many_modes(theta):
             return Refusal("the posterior has many modes")
@@ -61,9 +65,10 @@ class TableCompression:
         likelihood = dataclasses.replace(
             likelihood, digest=likelihood.digest.with_last_round(rng, data)
         )
-        return conclude(
+        result = conclude(
             key, setup, data, likelihood, has_baseline=rounds.has_baseline, fit=_localised
         )
+        return result._replace(posterior=with_diagnostics(result.posterior, remote=remote))
 
     def _region(self, likelihood: LocalLikelihood, data: Dataset, draws: np.ndarray) -> Region:
         """The box around its runs and `draws`, or the prior if heads must learn from real runs."""
@@ -80,6 +85,23 @@ class TableCompression:
         )
         fails = (~data.ok[box.covers(data.theta)]).mean() > MOST_FAILED
         return box if problem.settings.emulate and not fails else region
+
+
+def _too_few_near(likelihood: LocalLikelihood, data: Dataset, draws: np.ndarray) -> int:
+    """The runs among the `draws`, at least 1, if a fit needs more than these; else 0.
+
+    A fit to farther runs has a bias that half of them share, so no second opinion shows it. One
+    that did best with all the runs shows that the polynomial holds throughout.
+    """
+    if len(likelihood.rows) == len(likelihood.digest.index):
+        return 0
+    center, factor = draws.mean(axis=0), normals.covariance_factor(draws)
+
+    def radii(z: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(np.linalg.solve(factor, (z - center).T), axis=0)
+
+    near = np.count_nonzero(radii(data.z[data.ok]) < np.quantile(radii(draws), _AMONG))
+    return max(int(near), 1) if near < FEWEST_NEAR * fewest_rows(draws.shape[1]) else 0
 
 
 def _localised(digest: Digest, data: Dataset, rows: np.ndarray) -> LocalLikelihood:
