@@ -8,10 +8,10 @@ COLUMNS = "New runs", "1-dim error", "Lost mass", "Warnings"
 
 
 def error_1d(draws, exact):
-    """Total variation over 20 bins of equal exact mass, or over integers; the columns' mean."""
+    """Total variation over 20 bins of equal exact mass, or over few integers; the mean."""
     errors = []
     for ours, truth in zip(np.transpose(draws), np.transpose(exact), strict=True):
-        if (truth == np.round(truth)).all():
+        if (truth == np.round(truth)).all() and len(np.unique(truth)) <= 1000:  # 1e30 is whole too
             gaps = [np.mean(ours == n) - np.mean(truth == n) for n in np.union1d(ours, truth)]
             errors.append(np.abs(gaps).sum() / 2)
             continue
