@@ -76,8 +76,8 @@ class _LaggedRegression(NamedTuple):
         for place, past, _ in self.steps(model):
             residuals[:, place] = design(place, past) @ np.append(-slope[place % period], 1)
             nearness[:, place] = model.nearness(past, np)
-        squares, weights = (residuals * nearness) ** 2, nearness**2
-        squares, weights = (a.reshape(n, -1, period) for a in (squares * weights, weights))
+        weights = (nearness**2).reshape(n, -1, period)
+        squares = ((residuals * nearness) ** 2).reshape(weights.shape) * weights
         terms = self.u if period == count else polynomial(self.u, np)[:, 1:]
         std, tilt = _deviation(terms, squares.sum(axis=1) / (weights.sum(axis=1) + 1e-30))
         kind = model.kind

@@ -127,7 +127,8 @@ def _histogram(data: np.ndarray, x: float, ax: Any) -> None:
 def _counts(column: Column, n: int, ax: Any) -> None:
     low, high = np.quantile(column.values, [0.002, 0.998]) if len(column.values) else (0, 1)
     is_skewed = low > 0 and np.median(column.values) - low < (high - low) / 8
-    edges = (np.geomspace if is_skewed else np.linspace)(low, high, _CELLS + 1)
+    count = _CELLS + 1
+    edges = np.geomspace(low, high, count) if is_skewed else np.linspace(low, high, count)
     counts = column.counts(edges, n)
     _bands_at((edges[1:] + edges[:-1]) / 2, counts[:-1], counts[-1], ax)
     ax.set(xscale="log" if is_skewed else "linear", ylabel="rows")
