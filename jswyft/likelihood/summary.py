@@ -20,6 +20,7 @@ from jswyft.training import full_precision
 
 _WEAKEST = 0.02  # nats: an axis that moves the log-likelihood by less is left out
 _REACH = 3.0  # posterior deviations by which other data may move the posterior
+_TRIED_SETS = 512
 _AT_ONCE = 12  # points, where they share the work on the data
 _NEEDS_NOISE = (
     "For other data this posterior needs the log_prob of its js.Noise, and code is never stored. "
@@ -53,13 +54,27 @@ def take(output: PyTree, index: np.ndarray) -> PyTree:
     return jax.tree.map(lambda leaf: np.asarray(leaf[index]), output)
 
 
+def typical(rng: np.random.Generator, draws: np.ndarray, count: int) -> np.ndarray:
+    """The places of `count` of some `draws` (n, d), which spread as all do in every direction.
+
+    A random few would misjudge how far other data move the posterior. Of many random sets, this
+    one has the least mean square error of its variance, over whitened directions.
+    """
+    centred = (draws - draws.mean(axis=0)) / np.where(np.ptp(draws, axis=0), draws.std(axis=0), 1)
+    white = math.sqrt(len(draws)) * np.linalg.svd(centred, full_matrices=False)[0]
+    sets = rng.integers(len(draws), size=(_TRIED_SETS, count))
+    offsets = white[sets] - white[sets].mean(axis=1, keepdims=True)
+    gaps = offsets.mT @ offsets / count - np.eye(white.shape[1])
+    return sets[np.argmin(2 * (gaps**2).sum(axis=(1, 2)) + np.trace(gaps, axis1=1, axis2=2) ** 2)]
+
+
 class Summary(struct.PyTreeNode):
     """A fixed map from outputs with their noise to a few features.
 
     Attributes:
         likelihood: has `log_prob(x, point)` for flattened data, and a `footprint`: roughly the
             numbers that this holds for each element.
-        points: stacked along a first axis. The first half are draws of the posterior.
+        points: stacked along a first axis. The first half are `typical` draws of the posterior.
         axes: (points, features).
         observed: (points,) the log-likelihoods of the observation that it was made for.
         worst: the least log-likelihood that data may have at their best point.

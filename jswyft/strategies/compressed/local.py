@@ -18,7 +18,7 @@ from jswyft.estimation.problem import Problem
 from jswyft.estimation.space import Space
 from jswyft.likelihood import hamiltonian, sampling
 from jswyft.likelihood.compression import CompressedNormal
-from jswyft.likelihood.summary import Summary
+from jswyft.likelihood.summary import Summary, typical
 from jswyft.likelihood.synthetic import PolynomialNormal, Terms
 from jswyft.priors import Prior, Region
 from jswyft.priors.score_map import ScoreMap
@@ -252,7 +252,8 @@ class LocalLikelihood:
         """What heads see of raw data, from posterior `draws` of θ and real `rows` of the region."""
         k, compression = len(self.observed), self.synthetic.compression
         t = self.compressed(rows)
-        points = np.concatenate([self.mean(rng.choice(draws, k + 8)), rng.choice(t, k + 8)])
+        at_posterior = self.mean(draws[typical(rng, draws, k + 8)])
+        points = np.concatenate([at_posterior, rng.choice(t, k + 8)])
         on_device: Any = jax.tree.map(lambda a: a.astype(np.float32), (compression, points))
         summary = Summary(CompressedNormal(self.digest.statistics, on_device[0]), on_device[1])
         strangeness = (compression.standardised(self.digest.values[rows]) ** 2).sum(axis=1)

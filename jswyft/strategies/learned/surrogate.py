@@ -32,7 +32,7 @@ from jswyft.likelihood.autoregressive_learner import AutoregressiveLearner
 from jswyft.likelihood.emulator import frame
 from jswyft.likelihood.learner import Learner, Pairs, SurrogateLikelihood, Task, Traits
 from jswyft.likelihood.sampling import Particles
-from jswyft.likelihood.summary import Summary, flatten, take
+from jswyft.likelihood.summary import Summary, flatten, take, typical
 from jswyft.outputs import PyTree, Structure
 from jswyft.priors import Prior, Region
 from jswyft.ratio import featurizers
@@ -333,7 +333,7 @@ class Learned:
         """With the log-likelihoods at its points: of the observation, and then of `x`."""
         d, cost = theta.shape[1], x.size * self.traits.members
         half = int(np.clip(_WORK // cost, d + 1, d + 4))
-        points = np.concatenate([rng.choice(draws, half), rng.choice(theta, half)])
+        points = np.concatenate([draws[typical(rng, draws, half)], rng.choice(theta, half)])
         summary = Summary(self.traits.density, self.frame(points))
         values = summary.log_likelihoods(np.concatenate([self.space.observation[None], x]))
         return summary.fit(values[1:], values[0], most=2 * half - 1), values

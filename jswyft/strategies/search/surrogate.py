@@ -25,7 +25,7 @@ from jswyft.keys import host_rng
 from jswyft.likelihood import sampling
 from jswyft.likelihood.calibration import is_calibrated, of_rows
 from jswyft.likelihood.sampling import Particles, effective_size, normalised, resample
-from jswyft.likelihood.summary import Summary
+from jswyft.likelihood.summary import Summary, typical
 from jswyft.posterior import Posterior
 from jswyft.posterior.diagnostics import Edges, edges_of
 from jswyft.priors import Region
@@ -148,7 +148,7 @@ class Surrogate:
         n = int(np.clip(_NUMBERS // len(space.observation), _FEWEST_ROWS, _MOST_ROWS))
         z, rows = self._in_region(rng, n)
         n, seeds = len(z), draw_seeds(rng, len(z))
-        some = rng.integers(len(self.draws), size=_POINTS // 2)
+        some = typical(rng, self.draws, _POINTS // 2)
         points = np.concatenate([self.draws[some], z[: len(some)]])
         behind = None if self.sources is None else np.append(self.sources[some], rows[: len(some)])
         summary = Summary(
