@@ -84,9 +84,9 @@ def from_table(problem, rows, seed):
 def analyse(problem, budget, seed):
     posterior, found = (from_table if problem.model is None else from_model)(problem, budget, seed)
     names, draws, reference = compared(jax.random.key(seed), posterior, problem)
-    if len(names) == len(posterior.names):
+    if len(names) == len(posterior.region.columns):
         lost = measures.lost_mass(posterior, reference)
-    else:  # only the intervals can be checked
+    else:  # with no draws of the others, only the intervals can be checked
         pairs = zip(names, reference.T, strict=True)
         lost = (
             1 - np.isfinite([posterior[name].log_prob(x) for name, x in pairs]).all(axis=0).mean()

@@ -45,7 +45,7 @@ def marginal_draws(key, posterior, n=DRAWS):
 
 
 def lost_mass(posterior, exact):
-    """The share of exact draws outside the posterior's region, which cuts no nuisance."""
+    """The share of exact draws outside the posterior's region, if that cuts no nuisance."""
     region = posterior.region
     theta = np.tile(region.draw_matrix(np.random.default_rng(0), 1), (min(len(exact), DRAWS), 1))
     theta[:, region.columns.index(posterior.names)] = exact[:DRAWS]
