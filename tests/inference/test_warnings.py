@@ -15,6 +15,7 @@ from tests import exact
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 def test_an_observation_in_the_wrong_units():
     theta, output = exact.table()
     with pytest.warns(js.InferenceWarning, match="unlike anything simulated") as caught:

@@ -55,6 +55,7 @@ def test_an_input_transform_interpolates_and_goes_on_linearly():
     np.testing.assert_allclose(transform(z, np), np.c_[np.exp(z[:, 0]), 3 * z[:, 1]], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_one_scale_of_sixty_effects_is_learned_from_fewer_rows_than_a_quadratic_has_terms(rng):
     def model(z):
         return z[:, :1] + z[:, 1:2] * z[:, 2:]
@@ -74,6 +75,7 @@ def test_products_are_emulated_in_their_logarithm(rng):
     np.testing.assert_allclose(fitted.emulator(fresh, np), 100 * np.exp(fresh @ slopes), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_stated_error_is_that_on_fresh_rows(rng):
     z, fresh = rng.normal(size=(2, 250, 10))
     fitted = smooth.fit(rng, design(z, np.abs(z), unit=1), [identity(10)])
