@@ -82,3 +82,15 @@ def test_many_modes_in_many_parameters_go_to_truncation_rounds():
         if state.method.name == "truncation rounds":
             break
     assert ("compressed likelihood", "the posterior has many modes") in state.method.refused
+
+
+def test_rounds_go_on_adding_runs_once_an_integer_is_decided():
+    problem = large.delay()
+    arguments = problem.simulator, problem.prior, problem.observation
+    posterior, state = js.infer(KEY, *arguments, budget=3000, progress=False, **problem.options)
+    assert state.method.name == "compressed likelihood"
+    assert min(info.new for info in state.history) > 40
+    # Statistics that widen a posterior by a fifth also shift it by 0.7 deviations, as a rule.
+    truth = problem.exact(np.random.default_rng(0), 50_000)
+    assert posterior["echo"].std() == pytest.approx(truth.std(), rel=0.2)
+    assert posterior["echo"].mean() == pytest.approx(truth.mean(), abs=truth.std())

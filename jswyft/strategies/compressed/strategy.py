@@ -31,11 +31,13 @@ from jswyft.strategies.compressed.local import (
     near,
 )
 from jswyft.strategies.protocol import Refusal, Request, Result, Setup, Update, unguided
+from jswyft.strategies.search import integers
 from jswyft.strategies.truncation import Truncation
 
 MOST_COLUMNS, MOST_STATISTICS = 100, 3000
 _SMALL_ROUNDS, _SMALL_SHARE, _LARGE_SHARE = 9, 0.04, 0.16  # shares of the budget, for each round
 _LAST_SHARE, _LAST_SHARE_OF_MANY = 0.3, 0.14  # in many dimensions, few of its rows lie near
+_MOST_ROUNDS = 24  # twice those that spend the budget, if each adds the runs that it should
 _LAST_FOLDS = 8
 _FEW_LISTED = 128  # numbers of a catalogue, up to which heads on its raw rows train quickly
 _FEW_FEATURIZED = 512  # numbers. A featurizer rules out the likelihood of single ones.
@@ -101,8 +103,11 @@ class CompressedLikelihood:
             step = last_round(self.setup.budget - len(data.used))
             return Truncation(self.setup).request(step, data)
         added, proposal = self._round_size(state.rounds), state.cloud
-        expected = data.expected_to_add(region, added, proposal)
         limit = min(int(added + 3 * math.sqrt(added)), self.setup.budget - len(data.used))
+        if proposal is not None and self._is_integer.any():
+            request = integers.request(host_rng(key), data, region, proposal, added)
+            return request._replace(limit=limit, purpose="learn")
+        expected = data.expected_to_add(region, added, proposal)
         return Request(region, expected, limit, proposal, purpose="learn")
 
     def update(
@@ -112,7 +117,7 @@ class CompressedLikelihood:
         if data.structure is None:
             return Refusal("too few runs gave an output")
         digest = (state.digest or Digest.empty(self.setup, data)).extended(rng, data)
-        is_closing = not self._has_room(rounds, data)
+        is_closing = rounds >= _MOST_ROUNDS or not self._has_room(rounds, data)
         if len(digest.index) < fewest_rows(self._width):
             if is_closing:
                 return Refusal("too few runs gave an output")
