@@ -74,7 +74,8 @@ class Summary(struct.PyTreeNode):
     Attributes:
         likelihood: has `log_prob(x, point)` for flattened data, and a `footprint`: roughly the
             numbers that this holds for each element.
-        points: stacked along a first axis. The first half are `typical` draws of the posterior.
+        points: stacked along a first axis. The first half are draws of the posterior: `typical`
+            ones, where they are few.
         axes: (points, features).
         observed: (points,) the log-likelihoods of the observation that it was made for.
         worst: the least log-likelihood that data may have at their best point.
