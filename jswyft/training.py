@@ -205,8 +205,9 @@ def _conclude(
     model: Model, best: Any, best_loss: np.ndarray, curves: np.ndarray, looks: int
 ) -> tuple[Model, Curves]:
     steps, training, held_out = curves[:looks].T
-    late = np.median(training[looks // 2 :])  # one rare row can lift a stretch's mean
-    if not np.isfinite(curves[:looks]).all() or min(late, training[-1]) > held_out[0] + _DIVERGED:
+    # Rare rows can lift the mean of either loss. Weights that have diverged lift both.
+    late = min(np.median(training[looks // 2 :]), training[-1], held_out[-1])
+    if not np.isfinite(curves[:looks]).all() or late > held_out[0] + _DIVERGED:
         raise TrainingError(
             f"Training diverged: the loss went from {held_out[0]:.3g} to {training[-1]:.3g}. If "
             "you chose the optimiser, lower its learning rate. If you chose the featurizer, "

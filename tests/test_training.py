@@ -44,6 +44,12 @@ def test_a_rare_wild_row_is_no_divergence():
     assert model.params == pytest.approx(1, abs=0.02)
 
 
+def test_wild_rows_in_every_stretch_are_none_either():
+    model, curves = trained([[*np.ones(63), 1e4]], optax.sgd(0.01))
+    assert curves.training.min() > 100
+    assert model.params == pytest.approx(1, abs=0.02)
+
+
 def test_a_loss_that_stays_high_is_one():
     with pytest.raises(TrainingError, match="diverged"):
         trained([np.ones(64)], optax.sgd(100.0))

@@ -19,8 +19,6 @@ from jswyft.priors import Region
 from jswyft.priors.scores import NormalScores
 
 MOST_HELD_OUT = 0.2  # of a round's rows
-_PROBES = 2048  # points at which a request is compared with the earlier ones
-_MOST_GROWTH = 4  # times the rows so far: a bound on a request that lies mostly outside the region
 
 
 class StoredTable(NamedTuple):
@@ -172,24 +170,6 @@ class Dataset:
         """(n,) whether a run belongs to a round without a proposal."""
         rounds = zip(self.layers, self.members, strict=True)
         return np.isin(self.id, np.concatenate([ids for at, ids in rounds if not at.proposal]))
-
-    def expected_to_add(
-        self, region: Region, added: float, proposal: Proposal | None = None
-    ) -> float:
-        """The size of a request in `region` that adds `added` runs to these, on average."""
-        if not self.layers:
-            return float(round(added))
-        rng, request = np.random.default_rng(0), Layer(region, 1.0, proposal=proposal)
-        if proposal is None:
-            theta = region.draw_matrix(rng, _PROBES)
-        else:
-            theta = request.scores.theta(proposal.sample(rng, _PROBES, request.scores.width))
-            theta = theta[region.covers(theta)]
-        # A request of size N adds the mean of max(N − held, 0), with `held` in units of its own.
-        log_held = log_intensity(self.layers, theta) - request.log_density(theta)
-        held = np.sort(np.exp(log_held.clip(max=50)))
-        sizes = (added * _PROBES + np.cumsum(held)) / np.arange(1, len(held) + 1)
-        return float(round(min(sizes.min(initial=np.inf), added + _MOST_GROWTH * len(self.used))))
 
 
 def validation_first(ids: np.ndarray, output: PyTree = None) -> np.ndarray:

@@ -96,6 +96,7 @@ class Autoregressive(struct.PyTreeNode):
         products: (3, products) further terms of the linear start, as places in the `factors`.
         strays: whether this is a series that may drift far away or explode. Its scaled value is
             KNEE asinh((x − c) / k), and its linear start is linear in x itself.
+        growth: of such a series' noise with the distance: 0 if it is added, 1 if it multiplies.
     """
 
     params: Any
@@ -118,6 +119,7 @@ class Autoregressive(struct.PyTreeNode):
     levels: Any = None
     products: Any = None
     strays: bool = struct.field(pytree_node=False, default=False)
+    growth: Any = None
 
     @property
     def footprint(self) -> int:
@@ -179,7 +181,11 @@ class Autoregressive(struct.PyTreeNode):
         """The linear start's estimate (n,) of the scaled values, and its deviation."""
         std = self.std[place] * jnp.exp(self.log_scale(u, place))
         mean = (self.terms(u, past) * self.slope[place]).sum(axis=1)
-        return KNEE * jnp.arcsinh(mean / KNEE) if self.strays else mean, std
+        if not self.strays:
+            return mean, std
+        if self.growth is not None:
+            std *= jnp.hypot(KNEE, self.growth * mean) / jnp.hypot(KNEE, mean)
+        return KNEE * jnp.arcsinh(mean / KNEE), std
 
     def mixtures(self, u: jax.Array, past: jax.Array, place: jax.Array, state: Any) -> Any:
         """Log weights, means and log deviations (members, components, n) of the scaled values.

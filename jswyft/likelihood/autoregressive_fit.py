@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jswyft import threads
+from jswyft.errors import TrainingError
 from jswyft.likelihood import recurrent
 from jswyft.likelihood.autoregressive import (
     COMPONENTS,
@@ -132,7 +133,10 @@ def learn(
         return model.replace(params=jax.tree.map(lambda *a: np.concatenate(a), *params))
 
     def race(entrant: tuple[np.random.Generator, Layout]) -> float:
-        return _held_out_loss(trained(*entrant, _RACE_STEPS, 1), rows)
+        try:
+            return _held_out_loss(trained(*entrant, _RACE_STEPS, 1), rows)
+        except TrainingError:  # which speaks against this layout alone
+            return math.inf
 
     layout = candidates[0]
     if len(candidates) > 1:

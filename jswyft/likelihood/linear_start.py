@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jswyft.likelihood.autoregressive import RECENT, TILT, Autoregressive, polynomial
+from jswyft.likelihood.autoregressive import KNEE, RECENT, TILT, Autoregressive, polynomial
 
 _EXAMPLES = 2**17
 _PASSES, _PRODUCTS = 3, 12  # that add products; those of each, or twice as many with levels
 _SIGNIFICANT = 2.0  # standard errors, within which a slope of the log deviation is dropped
 _WILDEST = 30.0  # a squared residual counts for no more, so that heavy tails do not decide
+_GROWTHS, _STRAYED = np.geomspace(1e-5, 10, 25), 256  # those that are tried; on so many series
 
 
 def linear_start(
@@ -76,8 +77,13 @@ class _LaggedRegression(NamedTuple):
         for place, past, _ in self.steps(model):
             residuals[:, place] = design(place, past) @ np.append(-slope[place % period], 1)
             nearness[:, place] = model.nearness(past, np)
+        standard = residuals
+        if model.strays:
+            distance = (model.straightened(self.targets, np) - residuals) / KNEE
+            model = model.replace(growth=_growth(residuals, distance))
+            standard = residuals / np.hypot(1, model.growth * distance)
         weights = (nearness**2).reshape(n, -1, period)
-        squares = ((residuals * nearness) ** 2).reshape(weights.shape) * weights
+        squares = (standard**2).reshape(weights.shape) * weights
         terms = self.u if period == count else polynomial(self.u, np)[:, 1:]
         std, tilt = _deviation(terms, squares.sum(axis=1) / (weights.sum(axis=1) + 1e-30))
         kind = model.kind
@@ -123,6 +129,22 @@ def _sparse_regression(gram: np.ndarray, count: float) -> np.ndarray:
         prior = slope**2 / known + 1e-10
         variance = np.maximum(left / np.maximum(count - known.sum(axis=1), 1), 1e-8)
     return slope
+
+
+def _growth(residuals: np.ndarray, distance: np.ndarray) -> np.ndarray:
+    """The likeliest g if series (n, steps) have a variance of s² (1 + g² distance²).
+
+    Each series has an s of its own, so that g is told from how its noise changes as it strays.
+    """
+    farthest = np.argsort(-np.abs(distance).max(axis=1))[:_STRAYED]
+    residuals, distance = residuals[farthest], distance[farthest]
+
+    def loss(growth: float) -> float:
+        variance = 1 + (growth * distance) ** 2
+        own = np.mean(residuals**2 / variance, axis=1, keepdims=True)
+        return float(np.log(own * variance + 1e-300).mean())
+
+    return np.array(min(_GROWTHS, key=loss))
 
 
 def _deviation(u: np.ndarray, squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

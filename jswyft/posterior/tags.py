@@ -46,7 +46,7 @@ RECORDS = {
     "Autoregressive": Stored(
         Autoregressive,
         "params order kind scaling ends active sees age slope std tilt integers iid "
-        "upper atoms levels products strays",
+        "upper atoms levels products strays growth",
         whole="is_integer",
     ),
     "Census": Stored(Census, "location scale knots ranks layers"),

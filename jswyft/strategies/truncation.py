@@ -17,6 +17,7 @@ from jswyft.estimation.diagnostics import with_diagnostics
 from jswyft.estimation.estimate import Estimate, TrainingSet, estimate, extend, prepare
 from jswyft.keys import subkey, subkeys
 from jswyft.priors import Region
+from jswyft.strategies import requests
 from jswyft.strategies.budget import RoundPlan, Zoom, plan
 from jswyft.strategies.protocol import Refusal, Request, Result, Setup, Update
 
@@ -57,9 +58,8 @@ class Truncation:
 
     def request(self, step: RoundPlan, data: Dataset) -> Request:
         """Rows of the prior in the region, as many as `step` says."""
-        region = self.setup.region
-        expected = data.expected_to_add(region, step.added)
-        return Request(region, expected, step.limit, final=step.final)
+        request = requests.to_add(data, self.setup.region, step.added, step.limit)
+        return request._replace(final=step.final)
 
     def fit(
         self, key: jax.Array, rows: Rows, effort: float = 1.0, second_opinion: bool = False

@@ -14,8 +14,8 @@ from jswyft.likelihood import hamiltonian
 from jswyft.likelihood.hamiltonian import Chains
 from jswyft.normals import Normals
 from jswyft.priors.scores import NormalScores
+from jswyft.strategies import requests
 from jswyft.strategies.gradient.jumps import Integers
-from jswyft.strategies.search import integers
 
 KEY, TIMES = jax.random.key(0), np.linspace(0, 1, 60)
 
@@ -37,7 +37,7 @@ def test_a_round_adds_its_runs_at_the_wanted_values_however_rare_those_are():
     simulator = js.Simulator(lambda key, t: t["size"] + t["n"] * TIMES, white(1.0))
     state, _ = js.step(KEY, js.init(prior, 500 * TIMES, budget=1000), simulator)
     wanted = Proposal((0, 1), Normals(np.ones(1), np.array([[0, 1.0]]), np.diag([1e-4, 0.1])[None]))
-    request = integers.request(np.random.default_rng(0), state.data, state.region, wanted, 200)
+    request = requests.to_add(state.data, state.region, 200, None, wanted)
     _, rows = js.draw(
         KEY, state.cache, simulator, request.region, request.expected, proposal=request.proposal
     )

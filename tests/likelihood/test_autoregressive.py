@@ -167,3 +167,21 @@ def test_series_that_explode_do_not_spoil_the_start_for_the_others():
     assert model.strays and errors[gain < 1].std() < 0.045
     calm = gain < 0.9
     assert not start_and_error(rng, x[calm], gain[calm, None], means[calm])[0].strays
+
+
+@pytest.mark.parametrize("multiplies", [False, True])
+def test_the_noise_of_a_straying_series_grows_with_it_only_if_it_multiplies(multiplies):
+    rng = np.random.default_rng(0)
+    gain, x = rng.uniform(0.8, 1.08, 1000), np.zeros((1000, 101))
+    for t in range(100):
+        std = np.hypot(1, 0.03 * multiplies * x[:, t])
+        x[:, t + 1] = gain * x[:, t] + std * rng.standard_normal(1000)
+    before, x = x[:, :-1], x[:, 1:]
+    model, _ = start_and_error(rng, x, gain[:, None], gain[:, None] * before)
+    far = np.flatnonzero(np.abs(x[:, -2] / model.scaling[1, 0]) > 2)
+    u, place = (gain[far, None] - gain.mean()) / gain.std(), np.full(len(far), 99)
+    mean, std = model.linear(u, model.scaled(x[far], xp=np)[:, model.before(place[0], np)], place)
+    unit = model.scaling[1, 0] * model.scaling[3, 0] * np.cosh(mean / autoregressive.KNEE)
+    exact = np.hypot(1, 0.03 * multiplies * before[far, -1])
+    # Only certain growths are tried, which are a factor of 1.8 apart.
+    assert len(far) > 20 and np.median(std * unit / exact) == pytest.approx(1, abs=0.35)

@@ -20,6 +20,7 @@ from jswyft.keys import host_rng
 from jswyft.likelihood.autoregressive_learner import MOST_ELEMENTS as FEW_ELEMENTS
 from jswyft.outputs import Structure
 from jswyft.priors import Region
+from jswyft.strategies import requests
 from jswyft.strategies.budget import last_round
 from jswyft.strategies.compressed.conclusion import conclude
 from jswyft.strategies.compressed.digest import Digest, statistics_for
@@ -31,7 +32,6 @@ from jswyft.strategies.compressed.local import (
     near,
 )
 from jswyft.strategies.protocol import Refusal, Request, Result, Setup, Update, unguided
-from jswyft.strategies.search import integers
 from jswyft.strategies.truncation import Truncation
 
 MOST_COLUMNS, MOST_STATISTICS = 100, 3000
@@ -104,11 +104,7 @@ class CompressedLikelihood:
             return Truncation(self.setup).request(step, data)
         added, proposal = self._round_size(state.rounds), state.cloud
         limit = min(int(added + 3 * math.sqrt(added)), self.setup.budget - len(data.used))
-        if proposal is not None and self._is_integer.any():
-            request = integers.request(host_rng(key), data, region, proposal, added)
-            return request._replace(limit=limit, purpose="learn")
-        expected = data.expected_to_add(region, added, proposal)
-        return Request(region, expected, limit, proposal, purpose="learn")
+        return requests.to_add(data, region, added, limit, proposal, purpose="learn")
 
     def update(
         self, key: jax.Array, state: Narrowing, data: Dataset, fresh: Rows

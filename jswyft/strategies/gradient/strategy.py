@@ -10,6 +10,7 @@ from jswyft.cache import Proposal, Rows
 from jswyft.estimation.dataset import Dataset
 from jswyft.keys import host_rng
 from jswyft.likelihood import smooth
+from jswyft.strategies import requests
 from jswyft.strategies.gradient import conclusion, rounds
 from jswyft.strategies.gradient.agreement import Agreement, check, failures_matter
 from jswyft.strategies.gradient.rounds import Approximation
@@ -76,13 +77,8 @@ class GradientSearch:
         added, limit = self.sizes.batch(wanted, len(data.used), setup.workers)
         if not data.layers and added < wanted:  # a linear fit needs them all
             added, limit = wanted, self.sizes.cap
-        if any(region.columns.discrete) and state.proposal is not None:
-            request = integers.request(host_rng(key, 1), data, region, state.proposal, added)
-            return request._replace(limit=limit, cap=self.sizes.cap)
-        expected = data.expected_to_add(region, added, state.proposal)
-        return Request(
-            region, expected, limit, state.proposal, purpose="search", cap=self.sizes.cap
-        )
+        request = requests.to_add(data, region, added, limit, state.proposal, purpose="search")
+        return request._replace(cap=self.sizes.cap)
 
     def update(
         self, key: jax.Array, state: GradientState, data: Dataset, fresh: Rows

@@ -27,12 +27,12 @@ from jswyft.keys import host_rng, subkey
 from jswyft.outputs import PyTree, Structure
 from jswyft.priors import Region
 from jswyft.ratio import featurizers
+from jswyft.strategies import requests
 from jswyft.strategies.budget import SHRINKING, Zoom, last_round, plan
 from jswyft.strategies.learned.opinions import opinions_on
 from jswyft.strategies.learned.surrogate import Learned, learner_of, task_of
 from jswyft.strategies.observed import ObservedLikelihood
 from jswyft.strategies.protocol import Refusal, Request, Result, Setup, Source, Update, unguided
-from jswyft.strategies.search import integers
 from jswyft.strategies.truncation import ZOOM_EFFORT, Heads, Truncation
 
 _CAUTION = 0.03  # on ε: tempering gives no margin where the prior, and not the data, sets the width
@@ -160,11 +160,7 @@ class LearnedLikelihood:
         proposal = Proposal(tuple(range(z.shape[1])), near)
         added = _NEAR_SHARE * (self.setup.budget - len(data.used))
         limit = int(added + 3 * math.sqrt(added))
-        if any(region.columns.discrete):
-            request = integers.request(rng, data, region, proposal, added)
-            return request._replace(limit=limit, purpose="learn")
-        expected = data.expected_to_add(region, added, proposal)
-        return Request(region, expected, limit, proposal, "learn")
+        return requests.to_add(data, region, added, limit, proposal, purpose="learn")
 
     def _fit(
         self, key: jax.Array, state: Guidance, data: Dataset, rows: Rows, effort: float
@@ -208,7 +204,7 @@ class LearnedLikelihood:
     def _why_useless(self, learned: Learned | None, rows: Rows) -> str | None:
         """Why the likelihood has neither data nor features for the heads, if so."""
         if learned is None:
-            return "too few runs gave an output, or their outputs are not random"
+            return "the runs are too few or not random, or its training diverged"
         if self.setup.problem.trials:
             return None
         if rows.missing.mean() > _MOST_MISSING:

@@ -15,6 +15,7 @@ from jswyft.estimation.problem import noise_arguments
 from jswyft.estimation.space import Space
 from jswyft.likelihood.summary import flatten, take
 from jswyft.normals import Normals
+from jswyft.strategies import requests
 from jswyft.strategies.protocol import Refusal, Request, Setup
 from jswyft.strategies.search import integers, proposals
 from jswyft.strategies.search.likelihood import Likelihood
@@ -63,12 +64,13 @@ def request_replicates(
     if added > 2 * expected and not has_integers:
         order = np.argsort(-weighed.rank, kind="stable")
         near = proposals.around_rows(rng, data.good, weighed.weight, order)
-        others = data.expected_to_add(setup.region, added - expected, Proposal(columns, near))
+        rest = requests.to_add(data, setup.region, added - expected, None, Proposal(columns, near))
+        others = rest.expected
         normals, expected = Normals.join([repeats, near], [expected, others]), expected + others
     proposal = Proposal(columns, normals)
     request = Request(setup.region, expected, limit, proposal, purpose="probe", replicates=count)
     best = data.theta[data.ok][weighed.elite[0]]
-    return integers.replicates(request, best) if has_integers else request
+    return requests.with_integers_of(request, best) if has_integers else request
 
 
 def after_replicates(data: Dataset, weighed: Weighed, rows: Rows) -> Likelihood | Refusal:

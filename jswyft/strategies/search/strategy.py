@@ -15,6 +15,7 @@ import numpy as np
 from jswyft.cache import Proposal, Rows
 from jswyft.estimation.dataset import Dataset
 from jswyft.keys import host_rng, subkey
+from jswyft.strategies import requests
 from jswyft.strategies.protocol import Refusal, Request, Result, Setup, Update, unguided
 from jswyft.strategies.search import conclusion, doubt, integers, opening, steering, stopping
 from jswyft.strategies.search.doubt import Survey
@@ -76,9 +77,9 @@ class Search:
             f"there are more than {MOST_COLUMNS} parameters": len(columns) > MOST_COLUMNS,
             "every parameter is an integer": len(integers.places(setup.region))
             == len(columns.free),
-            f"the integers take more than {integers.MOST_COMBINATIONS:,} values together": (
+            f"the integers take more than {requests.MOST_COMBINATIONS:,} values together": (
                 any(columns.discrete)
-                and integers.combinations(setup.region) > integers.MOST_COMBINATIONS
+                and integers.combinations(setup.region) > requests.MOST_COMBINATIONS
             ),
             f"the observation has more than {MOST_ELEMENTS:,} numbers": problem.size
             > MOST_ELEMENTS,
@@ -96,18 +97,8 @@ class Search:
         if state.phase is Phase.REPLICATE:
             assert state.weighed is not None
             return opening.request_replicates(rng, self.setup, data, state.weighed, batch)
-        if any(region.columns.discrete) and state.proposal is not None:
-            request = integers.request(rng, data, region, state.proposal, batch.added)
-            return request._replace(limit=batch.limit)
-        expected = data.expected_to_add(self.setup.region, batch.added, state.proposal)
-        return Request(
-            self.setup.region,
-            expected,
-            batch.limit,
-            state.proposal,
-            purpose="search",
-            cap=self._sizes.cap,
-        )
+        request = requests.to_add(data, region, *batch, state.proposal, purpose="search")
+        return request._replace(cap=self._sizes.cap)
 
     def update(
         self, key: jax.Array, state: SearchState, data: Dataset, fresh: Rows
