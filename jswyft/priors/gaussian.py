@@ -11,6 +11,7 @@ from jswyft.priors.arrays import Array, clip, namespace, safe_log
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 FAR = 1e6  # stands in for an infinite z
+_UNDERFLOW = -300.0  # a log mass above this leaves room in float64 for any share of it
 
 
 def special(x: Array) -> Any:
@@ -48,6 +49,24 @@ def quantile(log_below: Array, log_above: Array) -> Array:
     xp = namespace(log_below)
     z = _lower_quantile(xp.minimum(log_below, log_above))
     return xp.where(log_below < log_above, z, -z)
+
+
+def quantile_within(
+    log_below: Array, log_within: Array, log_above: Array, below: Array, above: Array
+) -> Array:
+    """The z that parts an interval's mass into the shares `below` and `above`.
+
+    The logarithms are those of the masses below, within and above that interval.
+    """
+    xp = namespace(below)
+    if xp is np and np.all(log_within > _UNDERFLOW):  # logarithms would take thrice the time
+        within = np.exp(log_within)
+        lower, upper = np.exp(log_below) + below * within, np.exp(log_above) + above * within
+        return np.copysign(special(below).ndtri(np.minimum(lower, upper)), lower - upper)
+    return quantile(
+        xp.logaddexp(log_below, xp.log(below) + log_within),
+        xp.logaddexp(log_above, xp.log(above) + log_within),
+    )
 
 
 def _lower_quantile(log_p: Array) -> Array:

@@ -125,14 +125,13 @@ class Box:
             return _between(start, end, below, above)
         middle, width = pick(self.slots.middle, slot), pick(self.slots.width, slot)
         narrow = factors.among(GAUSSIAN) & gaussian.is_narrow(middle, width)
+        log_masses = self.slots.log_below, self.slots.log_within, self.slots.log_above
+        z = gaussian.quantile_within(*(pick(each, slot) for each in log_masses), below, above)
+        is_linear, curved = narrow | factors.among(FLAT), factors.from_normal(z)
+        if xp is np and not is_linear.any():
+            return curved
         lean = xp.where(narrow, middle * width, 0.0) * below * above / 2  # a linear density
-        log_within = pick(self.slots.log_within, slot)
-        z = gaussian.quantile(
-            xp.logaddexp(pick(self.slots.log_below, slot), xp.log(below) + log_within),
-            xp.logaddexp(pick(self.slots.log_above, slot), xp.log(above) + log_within),
-        )
-        linear = _between(start, end, below - lean, above + lean)
-        return xp.where(narrow | factors.among(FLAT), linear, factors.from_normal(z))
+        return xp.where(is_linear, _between(start, end, below - lean, above + lean), curved)
 
     def draw(self, choice: Array, below: Array, above: Array) -> Array:
         """Points θ from independent uniforms `choice` and `below`, with `above` = 1 − `below`."""

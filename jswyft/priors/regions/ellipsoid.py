@@ -1,7 +1,9 @@
 """Ellipsoids, which let a region follow correlations."""
 
+import functools
 import math
 import numbers
+import operator
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -94,15 +96,23 @@ class Union(Ellipsoid):
 
     def holds(self, y: Array) -> Array:
         """Whether it holds the base coordinates (..., k) of its own columns."""
-        in_part = False
-        for center, inverse in zip(self.centers, self.inverses, strict=True):
-            in_part = in_part | _holds(center, inverse, y)
-        return Ellipsoid.holds(self, y) & in_part
+        inside = Ellipsoid.holds(self, y)
+        parts = list(zip(self.centers, self.inverses, strict=True))
+        if not isinstance(inside, np.ndarray):
+            return inside & _any_holds(parts, y)
+        # NumPy can skip the points outside the whole, and the parts that are only padding.
+        distinct = {b"".join(map(np.ndarray.tobytes, part)): part for part in parts}
+        inside[inside] = _any_holds(distinct.values(), y[inside])
+        return inside
 
     def to_data(self) -> dict[str, Any]:
         """The union as JSON values."""
         parts = {"centers": to_json(self.centers), "factors": to_json(self.factors)}
         return Ellipsoid.to_data(self) | parts
+
+
+def _any_holds(parts: Iterable[tuple[Array, Array]], y: Array) -> Array:
+    return functools.reduce(operator.or_, (_holds(center, inverse, y) for center, inverse in parts))
 
 
 def _holds(center: Array, inverse: Array, y: Array) -> Array:
