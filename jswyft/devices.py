@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -18,10 +18,17 @@ PRECISION_REMEDY = (
     "or change the units in the model, the prior and the observation."
 )
 _BLOCK_NUMBERS = 2**19
-_OPTIONS: dict[str, dict[str, Any]] = {
-    "gpu": {"xla_gpu_deterministic_ops": True},  # or scatters and autotuning vary between runs
-    # Compiles in half the time, and runs as fast. JAX 0.12 has dropped it, and has nothing like it.
-    "cpu": {"xla_cpu_use_fusion_emitters": False},
+
+Options = dict[str, Any]
+Use = Literal["brief", "long", "users"]  # how long compiled code runs, unless it is the user's
+
+_SAME_BITS = {"xla_gpu_deterministic_ops": True}  # or scatters and autotuning vary between runs
+_OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}  # compile in half the time; not in JAX 0.12
+_LESS_LLVM = {"xla_backend_optimization_level": 2}  # a third less; the old emitters then run slower
+_CPU_OPTIONS: dict[Use, list[Options]] = {
+    "brief": [_OLD_EMITTERS | _LESS_LLVM, _LESS_LLVM],
+    "long": [_OLD_EMITTERS, _LESS_LLVM],
+    "users": [_OLD_EMITTERS],
 }
 
 
@@ -44,20 +51,20 @@ def defaults(keep_mesh: bool = False) -> Iterator[None]:
 class jit:
     """`jax.jit`, with this backend's `compiler_options` unless another `jit` is being traced.
 
-    It runs under `defaults`, unless `users` says that the code is theirs. The backend is looked
-    up at the first call, so that importing jswyft starts no device.
+    It runs under `defaults`, unless its `use` says that the code is the user's. The backend is
+    looked up at the first call, so that importing jswyft starts no device.
     """
 
     def __init__(
-        self, function: Callable[..., Any], static: tuple[int, ...] = (), *, users: bool = False
+        self, function: Callable[..., Any], static: tuple[int, ...] = (), *, use: Use = "brief"
     ) -> None:
         functools.update_wrapper(self, function)
-        self._users = users
+        self._users = use == "users"
         self._on_mesh: set[Any] = set()  # static arguments that need the current mesh
         self.static, self._nested = static, jax.jit(function, static_argnums=static)
         self._outermost = functools.cache(
             lambda backend: jax.jit(
-                function, static_argnums=static, compiler_options=compiler_options(backend)
+                function, static_argnums=static, compiler_options=compiler_options(backend, use)
             )
         )
 
@@ -106,14 +113,13 @@ def _whole(tree: Any) -> Any:
 
 
 @functools.cache
-def compiler_options(backend: str) -> dict[str, Any]:
-    """Those of `_OPTIONS` that this release of XLA knows."""
-    options = _OPTIONS.get(backend, {})
-    try:
-        jax.jit(lambda: None, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options
+def compiler_options(backend: str, use: Use) -> Options:
+    """The first choice of them that this release of XLA knows."""
+    for options in {"cpu": _CPU_OPTIONS[use], "gpu": [_SAME_BITS]}.get(backend, []):
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: None, compiler_options=options).lower().compile()
+            return options
+    return {}
 
 
 def block_size(numbers: int) -> int:

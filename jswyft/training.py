@@ -53,6 +53,15 @@ class Curves(NamedTuple):
     start: float
     best: float
 
+    def mean(self, other: "Curves") -> "Curves":
+        """Over two trainings of as many heads. The shorter one stays at its last losses."""
+        steps = max(self.steps, other.steps, key=len)
+        both = self, other
+        training = sum(np.interp(steps, each.steps, each.training) for each in both)
+        held_out = sum(np.interp(steps, each.steps, each.held_out) for each in both)
+        start, best = self.start + other.start, self.best + other.best
+        return Curves(steps, np.divide(training, 2), np.divide(held_out, 2), start / 2, best / 2)
+
 
 class Objective(NamedTuple):
     """What is minimised. All that compiled code depends on is here, besides shapes.
@@ -237,7 +246,7 @@ def _begin(
     )
 
 
-@functools.partial(devices.jit, static=(0,))
+@functools.partial(devices.jit, static=(0,), use="long")
 def _advance(
     objective: Objective, state: _TrainState, pool: Any, validation: Any, seed: Any, until: Any
 ) -> _TrainState:

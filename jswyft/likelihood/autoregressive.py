@@ -5,6 +5,7 @@ may see of its past, and which elements are alike, are arrays, so layouts share 
 series, a recurrent state carries the past that lies beyond the last few elements.
 """
 
+import functools
 import itertools
 import math
 from typing import Any
@@ -277,7 +278,7 @@ class Autoregressive(struct.PyTreeNode):
         return (logsumexp(terms, axis=0) - math.log(len(terms))).sum()
 
 
-@devices.jit
+@functools.partial(devices.jit, use="long")
 def log_likelihoods(model: Autoregressive, x: jax.Array, u: jax.Array) -> jax.Array:
     """(n,) of one observation at points (n, d), a few at a time."""
     block = 2 ** max(0, 12 - int(math.log2(model.order.size)))

@@ -6,6 +6,7 @@ chains are far from it. So they can start from the prior. Columns that stand for
 fixed, and change only by jumps.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -225,7 +226,7 @@ def _advance(
     return _Visit(z, np.nan_to_num(log_density, nan=-1e300), np.nan_to_num(gradient), acceptance)
 
 
-@devices.jit
+@functools.partial(devices.jit, use="long")
 def _transition(
     likelihood: Any, seeds: jax.Array, chains: Chains, leapfrogs: jax.Array
 ) -> tuple[Any, Any]:

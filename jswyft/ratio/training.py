@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import flax.linen as nn
 import jax
@@ -9,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jswyft import devices
+from jswyft import devices, threads
 from jswyft.keys import as_key, host_rng
+from jswyft.ratio.featurizers import Flatten
 from jswyft.ratio.network import Network, init, losses_and_variables
 from jswyft.ratio.settings import Settings
 from jswyft.ratio.start import Conditional
@@ -21,6 +23,7 @@ _STEPS, _ROWS = 3000, 4000  # the longest training on this many rows; it grows a
 _SLACK = 3e-3  # nats that later weights may be worse by and still be kept, if noise is redrawn
 _EVIDENCE = 4.0  # nats, over all held-out rows, by which training has to beat the linear start
 _HELD_OUT, _HELD_OUT_BYTES, _HELD_OUT_ROWS = 0.1, 2**26, 2048
+_MANY_HEADS = 4  # with fewer, a step is mostly overhead
 
 
 def train(
@@ -54,10 +57,34 @@ def train(
     )
     steps = settings.steps or int(effort * _STEPS * max(1, len(table) / _ROWS) ** 0.5)
     sample_size = len(held_out) if table.noise is None else len(validation.weight)
-    return minimise(
-        rng, objective, network, table.pools(rng), validation, steps,
-        adaptive=settings.steps is None, head_start=_EVIDENCE / sample_size, report=report,
-    )  # fmt: skip
+
+    def trained(rng: np.random.Generator, heads: Network, report: Any) -> tuple[Network, Curves]:
+        return minimise(
+            rng, objective, heads, table.pools(rng), validation, steps,
+            adaptive=settings.steps is None, head_start=_EVIDENCE / sample_size, report=report,
+        )  # fmt: skip
+
+    # Heads on a summary share no work, and two cores take half the time only as two trainings.
+    share_nothing = isinstance(featurizer, Flatten) and settings.mesh is None and not table.streams
+    if not share_nothing or len(links) < _MANY_HEADS or jax.default_backend() != "cpu":
+        return trained(rng, network, report)
+    size = -(-len(links) // 2)  # an odd head is in both, so that they share compiled code
+    halves = _some_heads(network, slice(size)), _some_heads(network, slice(-size, None))
+    jobs = list(zip(rng.spawn(2), halves, (report, None), strict=True))
+    (first, curves), (second, other_curves) = threads.each(lambda job: trained(*job), jobs)
+    weights = jax.tree.map(
+        lambda a, b: np.concatenate([a[: len(links) - size], b]),
+        first.params["heads"],
+        second.params["heads"],
+    )
+    return network.replace(params=network.params | {"heads": weights}), curves.mean(other_curves)
+
+
+def _some_heads(network: Network, chosen: slice) -> Network:
+    parts = network.params["heads"], network.wiring, network.support
+    weights, wiring, support = jax.tree.map(lambda a: a[chosen], parts)
+    params = network.params | {"heads": weights}
+    return network.replace(params=params, wiring=wiring, support=support)
 
 
 def hold_out(table: Table) -> tuple[Table, Table]:

@@ -129,7 +129,7 @@ def _one(model: Pinned, seed: jax.Array, theta: Any) -> PyTree:
     return as_tree(model(from_seed(seed), theta))
 
 
-@functools.partial(devices.jit, static=(0,), users=True)
+@functools.partial(devices.jit, static=(0,), use="users")
 def _simulate(model: Pinned, seeds: jax.Array, theta: Any) -> PyTree:
     return jax.vmap(functools.partial(_one, model))(seeds, theta)
 
