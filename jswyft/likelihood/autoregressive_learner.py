@@ -49,7 +49,7 @@ class AutoregressiveLikelihood(SurrogateLikelihood):
             members=len(model.params["first"]),
             costly=elements > (MOST_ELEMENTS if model.iid else _COSTLY_ELEMENTS),
             repeats=repeats,
-            found_trials=layout.independent and layout.period is not None,
+            found_period=layout.period is not None,
             random=bool(np.any(model.std * model.active > _NO_NOISE)),
         )
 

@@ -58,7 +58,7 @@ class Traits(NamedTuple):
         members: the networks that one evaluation runs.
         costly: whether an evaluation is so slow that fewer particles have to do.
         repeats: the independent trials in one data set.
-        found_trials: whether held-out rows preferred independent trials to any order.
+        found_period: whether held-out rows found that trials or steps share one distribution.
         random: False if it found the data to be a function of the parameters.
     """
 
@@ -66,7 +66,7 @@ class Traits(NamedTuple):
     members: int = 1
     costly: bool = False
     repeats: int = 1
-    found_trials: bool = False
+    found_period: bool = False
     random: bool = True
 
 

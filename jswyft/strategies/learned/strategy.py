@@ -193,13 +193,20 @@ class LearnedLikelihood:
         return precision.resolvable(region, enclosing, range(len(region.columns)))
 
     def _needs_baseline(self, learned: Learned | None, following: Region, prior: Region) -> bool:
-        """It is slow on long outputs, and there only tries until something has been cut."""
+        """Whether heads on raw outputs might cut the region where the likelihood has not.
+
+        They are slow on long outputs, and there only try until something has been cut.
+        """
         if learned is None:
             return True
         region, least_cut = self.setup.region, math.log(SHRINKING)
         shrinks = following.log_mass < region.log_mass + least_cut
         was_cut = region.log_mass < prior.log_mass + least_cut
-        return self._has_baseline and not shrinks and not (was_cut and learned.summarises)
+        if learned.summarises:
+            is_idle = shrinks or was_cut or learned.proven
+        else:  # of a few numbers, a calibrated likelihood has missed little
+            is_idle = shrinks or learned.is_calibrated
+        return self._has_baseline and not is_idle
 
     def _why_useless(self, learned: Learned | None, rows: Rows) -> str | None:
         """Why the likelihood has neither data nor features for the heads, if so."""

@@ -212,12 +212,17 @@ class Learned:
         return self.traits.density is not None
 
     @property
+    def is_calibrated(self) -> bool:
+        """Whether held-out rows ask for no tempering, within their error."""
+        return self.beta > _EXACT
+
+    @property
     def proven(self) -> bool:
-        """Whether held-out rows preferred independent trials to any order, and find it calibrated.
+        """Whether held-out rows found that trials or steps are alike, and find it calibrated.
 
         It has then learned from several times the examples that heads on whole rows would get.
         """
-        return self.traits.found_trials and self.beta > _EXACT
+        return self.traits.found_period and self.is_calibrated
 
     @property
     def failing(self) -> bool:
@@ -379,7 +384,7 @@ class Learned:
 
     @property
     def _calibrated_beta(self) -> float:
-        return 1.0 if self.beta > _EXACT else self.beta
+        return 1.0 if self.is_calibrated else self.beta
 
     @functools.cached_property
     def _on_device(self) -> tuple[SurrogateLikelihood, jax.Array]:
