@@ -65,6 +65,7 @@ def infer(seed, *arguments, **options):
 def of_verdict(posterior):
     """What the verdict rests on, so that other limits can be tried with no new analysis."""
     return {
+        "method": posterior.method,
         "evidence": posterior.evidence,
         "gaps": posterior.audit.own,
         "fitted": [posterior.region.columns.names[column] for column in posterior.fitted],

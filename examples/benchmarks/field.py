@@ -84,13 +84,7 @@ def from_table(problem, rows, seed):
 def analyse(problem, budget, seed):
     posterior, found = (from_table if problem.model is None else from_model)(problem, budget, seed)
     names, draws, reference = compared(jax.random.key(seed), posterior, problem)
-    if len(names) == len(posterior.region.columns):
-        lost = measures.lost_mass(posterior, reference)
-    else:  # with no draws of the others, only the intervals can be checked
-        pairs = zip(names, reference.T, strict=True)
-        lost = (
-            1 - np.isfinite([posterior[name].log_prob(x) for name, x in pairs]).all(axis=0).mean()
-        )
+    lost = measures.lost_mass(posterior, reference, names)
     found["true"] = measures.displacements(names, draws, reference)
     return found | {"error": measures.error_1d(draws, reference), "lost": lost}
 

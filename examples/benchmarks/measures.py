@@ -44,12 +44,20 @@ def marginal_draws(key, posterior, n=DRAWS):
     return np.column_stack([posterior[name].sample(key, n) for name in posterior.names])
 
 
-def lost_mass(posterior, exact):
-    """The share of exact draws outside the posterior's region, if that cuts no nuisance."""
-    region = posterior.region
-    theta = np.tile(region.draw_matrix(np.random.default_rng(0), 1), (min(len(exact), DRAWS), 1))
-    theta[:, region.columns.index(posterior.names)] = exact[:DRAWS]
-    return float(1 - region.covers(theta).mean())
+def lost_mass(posterior, exact, names=None):
+    """The share of exact draws, of these `names` or all, that lie outside the posterior's region.
+
+    Without draws of every column, only the intervals can be checked, and no ellipsoid.
+    """
+    region, names, exact = posterior.region, names or posterior.names, exact[:DRAWS]
+    if len(names) == len(region.columns):
+        theta = exact[:, np.argsort(region.columns.index(names))]
+        return float(1 - region.covers(theta).mean())
+    inside = [
+        np.any([(low <= x) & (x <= high) for low, high in region.intervals[name]], axis=0)
+        for name, x in zip(names, exact.T, strict=True)
+    ]
+    return float(1 - np.all(inside, axis=0).mean())
 
 
 def cell(values, form):
