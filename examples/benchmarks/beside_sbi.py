@@ -2,29 +2,43 @@
 
 It needs `sbi==0.28.*`, and DIR as in `field.py`. The method is sequential NPE with a spline flow.
 sbi sees each parameter as its prior's normal score, so no draw leaks out of the prior. It has no
-way to redraw `noise`, which is therefore part of each run.
+way to redraw `noise`, which is therefore part of each run. An image gets sbi's convolutional
+embedding, and other long data its fully connected one.
 """
 
-import contextlib
-import functools
-import sys
-import tempfile
 import time
 
 import jax
 import numpy as np
 import torch
 from sbi.inference import NPE
+from sbi.neural_nets import embedding_nets, posterior_nn
 from scipy import stats
 
 import jswyft as js
-from examples.benchmarks import analyses, field, measures
+from examples.benchmarks import field, measures
 
-CASES = "regression:500", "lynx_hare:3000", "spread:3000", "outbreak:3000"
+CASES = (
+    "regression:500",
+    "lynx_hare:3000",
+    "spread:3000",
+    "mesquite:500",
+    "diamonds:1000",
+    "sky:5000",
+)
 ROUNDS, QUANTILES = 4, 10**6
+LONG = 2048  # numbers
 
 
-def analyse(problem, budget, seed):
+def embedding(observation):
+    if observation.size <= LONG:
+        return torch.nn.Identity()
+    if observation.ndim == 2:
+        return embedding_nets.CNNEmbedding(observation.shape)
+    return embedding_nets.FCEmbedding(observation.size)
+
+
+def analyse(name, problem, budget, seed):
     torch.manual_seed(seed)
     start, region = time.monotonic(), js.Region(problem.prior)
     columns, noise = region.columns, problem.noise or (lambda key, theta, output: output)
@@ -43,7 +57,8 @@ def analyse(problem, budget, seed):
 
     observation = torch.tensor(np.ravel(problem.data["observation"]), dtype=torch.float32)
     proposal = torch.distributions.MultivariateNormal(torch.zeros(size), torch.eye(size))
-    trainer = NPE(proposal, "nsf", show_progress_bars=False)
+    flow = posterior_nn("nsf", embedding_net=embedding(problem.data["observation"]))
+    trainer = NPE(proposal, flow, show_progress_bars=False)
     for keys in jax.random.split(jax.random.key(seed), (ROUNDS, budget // ROUNDS)):
         scores = proposal.sample((len(keys),))
         x = torch.tensor(np.float32(simulate(keys, columns.unpack(points(scores)))))
@@ -53,32 +68,8 @@ def analyse(problem, budget, seed):
     seconds, names = time.monotonic() - start, columns.names
     reference = np.column_stack([problem.data[f"reference/{name}"] for name in names])
     draws = points(proposal.sample((measures.DRAWS // 4,)))
-    return {"error": measures.error_1d(draws, reference), "seconds": seconds}
-
-
-def quietly(problem, budget, seed):
-    """Keep sbi's printout off the table, and its logs out of the working folder."""
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        contextlib.chdir(folder),
-        contextlib.redirect_stdout(sys.stderr),
-    ):
-        return analyse(problem, budget, seed)
-
-
-def main():
-    given, problems = field.command_line(__doc__, CASES)
-    print(measures.markdown(("Problem", "Budget", "1-dim error", "Seconds"), []))
-    for name, budget in (case.split(":") for case in given.only):
-        measure = functools.partial(quietly, problems[name](), int(budget))
-        runs = [
-            analyses.kept(given.results, f"sbi-{name}-{budget}-{k}", functools.partial(measure, k))
-            for k in range(given.keys)
-        ]
-        forms = {"error": ".3f", "seconds": ".0f"}
-        cells = [measures.cell([run[x] for run in runs], form) for x, form in forms.items()]
-        print("|", " | ".join([name, f"{int(budget):,}", *cells]), "|", flush=True)
+    return {"new": budget, "error": measures.error_1d(draws, reference), "seconds": seconds}
 
 
 if __name__ == "__main__":
-    main()
+    field.report_peer("sbi", __doc__, CASES, analyse)

@@ -9,9 +9,11 @@ the worst in brackets.
 """
 
 import argparse
+import contextlib
 import functools
 import runpy
 import sys
+import tempfile
 from pathlib import Path
 
 import jax
@@ -98,6 +100,30 @@ def command_line(description, cases):
     analyses.add_results_option(parser)
     given = parser.parse_args()
     return given, read(parser, given.data)
+
+
+def report_peer(peer, description, cases, analyse):
+    """The table of another package, whose `analyse(name, problem, budget, seed)` has figures."""
+    given, problems = command_line(description, cases)
+
+    def quietly(name, budget, seed):  # its printout stays off the table, and its logs go nowhere
+        with (
+            tempfile.TemporaryDirectory() as folder,
+            contextlib.chdir(folder),
+            contextlib.redirect_stdout(sys.stderr),
+        ):
+            return analyse(name, problems[name](), int(budget), seed)
+
+    print(measures.markdown(("Problem", "Budget", "Runs", "1-dim error", "Seconds"), []))
+    for name, budget in (case.split(":") for case in given.only):
+        jobs = (functools.partial(quietly, name, budget, seed) for seed in range(given.keys))
+        runs = [
+            analyses.kept(given.results, f"{peer}-{name}-{budget}-{seed}", job)
+            for seed, job in enumerate(jobs)
+        ]
+        forms = {"new": ",.0f", "error": ".3f", "seconds": ".0f"}
+        cells = [measures.cell([run[x] for run in runs], form) for x, form in forms.items()]
+        print("|", " | ".join([name, f"{int(budget):,}", *cells]), "|", flush=True)
 
 
 def main():
