@@ -29,8 +29,10 @@ from jswyft.priors import Region
 from jswyft.ratio import featurizers
 from jswyft.strategies import requests
 from jswyft.strategies.budget import SHRINKING, Zoom, last_round, plan
+from jswyft.strategies.learned.lesson import learner_of, task_of
 from jswyft.strategies.learned.opinions import opinions_on
-from jswyft.strategies.learned.surrogate import Learned, learner_of, task_of
+from jswyft.strategies.learned.rows import held_out, imitated, real_rows, synthetic_data
+from jswyft.strategies.learned.surrogate import Learned
 from jswyft.strategies.observed import ObservedLikelihood
 from jswyft.strategies.protocol import Refusal, Request, Result, Setup, Source, Update, unguided
 from jswyft.strategies.truncation import ZOOM_EFFORT, Heads, Truncation
@@ -246,9 +248,9 @@ class LearnedLikelihood:
                 halved = background.enter_context(threads.submit(learned.halved, *rng.spawn(1)))
                 draws = learned.posterior(rng)
                 theta = learned.space.scores.theta(draws.z)
-                table = learned.synthetic_data(rng, problem, theta)
+                table = synthetic_data(learned, rng, problem, theta)
             else:
-                table = learned.real_rows(rng, problem)
+                table = real_rows(learned, rng, problem)
             found = estimate(heads_key, problem, table, self.setup.monitor)
             if self._has_baseline and data.follows_prior and not (makes_data and learned.proven):
                 wins = functools.partial(_baseline_wins, rng, learned, (table, found))
@@ -280,8 +282,8 @@ def _baseline_wins(
 
     is_synthetic = helped[0].is_synthetic
     real_sets = [table for table, _ in (helped, baseline) if not table.is_synthetic]
-    real = gains(*learned.held_out(*real_sets))
+    real = gains(*held_out(learned, *real_sets))
     lead = real.mean() - real.std() / math.sqrt(len(real))
     if not is_synthetic:
         return bool(lead > 0)
-    return bool(lead > _LOCAL and lead - _LOCAL > gains(*learned.imitated(rng)).mean())
+    return bool(lead > _LOCAL and lead - _LOCAL > gains(*imitated(learned, rng)).mean())

@@ -1,10 +1,10 @@
-"""A learned likelihood within an analysis: its rows, its posterior, and what it gives the heads."""
+"""A learned likelihood within an analysis: its fit, its calibration and its posterior."""
 
 import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,117 +13,27 @@ import numpy as np
 from jswyft import threads
 from jswyft.cache import Rows
 from jswyft.devices import in_blocks
-from jswyft.errors import InputError
-from jswyft.estimation.dataset import MOST_HELD_OUT, Dataset, validation_first
-from jswyft.estimation.estimate import (
-    FEWEST_ROWS,
-    NoisyRows,
-    TrainingSet,
-    summarised,
-    synthetic_set,
-)
-from jswyft.estimation.problem import Problem
-from jswyft.estimation.space import Space, unflatten
-from jswyft.keys import key_from
+from jswyft.estimation.dataset import MOST_HELD_OUT, Dataset
+from jswyft.estimation.estimate import FEWEST_ROWS
+from jswyft.estimation.space import Space
 from jswyft.likelihood import autoregressive, autoregressive_fit, calibration, sampling
 from jswyft.likelihood.autoregressive import Autoregressive
 from jswyft.likelihood.autoregressive_fit import Layout
-from jswyft.likelihood.autoregressive_learner import AutoregressiveLearner
-from jswyft.likelihood.emulator import frame
-from jswyft.likelihood.learner import Learner, Pairs, SurrogateLikelihood, Task, Traits
+from jswyft.likelihood.learner import Pairs, SurrogateLikelihood, Traits
 from jswyft.likelihood.sampling import Particles
-from jswyft.likelihood.summary import Summary, flatten, take, typical
-from jswyft.outputs import PyTree, Structure
-from jswyft.priors import Prior, Region
-from jswyft.ratio import featurizers
+from jswyft.likelihood.summary import flatten
+from jswyft.outputs import Structure
+from jswyft.priors import Region
 from jswyft.ratio.table import draw_seeds, for_device
-from jswyft.ratio.training import hold_out
+from jswyft.strategies.learned.lesson import Frame, Lesson, good_rows, learner_of, task_of, thinned
 from jswyft.strategies.protocol import Setup
 
 _REGION_BETA = 0.6  # of the β at which the likelihood is calibrated: a region's margin
 _ROWS_PER_PAIR = 4  # of parameters: with so few, its error is as large as the posterior's width
 _EXACT = 0.85  # a β above this is 1 within its error
-_NEAR = 3.5  # deviations of a region's rows, within which earlier rows are of use
-_LEAST_STD = 0.25  # of an integer: the neighbours of a single value are not near
-_GUIDING_NUMBERS = 2**11  # of single trials: more would only narrow a region beyond learning
 _LEARNING_ERROR = 4.0  # its variance over the posterior's, with as many rows as observed trials
-_WORK = 2**23  # elements, times members and points, whose likelihood the heads' rows may cost
-_MOST_ROWS, _IMITATIONS = 2**15, 1024
-_SYNTHETIC_NUMBERS = 2**22  # in all rows, where very many trials leave room for few
-_BLUR = 2.0  # nats of noise on the features of few rows, or heads would learn those by heart
 _HALF_EFFORT, _SECOND_DRAWS = 0.4, 2048  # of a second opinion from half the rows
 _SURE_TO_FAIL = 1e-3  # a smaller chance of success counts as none
-
-
-def learner_of(setup: Setup) -> Learner:
-    """The user's, or else the built-in one."""
-    if setup.learner is not None:
-        return setup.learner
-    return AutoregressiveLearner(exchangeable=type(setup.problem.featurizer) is featurizers.Trials)
-
-
-def task_of(setup: Setup, structure: Structure, effort: float = 1.0) -> Task:
-    """What a learner is told of data with this `structure`. Complex arrays count as two."""
-    arrays = zip(structure.shapes, structure.dtypes, strict=True)
-    shapes = (shape for shape, dtype in arrays for _ in range(1 + dtype.startswith("complex")))
-    columns = setup.region.columns
-    return Task(
-        is_integer=tuple(columns.discrete[column] for column in columns.free),
-        shapes=tuple(shapes),
-        observed=structure.observed,
-        trials=setup.problem.trials,
-        effort=effort,
-        report=setup.monitor.training,
-    )
-
-
-def _thinned(task: Task) -> Task:
-    """`task` with a random share of very many trials masked, if it only has to find a region."""
-    if not task.trials or task.effort >= 1 or task.observed.sum() <= _GUIDING_NUMBERS:
-        return task
-    kept = np.random.default_rng(0).random(task.trials) < _GUIDING_NUMBERS / task.observed.sum()
-    masks = [np.repeat(kept, math.prod(shape[1:])) for shape in task.shapes]
-    observed = task.observed & np.concatenate(masks)
-    return task._replace(observed=observed) if observed.any() else task
-
-
-class Frame(NamedTuple):
-    """The coordinates that a learner sees: the prior's base coordinates, whitened."""
-
-    prior: Prior
-    location: np.ndarray
-    whitening: np.ndarray
-
-    @classmethod
-    def of(cls, prior: Prior, theta: np.ndarray) -> Self:
-        """For rows (n, d). An integer keeps an axis of its own, on which its values stay apart."""
-        y, is_integer = prior.to_base(theta), np.take(prior.columns.discrete, prior.columns.free)
-        whitening = np.diag(1 / np.maximum(y.std(axis=0), _LEAST_STD))
-        if len(own := np.flatnonzero(~is_integer)):
-            whitening[np.ix_(own, own)] = frame(y[:, own])[1]
-        return cls(prior, y.mean(axis=0), whitening)
-
-    def __call__(self, theta: Any) -> Any:
-        return (self.prior.to_base(theta) - self.location) @ self.whitening
-
-
-class Lesson(NamedTuple):
-    """All that a likelihood was fitted with, but for the key."""
-
-    learner: Learner
-    task: Task
-    pairs: Pairs
-
-    def fit(
-        self, rng: np.random.Generator, previous: SurrogateLikelihood | None
-    ) -> SurrogateLikelihood:
-        likelihood = self.learner.fit(key_from(rng), self.task, self.pairs, previous)
-        if not isinstance(likelihood, SurrogateLikelihood):
-            raise InputError(
-                f"The learner's fit returned a {type(likelihood).__name__}. Return an instance of "
-                "a subclass of js.SurrogateLikelihood."
-            )
-        return jax.device_get(likelihood)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -173,10 +83,10 @@ class Learned:
         points = prior.columns.pack(own.theta)
         coordinates = Frame.of(prior.prior, points[own.ok])
 
-        theta, x, own_count = _good_rows(rng, space, rounds, coordinates)
+        theta, x, own_count = good_rows(rng, space, rounds, coordinates)
         held_out = int(np.clip(min(len(theta) // 10, MOST_HELD_OUT * own_count), 1, 2048))
         pairs = Pairs(coordinates(theta), for_device(x), held_out)
-        lesson = Lesson(learner_of(setup), _thinned(task_of(setup, structure, effort)), pairs)
+        lesson = Lesson(learner_of(setup), thinned(task_of(setup, structure, effort)), pairs)
 
         finished = coordinates(points[~own.missing]), own.ok[~own.missing]
         with threads.submit(_outcomes, *rng.spawn(1), *finished, effort) as learn_outcomes:
@@ -228,12 +138,7 @@ class Learned:
     def failing(self) -> bool:
         """Whether runs fail in more than 1% of the posterior."""
         theta = self.space.scores.theta(self.wide.z)
-        return bool(self._success(self.frame(theta)).mean() < 0.99)
-
-    def held_out(self, *others: TrainingSet) -> tuple[np.ndarray, PyTree]:
-        """θ and data of the real rows that neither it nor heads on `others` were trained on."""
-        n = min(self.held, *(len(hold_out(data.table)[0]) for data in others))
-        return self.theta[:n], self._tree(self.x[:n])
+        return bool(self.success(self.frame(theta)).mean() < 0.99)
 
     def log_prob(self, theta: jax.Array) -> jax.Array:
         """The observation's log-likelihood at one θ (d,), in JAX, tempered as in `posterior`."""
@@ -244,17 +149,12 @@ class Learned:
             value += outcomes.log_prob(jnp.ones(1), u)
         return self._calibrated_beta * value
 
-    def imitated(self, rng: np.random.Generator) -> tuple[np.ndarray, PyTree]:
-        """The same θ, with data that it makes."""
-        theta = np.resize(self.theta[: self.held], (_IMITATIONS, self.theta.shape[1]))
-        return theta, self._tree(self._simulate(rng, theta))
-
     def __call__(self, z: np.ndarray) -> np.ndarray:
         """The observation's log-likelihood at scores (n, d), which is −∞ outside the region."""
         theta = self.space.scores.theta(z)
         u, values = self.frame(theta), np.full(len(z), -np.inf)
         with np.errstate(divide="ignore"):
-            log_success = np.log(self._success(u))
+            log_success = np.log(self.success(u))
         inside = np.flatnonzero(self.region.covers(theta) & (log_success > -np.inf))
         likelihood, observation = self._on_device
 
@@ -289,25 +189,8 @@ class Learned:
         pair = some.z, some.z[sampling.resample(rng, weight, len(weight))]
         return np.stack([self.space.scores.theta(z) for z in pair])
 
-    def synthetic_data(
-        self, rng: np.random.Generator, problem: Problem, draws: np.ndarray
-    ) -> TrainingSet:
-        """Rows that it makes in its region, and the `draws` of its posterior at the observation."""
-        cost = self.structure.observed.sum() * self.traits.members * (2 * draws.shape[1] + 8)
-        fewest = np.clip(_SYNTHETIC_NUMBERS // len(self.space.observation), 2**8, 2**11)
-        n = int(np.clip(_WORK // cost, fewest, _MOST_ROWS)) if self.summarises else _MOST_ROWS
-        theta = self.region.draw_matrix(rng, n if self.outcomes is None else 4 * n)
-        theta = theta[rng.random(len(theta)) < self._success(self.frame(theta))][:n]
-        rows, observed = self._summarised(rng, theta, self._simulate(rng, theta), draws)
-        blur = _BLUR * (1 - n / _MOST_ROWS) * self.summarises
-        return synthetic_set(rng, problem, rows, draws, observed, blur)
-
-    def real_rows(self, rng: np.random.Generator, problem: Problem) -> TrainingSet:
-        """The round's rows, as its features."""
-        draws = self.space.scores.theta(self.wide.z)
-        return summarised(rng, problem, self._summarised(rng, self.theta, self.x, draws)[0])
-
-    def _simulate(self, rng: np.random.Generator, theta: np.ndarray) -> np.ndarray:
+    def simulate(self, rng: np.random.Generator, theta: np.ndarray) -> np.ndarray:
+        """Synthetic data (n, elements) at θ (n, d). Masked numbers are 0."""
         seeds = draw_seeds(rng, len(theta))
 
         def block(index: np.ndarray) -> np.ndarray:
@@ -319,29 +202,6 @@ class Learned:
         x = np.zeros((len(theta), len(self.space.observation)), values.dtype)
         x[:, self.structure.observed] = values
         return x
-
-    def _summarised(
-        self, rng: np.random.Generator, theta: np.ndarray, x: np.ndarray, draws: np.ndarray
-    ) -> tuple[NoisyRows, PyTree]:
-        """Rows with the data `x`, and the observation, as heads see them."""
-        summary, origin = None, (self.space.output, self.space.noise)
-        if self.summarises:
-            summary, values = self._summary(rng, theta, x, draws)
-            output, observed = summary.reduce(values[1:]), summary.reduce(values[:1])
-        else:
-            output, observed = self._tree(x), self._tree(self.space.observation[None])
-        return NoisyRows(self.region, summary, origin, theta, output), observed
-
-    def _summary(
-        self, rng: np.random.Generator, theta: np.ndarray, x: np.ndarray, draws: np.ndarray
-    ) -> tuple[Summary, np.ndarray]:
-        """With the log-likelihoods at its points: of the observation, and then of `x`."""
-        d, cost = theta.shape[1], x.size * self.traits.members
-        half = int(np.clip(_WORK // cost, d + 1, d + 4))
-        points = np.concatenate([draws[typical(rng, draws, half)], rng.choice(theta, half)])
-        summary = Summary(self.traits.density, self.frame(points))
-        values = summary.log_likelihoods(np.concatenate([self.space.observation[None], x]))
-        return summary.fit(values[1:], values[0], most=2 * half - 1), values
 
     def _explored(self, rng: np.random.Generator, trials: bool, for_region: bool) -> Self:
         """With its posterior, at a β that allows for how wrong held-out rows find it.
@@ -390,10 +250,8 @@ class Learned:
     def _on_device(self) -> tuple[SurrogateLikelihood, jax.Array]:
         return jax.device_put((self.likelihood, self.space.observation))
 
-    def _tree(self, x: np.ndarray) -> PyTree:
-        return unflatten(self.structure, x)
-
-    def _success(self, u: np.ndarray) -> np.ndarray:
+    def success(self, u: np.ndarray) -> np.ndarray:
+        """The chance that a run works, at points (n, d) of the `frame`."""
         if self.outcomes is None:
             return np.ones(len(u))
         model = jax.device_put((self.outcomes, np.ones(1, np.float32)))
@@ -416,22 +274,3 @@ def _outcomes(
         order = order[::-1]
     rows = Pairs(u[order], ok[order, None].astype("f4"), len(u) // 10)
     return autoregressive_fit.learn(rng, rows, 1, [Layout()], effort / 2)[0]
-
-
-def _good_rows(
-    rng: np.random.Generator, space: Space, rounds: Sequence[Rows], place: Frame
-) -> tuple[np.ndarray, np.ndarray, int]:
-    """θ and data with noise: the first round's own rows, and then the others that lie near."""
-    thetas, values, seen = [], [], np.zeros(0, np.uint64)
-    for rows in rounds:
-        theta = space.region.columns.pack(rows.theta)
-        near = (np.abs(place(theta)).max(axis=1) < _NEAR) | (rows is rounds[0])
-        order = validation_first(rows.id)
-        index = order[(rows.ok & near & ~np.isin(rows.id, seen))[order]]
-        if len(index):
-            x, seen = flatten(take(rows.output, index)), np.union1d(seen, rows.id[index])
-            x = x if space.noise is None else space.redraw(rng, x, space.scores.of(theta[index]))
-            finite = (np.abs(x) < 1e37).all(axis=1)
-            thetas.append(theta[index[finite]])
-            values.append(x[finite])
-    return np.concatenate(thetas), np.concatenate(values), len(thetas[0])
