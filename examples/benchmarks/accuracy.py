@@ -58,6 +58,8 @@ CASES = {
     "mirror": (random_inside.mirror, 3000),
     "heavy_tails": (random_inside.heavy_tails, 3000),
     "faint_memory": (random_inside.faint_memory, 3000),
+    "resonance": (random_inside.resonance, 5000),
+    "debts": (random_inside.debts, 5000),
     "delayed": (random_inside.delayed, 3000),
     "herd": (random_inside.herd, 3000),
     "rainfall": (random_inside.rainfall, 3000),

@@ -245,6 +245,60 @@ def faint_memory(seed=0):
     return _problem(prior, model, log_likelihood, {"level": 2, "memory": 0.12}, seed)
 
 
+def resonance(seed=0):
+    """A second-order autoregression of 150 steps. In half of its prior it explodes."""
+
+    def model(key, t):
+        def advance(last, shock):
+            x = t["first"] * last[0] + t["second"] * last[1] + shock
+            return (x, last[0]), x
+
+        shocks = t["level"] * jax.random.normal(key, (150,))
+        return jax.lax.scan(advance, (0 * shocks[0],) * 2, shocks)[1]
+
+    def log_likelihood(x, t):
+        before = np.pad(x, (2, 0))
+        expected = t["first"] * before[1:-1] + t["second"] * before[:-2]
+        return densities.norm.logpdf(x, expected, t["level"]).sum()
+
+    prior = {
+        "first": js.Uniform(0.6, 1.6),
+        "level": js.LogUniform(0.1, 3),
+        "second": js.Uniform(-0.6, 0.3),
+    }
+    return _problem(
+        prior, model, log_likelihood, {"first": 1.3, "level": 0.5, "second": -0.4}, seed
+    )
+
+
+def debts(seed=0):
+    """A balance over 120 months, of either sign. Its interest is random, and may compound."""
+
+    def deviation(t, before):
+        return jnp.hypot(1, t["risk"] * before)
+
+    def model(key, t):
+        def advance(before, shock):
+            return (t["growth"] * before + t["income"] + deviation(t, before) * shock,) * 2
+
+        shocks = jax.random.normal(key, (120,))
+        return jax.lax.scan(advance, 0 * shocks[0], shocks)[1]
+
+    def log_likelihood(x, t):
+        before = np.pad(x, (1, 0))[:-1]
+        expected = t["growth"] * before + t["income"]
+        return densities.norm.logpdf(x, expected, deviation(t, before)).sum()
+
+    prior = {
+        "growth": js.Uniform(0.5, 1.1),
+        "income": js.Uniform(-1, 1),
+        "risk": js.Uniform(0, 0.5),
+    }
+    return _problem(
+        prior, model, log_likelihood, {"growth": 0.92, "income": 0.3, "risk": 0.2}, seed
+    )
+
+
 def delayed(seed=0):
     """A series of 80 steps that repeats part of itself after an unknown lag."""
 
