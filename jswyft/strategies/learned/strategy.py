@@ -204,10 +204,7 @@ class LearnedLikelihood:
         region, least_cut = self.setup.region, math.log(SHRINKING)
         shrinks = following.log_mass < region.log_mass + least_cut
         was_cut = region.log_mass < prior.log_mass + least_cut
-        if learned.summarises:
-            is_idle = shrinks or was_cut or learned.proven
-        else:  # of a few numbers, a calibrated likelihood has missed little
-            is_idle = shrinks or learned.is_calibrated
+        is_idle = shrinks or learned.proven or (was_cut and learned.summarises)
         return self._has_baseline and not is_idle
 
     def _why_useless(self, learned: Learned | None, rows: Rows) -> str | None:
