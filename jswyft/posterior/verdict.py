@@ -205,6 +205,7 @@ CHECKS = {
 # Of the stated errors, as total variations. They join all checks, and reach every marginal.
 _IMPRECISE = "The posterior of {names} has not settled: its numerical error reaches {worst}."
 _ALL_PARAMETERS = Check("not settled", 0.16, _IMPRECISE, falls=True)  # on their mean
+_STARVED_LIMIT, _STARVED_RUNS = 0.085, 600  # the limit on that mean, with so few runs
 _ANY_MARGINAL = Check("not settled", 0.25, _IMPRECISE, falls=True)
 
 # The check that has run, if there is such evidence. The others come with a second opinion.
@@ -235,7 +236,8 @@ def _of_errors(
     """A finding if the parameters' errors are large on average, or any marginal's is very large."""
     if not errors:
         return []
-    check, distance = _ALL_PARAMETERS, float(np.mean([errors[name].distance for name in names]))
+    check = _ALL_PARAMETERS._replace(limit=_limit_on_mean(float(evidence["runs"])))
+    distance = float(np.mean([errors[name].distance for name in names]))
     if distance <= check.limit:
         check, distance = _ANY_MARGINAL, max(error.distance for error in errors.values())
     if distance <= check.limit:
@@ -246,6 +248,16 @@ def _of_errors(
     remedy, budget = _remedy(check, distance, evidence)
     message = f"{check.cause.format(names=listing(large), worst=worst)} {remedy}"
     return [Finding(check.kind, tuple(dict.fromkeys(concerned)), message, budget)]
+
+
+def _limit_on_mean(runs: float) -> float:
+    """A stated error is one noisy draw, and with few runs a large true one is likelier beforehand.
+
+    So what is tested is its geometric mean with an error that falls as the square root of the runs.
+    """
+    if not runs:
+        return _ALL_PARAMETERS.limit
+    return min(_STARVED_LIMIT * max(runs / _STARVED_RUNS, 1) ** 0.25, _ALL_PARAMETERS.limit)
 
 
 def _of_single_checks(evidence: Evidence, names: Sequence[str]) -> Iterator[Finding]:

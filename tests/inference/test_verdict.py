@@ -87,6 +87,14 @@ def test_an_error_is_worth_the_total_variation_of_two_normals(shift, width):
     assert NumericalError(shift, width).distance == pytest.approx(exact_distance, rel=0.02)
 
 
+@pytest.mark.parametrize(("runs", "warns"), [(0, False), (600, True), (10_000, False)])
+def test_a_middling_error_is_a_finding_only_with_few_runs(runs, warns):
+    evidence = no_evidence(1) | {"runs": runs, "budget": runs}
+    assert bool(findings(evidence, ["a"], {"a": NumericalError(0.3, 1)})) == warns
+    assert findings(evidence, ["a"], {"a": NumericalError(0.45, 1)})
+    assert not findings(evidence, ["a"], {"a": NumericalError(0.15, 1)})
+
+
 def test_large_errors_are_a_finding_also_for_a_pair_or_a_derived_parameter():
     small, large, wide = NumericalError(0.1, 1.05), NumericalError(0.5, 1), NumericalError(0, 2.5)
     evidence = no_evidence(2) | {"runs": 1000, "budget": 1000}
