@@ -122,6 +122,19 @@ def test_a_row_of_weight_three_counts_as_three_rows():
 
 
 @pytest.mark.slow
+def test_an_odd_number_of_heads_trains_in_two_halves_and_each_keeps_its_target():
+    # Each coordinate is its own function of one feature, which the linear start cannot follow.
+    x = RNG(0).uniform(-1, 1, (2000, 1))
+    s = np.cos(np.pi * x + np.arange(5)) / 2 + 0.05 * RNG(1).standard_normal((2000, 5))
+    table, settings = js.ratio.Table.of(s, x), js.Settings(steps=500, ensemble=1)
+    links, flatten = [(target, ()) for target in range(5)], js.featurizers.Flatten()
+    network, curves = js.ratio.train(KEY, table, links, flatten, settings)
+    losses = js.ratio.loss(network, table.filled(1024))[:, 0]
+    np.testing.assert_allclose(losses, stats.norm(0, 0.05).entropy(), atol=0.15)
+    assert curves.held_out[-1] == pytest.approx(float(losses.mean()), abs=0.15)
+
+
+@pytest.mark.slow
 def test_a_diverged_training_is_an_error():
     with pytest.raises(js.JswyftError, match=r"diverged.*learning rate"):
         fit(settings=js.Settings(steps=100, ensemble=1, optimizer=optax.sgd(1e6)))

@@ -1,6 +1,7 @@
 """The standard normal distribution, accurate far out in either tail and on narrow intervals."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -51,14 +52,12 @@ def quantile(log_below: Array, log_above: Array) -> Array:
     return xp.where(log_below < log_above, z, -z)
 
 
-def quantile_within(
-    log_below: Array, log_within: Array, log_above: Array, below: Array, above: Array
-) -> Array:
+def quantile_within(log_masses: Sequence[Array], below: Array, above: Array) -> Array:
     """The z that parts an interval's mass into the shares `below` and `above`.
 
-    The logarithms are those of the masses below, within and above that interval.
+    `log_masses` are those below, within and above that interval.
     """
-    xp = namespace(below)
+    xp, (log_below, log_within, log_above) = namespace(below), log_masses
     if xp is np and np.all(log_within > _UNDERFLOW):  # logarithms would take thrice the time
         within = np.exp(log_within)
         lower, upper = np.exp(log_below) + below * within, np.exp(log_above) + above * within

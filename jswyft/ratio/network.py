@@ -199,6 +199,7 @@ def _head_losses(network: Network, features: jax.Array, batch: Batch, heat: Any 
         targets = batch.coordinates[:, conditioning.target], batch.contrast[:, conditioning.target]
         return jax.vmap(lambda member: network.estimator.loss(member, context, *targets))(members)
 
+    batch = jax.tree.map(jnp.asarray, batch.replace(output=None, theta=None))  # a table's are NumPy
     share = batch.weight / jnp.maximum(batch.weight.sum(), 1e-30)
     with full_precision():
         linear = network.linear(features)

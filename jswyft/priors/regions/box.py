@@ -126,7 +126,7 @@ class Box:
         middle, width = pick(self.slots.middle, slot), pick(self.slots.width, slot)
         narrow = factors.among(GAUSSIAN) & gaussian.is_narrow(middle, width)
         log_masses = self.slots.log_below, self.slots.log_within, self.slots.log_above
-        z = gaussian.quantile_within(*(pick(each, slot) for each in log_masses), below, above)
+        z = gaussian.quantile_within([pick(each, slot) for each in log_masses], below, above)
         is_linear, curved = narrow | factors.among(FLAT), factors.from_normal(z)
         if xp is np and not is_linear.any():
             return curved
