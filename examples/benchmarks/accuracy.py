@@ -60,6 +60,7 @@ CASES = {
     "faint_memory": (random_inside.faint_memory, 3000),
     "resonance": (random_inside.resonance, 5000),
     "debts": (random_inside.debts, 5000),
+    "branching": (random_inside.branching, 3000),
     "delayed": (random_inside.delayed, 3000),
     "herd": (random_inside.herd, 3000),
     "rainfall": (random_inside.rainfall, 3000),

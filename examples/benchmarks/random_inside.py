@@ -299,6 +299,27 @@ def debts(seed=0):
     )
 
 
+def branching(seed=0):
+    """60 generations of a population with immigrants. In a third of its prior it explodes."""
+
+    def model(rng, t):
+        sizes = [0]
+        for _ in range(60):
+            sizes.append(rng.poisson(t["offspring"] * sizes[-1] + t["immigrants"]))
+        return np.array(sizes[1:], float)
+
+    def log_likelihood(immigrants, offspring):
+        mean = offspring[..., None] * np.pad(x, (1, 0))[:-1] + immigrants[..., None]
+        return (x * np.log(mean) - mean).sum(axis=-1)
+
+    x = model(np.random.default_rng(seed), {"immigrants": 4, "offspring": 0.8})
+    prior = {"immigrants": js.Uniform(0.5, 20), "offspring": js.Uniform(0, 1.5)}
+    axes = centres(0.5, 20, 400), centres(0, 1.5, 400)
+    return Problem(
+        prior, js.HostSimulator(model), x, lambda rng, n: on_grid(rng, n, log_likelihood, *axes)
+    )
+
+
 def delayed(seed=0):
     """A series of 80 steps that repeats part of itself after an unknown lag."""
 

@@ -1,5 +1,7 @@
 """Analyses of models that are random inside, against their exact posteriors."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -8,11 +10,42 @@ from scipy import special, stats
 import jswyft as js
 from examples.benchmarks import random_inside, sbibm_tasks
 from examples.benchmarks.problems import centres
+from jswyft.estimation.space import Space
+from jswyft.outputs import Structure
+from jswyft.simulators.base import as_noise
+from jswyft.strategies.learned.lesson import explosions_as_failures
 from tests import exact
 from tests.cache.helpers import Counted
 from tests.conftest import analysis
 
 KEY = jax.random.key(0)
+
+
+@pytest.mark.parametrize(
+    ("steps", "exploded", "noise", "fails"),
+    [
+        (40, 50, None, True),
+        (40, 50, lambda key, theta, output: output + 1, True),
+        (40, 5, None, False),  # too few to set the scale
+        (40, 190, None, False),  # too few others to learn from
+        (8, 50, None, False),  # no series
+    ],
+)
+def test_runs_that_outgrow_the_observation_by_far_count_as_failed(steps, exploded, noise, fails):
+    region, simulator = js.Region({"a": js.Uniform(0, 1)}), js.HostSimulator(lambda rng, t: 0.0)
+    rows = js.draw(KEY, None, simulator, region, expected=200)[1]
+    is_wild = np.arange(len(rows)) < exploded * len(rows) / 200
+    output = np.linspace(0, 1, steps) * np.where(is_wild, -1e6, 500)[:, None]
+    rows = dataclasses.replace(rows, output=output)
+    space = Space(region, Structure.of(output, batched=True), as_noise(noise), np.ones(steps))
+    for each in explosions_as_failures(space, [rows, rows]):
+        assert each.ok.tolist() == (~(is_wild & fails)).tolist()
+
+
+@pytest.mark.slow
+def test_a_series_that_explodes_in_half_of_its_prior():
+    found = analysis(random_inside.resonance(), budget=3000)
+    assert exact.error(found.posterior, found.exact) < 0.08  # on the scale of all runs, 0.6
 
 
 @pytest.mark.slow

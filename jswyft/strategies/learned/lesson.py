@@ -1,5 +1,6 @@
 """What a learner is given: the task, and an analysis's rows in coordinates of order one."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
@@ -10,8 +11,10 @@ import numpy as np
 from jswyft.cache import Rows
 from jswyft.errors import InputError
 from jswyft.estimation.dataset import validation_first
+from jswyft.estimation.estimate import FEWEST_ROWS
 from jswyft.estimation.space import Space
 from jswyft.keys import key_from
+from jswyft.likelihood.autoregressive_fit import SHORT
 from jswyft.likelihood.autoregressive_learner import AutoregressiveLearner
 from jswyft.likelihood.emulator import frame
 from jswyft.likelihood.learner import Learner, Pairs, SurrogateLikelihood, Task
@@ -24,6 +27,8 @@ from jswyft.strategies.protocol import Setup
 _NEAR = 3.5  # deviations of a region's rows, within which earlier rows are of use
 _LEAST_STD = 0.25  # of an integer: the neighbours of a single value are not near
 _GUIDING_NUMBERS = 2**11  # of single trials: more would only narrow a region beyond learning
+_EXPLODED = 1e3  # times the observation's largest number
+_RARE = 0.1  # of the runs: so few explosions leave the scale alone, and are learned from
 
 
 def learner_of(setup: Setup) -> Learner:
@@ -95,6 +100,33 @@ class Lesson(NamedTuple):
                 "a subclass of js.SurrogateLikelihood."
             )
         return jax.device_get(likelihood)
+
+
+def explosions_as_failures(space: Space, rounds: Sequence[Rows]) -> Sequence[Rows]:
+    """`rounds`, in which a long output fails if it outgrows the observation by far.
+
+    The observation did not, so its likelihood is the chance of that, times the density of the other
+    runs. Exploded runs would set the scale of all data, on which the others look alike.
+    """
+    limit = _EXPLODED * np.nanmax(np.abs(space.observation))
+    if len(space.observation) <= SHORT or not limit > 0:
+        return rounds
+
+    def tamed(rows: Rows) -> Rows:
+        ok, index = rows.ok.copy(), np.flatnonzero(rows.ok)
+        if not len(index):
+            return rows
+        x = flatten(take(rows.output, index))
+        if space.noise is not None:  # any draw of it will do
+            z = space.scores.of(space.region.columns.pack(rows.theta)[index])
+            x = space.redraw(np.random.default_rng(0), x, z)
+        ok[index] = ~(np.abs(x).max(axis=1) > limit)
+        return dataclasses.replace(rows, ok=ok)
+
+    own = tamed(rounds[0])
+    if not 2 * FEWEST_ROWS <= own.ok.sum() <= (1 - _RARE) * rounds[0].ok.sum():
+        return rounds
+    return [own, *map(tamed, rounds[1:])]
 
 
 def good_rows(

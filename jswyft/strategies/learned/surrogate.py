@@ -25,7 +25,15 @@ from jswyft.likelihood.summary import flatten
 from jswyft.outputs import Structure
 from jswyft.priors import Region
 from jswyft.ratio.table import draw_seeds, for_device
-from jswyft.strategies.learned.lesson import Frame, Lesson, good_rows, learner_of, task_of, thinned
+from jswyft.strategies.learned.lesson import (
+    Frame,
+    Lesson,
+    explosions_as_failures,
+    good_rows,
+    learner_of,
+    task_of,
+    thinned,
+)
 from jswyft.strategies.protocol import Setup
 
 _REGION_BETA = 0.6  # of the β at which the likelihood is calibrated: a region's margin
@@ -80,7 +88,9 @@ class Learned:
         observation, structure = setup.problem.validate(prior.columns, data.structure, setup.noise)
         x_observed = flatten(jax.tree.map(lambda leaf: np.asarray(leaf)[None], observation))[0]
         space = Space(prior, data.structure, setup.noise, x_observed)
-        points = prior.columns.pack(own.theta)
+        if not setup.problem.trials:
+            rounds = explosions_as_failures(space, rounds)
+        own, points = rounds[0], prior.columns.pack(own.theta)
         coordinates = Frame.of(prior.prior, points[own.ok])
 
         theta, x, own_count = good_rows(rng, space, rounds, coordinates)
