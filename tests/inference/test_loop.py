@@ -13,6 +13,7 @@ import jswyft as js
 from examples import learner
 from jswyft.estimation.dataset import validation_first
 from jswyft.ratio.training import hold_out
+from jswyft.strategies.learned import rows
 from jswyft.strategies.learned import strategy as learned
 from tests import exact
 from tests.cache.helpers import ROOT, Counted
@@ -95,7 +96,7 @@ def test_a_learner_of_ones_own_gives_the_exact_answer(own_learner, tmp_path):
 
 def test_the_baseline_is_judged_on_rows_that_it_never_trained_on(own_learner):
     _, likelihood, _, (table, _) = own_learner[1][0]
-    judged = likelihood.held_out(table)[0][:, 0]
+    judged = rows.held_out(likelihood, table)[0][:, 0]
     held_out, trained = (table.theta[part.index, 0] for part in hold_out(table.table))
     assert len(judged) > 50 and np.isin(judged, held_out).all()
     assert not np.isin(judged, trained).any()
