@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jswyft as js
-from examples.benchmarks import large
+from examples.benchmarks import large, measures
 from tests import exact
 
 pytestmark = pytest.mark.slow
@@ -84,6 +84,7 @@ def test_many_modes_in_many_parameters_go_to_truncation_rounds():
     assert ("compressed likelihood", "the posterior has many modes") in state.method.refused
 
 
+@pytest.mark.filterwarnings("ignore:.*has not settled:jswyft.InferenceWarning")
 def test_rounds_go_on_adding_runs_once_an_integer_is_decided():
     problem = large.delay()
     arguments = problem.simulator, problem.prior, problem.observation
@@ -94,3 +95,5 @@ def test_rounds_go_on_adding_runs_once_an_integer_is_decided():
     truth = problem.exact(np.random.default_rng(0), 50_000)
     assert posterior["echo"].std() == pytest.approx(truth.std(), rel=0.2)
     assert posterior["echo"].mean() == pytest.approx(truth.mean(), abs=truth.std())
+    error = measures.error_1d(measures.marginal_draws(KEY, posterior), truth)
+    assert posterior.verdict.ok or error > 0.05  # a right answer does not warn

@@ -86,6 +86,7 @@ def own_learner():
         return analysis(STOCHASTIC, budget=2000, learner=learner.SyntheticLikelihood()), contests
 
 
+@pytest.mark.slow
 def test_a_learner_of_ones_own_gives_the_exact_answer(own_learner, tmp_path):
     found, _ = own_learner
     assert found.state.method.name == "learned likelihood" and found.state.history[-1].emulated
@@ -94,6 +95,7 @@ def test_a_learner_of_ones_own_gives_the_exact_answer(own_learner, tmp_path):
     exact.assert_identical(js.load(tmp_path / "p"), found.posterior)
 
 
+@pytest.mark.slow
 def test_the_baseline_is_judged_on_rows_that_it_never_trained_on(own_learner):
     _, likelihood, _, (table, _) = own_learner[1][0]
     judged = rows.held_out(likelihood, table)[0][:, 0]
@@ -129,6 +131,7 @@ def assert_is_the_gaussian_likelihood(likelihood, tolerance):
     assert np.sqrt(np.mean(errors**2)) < 2 * tolerance  # the slopes themselves are about 2
 
 
+@pytest.mark.slow
 def test_a_learned_likelihood_goes_into_the_users_jax_code(own_learner, gaussian):
     assert_is_the_gaussian_likelihood(own_learner[0].state.likelihood, tolerance=0.2)
     assert gaussian.state.likelihood is None
