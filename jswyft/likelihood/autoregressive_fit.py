@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.special import ndtr
 
 from jswyft import threads
 from jswyft.errors import TrainingError
@@ -32,6 +33,7 @@ _MOST_LEVELS, _LEVEL_PADDING = 64, 32  # values of an integer parameter that get
 _STRAYING, _SLOW = 1e-3, 0.25  # of all values lie beyond the knee; of their distance is a step
 _LEAST_WEIGHT = 0.03  # of a step far away, whose steep gradient would drown the others
 _MOST_PERIOD = 4  # numbers in a trial that has been flattened
+_COMPARED, _FALSE_ALARMS = 512, 1e-3  # the rows that test whether steps are alike, and its level
 _BATCH, _VALIDATION = 512, 2**13  # elements
 _STEPS, _EXAMPLES, _MOST_STEPS = 3000, 20_000, 16_000  # the steps grow as √examples
 _EPOCHS = 4  # over long rows, which it would then begin to know by heart
@@ -75,23 +77,31 @@ def arrange(shapes: Sequence[tuple[int, ...]]) -> tuple[np.ndarray, int]:
     return np.arange(ends[-1]), 1
 
 
-def layouts(x: np.ndarray, channels: int) -> list[Layout]:
-    """The layouts worth trying for values (n, elements), the plainest first."""
-    count = x.shape[1]
+def layouts(rows: Pairs, channels: int) -> list[Layout]:
+    """The layouts worth trying for these rows, the plainest first."""
+    u, x, count = rows.theta[:_COMPARED], rows.x[:_COMPARED], rows.x.shape[1]
     periods = [
         p for p in range(channels, max(channels, _MOST_PERIOD) + 1, channels) if count % p == 0
     ]
-    alike = [p for p in periods if p < count and _are_alike(x.reshape(len(x), -1, p))]
+    alike = [p for p in periods if p < count and _are_alike(u, x.reshape(len(x), -1, p))]
     series = [Layout(channels)] * (count > 4 * channels and (count > SHORT or bool(alike)))
     own = [Layout(None, True)] * (not alike and count > 1) + [Layout()] * (not (alike and series))
     return [*(Layout(p, True) for p in alike[:2]), *series, *own]
 
 
-def _are_alike(x: np.ndarray) -> bool:
-    """Whether all steps of (n, steps, channels) fall about equally often below pooled quantiles."""
-    edges = np.quantile(x[:512], [0.15, 0.5, 0.85], axis=(0, 1))[:, None, None]
-    shares = (x[:512] <= edges).mean(axis=1)
-    return bool(np.ptp(shares, axis=1).max() < 4.5 / math.sqrt(min(len(x), 512)))
+def _are_alike(u: np.ndarray, x: np.ndarray) -> bool:
+    """Whether all steps of (n, steps, channels) fall equally often below pooled quantiles.
+
+    That must hold at any parameters `u` (n, d): steps that each measure a parameter of their own
+    look alike under the prior. So no step's excess over its row's mean may correlate with one.
+    """
+    below = x <= np.quantile(x, [0.15, 0.5, 0.85], axis=(0, 1))[:, None, None]
+    if np.ptp(below.mean(axis=1), axis=1).max() >= 4.5 / math.sqrt(len(x)):
+        return False
+    excess = np.moveaxis(below - below.mean(axis=2, keepdims=True), 1, -1)
+    centred = u - u.mean(axis=0)
+    z = excess @ centred / np.sqrt(excess**2 @ centred**2 + 1e-30)
+    return bool(2 * ndtr(-np.abs(z).max()) * z.size > _FALSE_ALARMS)
 
 
 def learn(

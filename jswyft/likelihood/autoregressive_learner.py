@@ -86,7 +86,7 @@ class AutoregressiveLearner:
         order, channels = arrange(task)
         within_run = np.argsort(np.argsort(order[0])) if task.trials else order[0]
         ordered = data._replace(x=data.x[:, within_run])
-        candidates = self._layouts(task, ordered.x, channels, previous)
+        candidates = self._layouts(task, ordered, channels, previous)
         model, layout = autoregressive_fit.learn(
             host_rng(key),
             ordered,
@@ -100,15 +100,15 @@ class AutoregressiveLearner:
         return AutoregressiveLikelihood(model.replace(order=order), code)
 
     def _layouts(
-        self, task: Task, x: np.ndarray, channels: int, previous: AutoregressiveLikelihood | None
+        self, task: Task, rows: Pairs, channels: int, previous: AutoregressiveLikelihood | None
     ) -> list[Layout]:
         """Those among which held-out rows are to choose."""
         has_gaps = not task.observed.all() and not task.trials
         if self.exchangeable and not task.trials and not has_gaps:
-            return [Layout(x.shape[1] // task.shapes[0][0], independent=True)]
+            return [Layout(rows.x.shape[1] // task.shapes[0][0], independent=True)]
         if previous is not None and task.effort < 1:
             return [previous.layout]
-        candidates = autoregressive_fit.layouts(x, channels)
+        candidates = autoregressive_fit.layouts(rows, channels)
         if has_gaps and Layout() not in candidates:  # after a gap, a step is unlike the others
             candidates.append(Layout())
         return candidates

@@ -76,6 +76,15 @@ def test_a_series_with_hidden_regimes_is_right_at_the_observation_and_covers(com
 
 
 @pytest.mark.slow
+def test_ten_numbers_that_look_alike_and_each_measure_a_parameter():
+    prior, x = {"theta": js.Normal(np.zeros(10), np.sqrt(0.1))}, np.linspace(-0.6, 0.6, 10)
+    simulator = js.Simulator(sbibm_tasks.gaussian_linear)
+    posterior, _ = js.infer(KEY, simulator, prior, x, budget=1000, progress=False)
+    error = exact.error(posterior, lambda rng, n: rng.normal(x / 2, np.sqrt(0.05), (n, 10)))
+    assert error < 0.06  # as a series, 0.2
+
+
+@pytest.mark.slow
 def test_two_thin_crescents():
     def draws(rng, n):
         """Where the crescent would have to lie, for the observation 0."""

@@ -21,7 +21,26 @@ def series(rng, u, memory):
 
 def learned(x, u):
     rows = Pairs(u, np.float32(x), N // 10)
-    return learn(np.random.default_rng(1), rows, 1, layouts(rows.x, 1), effort=0.4)
+    return learn(np.random.default_rng(1), rows, 1, layouts(rows, 1), effort=0.4)
+
+
+@pytest.mark.parametrize("length", [2, 10, 200])
+@pytest.mark.parametrize(
+    ("model", "are_trials"),
+    [
+        (lambda own, shared, e: shared + np.exp(shared / 2) * e, True),
+        (lambda own, shared, e: own + e, False),
+        (lambda own, shared, e: np.exp(own) * e, False),
+        (lambda own, shared, e: 1.0 * (own + e > 0), False),
+    ],
+)
+def test_numbers_that_measure_parameters_of_their_own_are_no_trials(length, model, are_trials):
+    rng = np.random.default_rng(0)
+    u = rng.standard_normal((500, 5))
+    x = model(u[:, np.arange(length) % 5], u[:, :1], rng.standard_normal((500, length)))
+    found = layouts(Pairs(u, x, 50), 1)
+    assert (Layout(1, independent=True) in found) == are_trials
+    assert (Layout(None, independent=True) in found) != are_trials
 
 
 @pytest.mark.slow
