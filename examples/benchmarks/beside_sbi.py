@@ -24,16 +24,17 @@ CASES = (
     "spread:3000",
     "mesquite:500",
     "diamonds:1000",
+    "supernovae:5000",
     "sky:5000",
 )
 ROUNDS, QUANTILES = 4, 10**6
-LONG = 2048  # numbers
+LONG, SIDE = 2048, 16  # numbers; the fewest along each axis of an image
 
 
 def embedding(observation):
     if observation.size <= LONG:
         return torch.nn.Identity()
-    if observation.ndim == 2:
+    if observation.ndim == 2 and min(observation.shape) >= SIDE:
         return embedding_nets.CNNEmbedding(observation.shape)
     return embedding_nets.FCEmbedding(observation.size)
 
