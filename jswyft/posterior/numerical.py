@@ -19,7 +19,7 @@ OBSERVATION, EDGES, OTHER_MODES = "observation", "edges", "other modes"
 
 
 class NumericalError(NamedTuple):
-    """How far a marginal may lie from the exact one. Read it like a standard error.
+    """How far a marginal may lie from the exact one. It is rough, and often too small.
 
     Attributes:
         shift: of its median, in deviations: its own, or a second opinion's if those are smaller.

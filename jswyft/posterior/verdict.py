@@ -56,7 +56,7 @@ class Verdict:
         findings: each with its `kind`, the parameters' `names`, a `message` and a `budget` or None.
         complete: whether `infer` or `fit` could run every check that applies to their method.
         errors: by name, the numerical error of each marginal: a `shift` of its median in
-            deviations, and a factor on its `width`. Read them like standard errors. A higher
+            deviations, and a factor on its `width`. They are rough, and often too small. A higher
             marginal's is under its tuple of names. Empty if no second opinion was taken.
         checks: the names of those that ran.
         skipped: by name, why each other check that applies could not run.
